@@ -1,0 +1,78 @@
+"""The density and its gradient at 100,000 sites, through PyMC's compiled logp, beside GPBoost."""
+
+import numpy as np
+
+from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
+
+N, NUGGET = 100_000, 0.1
+CASES = {"exponential": (0.5, 1 / 3), "Matérn 3/2": (1.5, 0.1)}  # smoothness and lengthscale
+
+
+def ours(n, nu, ls, with_gradient=True):
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+
+    imported, sites = peak_gb(), uniform_sites(n)
+    building, graph = timed(lambda: bn.multiscale_graph(sites))
+    with pm.Model() as model:
+        variance, length, nugget = (
+            pm.HalfFlat(k, initval=v) for k, v in (("variance", 1.0), ("ls", ls), ("nugget", NUGGET))
+        )
+        cov = variance * {0.5: pm.gp.cov.Matern12, 1.5: pm.gp.cov.Matern32}[nu](2, length)
+        data = pm.Data("data", np.zeros(n))
+        bn.BlockNNGP("y", pm.Flat("mean"), cov_func=cov, graph=graph, nugget=nugget, observed=data)
+    point, logp = model.initial_point(), model.compile_logp(jacobian=False, mode="NUMBA")
+    result = {"graph": building, "at_zero": float(logp(point))}
+    data.set_value(np.random.default_rng(1).normal(size=n))
+    result["logp"] = median_time(lambda: logp(point), 31)
+    if with_gradient:
+        both = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
+        both.set_extra_values({})
+        vector = np.array([point[variable.name] for variable in model.continuous_value_vars])
+        result["gradient"] = median_time(lambda: both(vector), 31)
+    return result | {"memory": peak_gb() - imported}
+
+
+def peer(n, nu, ls, neighbours=30):
+    import gpboost
+
+    options = {
+        "cov_function": "matern",
+        "cov_fct_shape": nu,
+        "gp_approx": "vecchia",
+        "num_neighbors": neighbours,
+    }
+    building, model = timed(lambda: gpboost.GPModel(gp_coords=uniform_sites(n), **options))
+    parameters, y = np.array([NUGGET, 1.0, ls]), np.random.default_rng(1).normal(size=n)
+    return {
+        "graph": building,
+        "at_zero": -model.neg_log_likelihood(parameters, np.zeros(n)),
+        "logp": median_time(lambda: model.neg_log_likelihood(parameters, y), 3),
+    }
+
+
+def main():
+    rows = []
+    for name, case in CASES.items():
+        us, them = isolated(ours, N, *case), isolated(peer, N, *case)
+        rows.append(
+            {
+                "covariance": name,
+                "logp (ms)": 1e3 * us["logp"],
+                "GPBoost (ms)": 1e3 * them["logp"],
+                "times faster": them["logp"] / us["logp"],
+                "KL lower by": us["at_zero"] - them["at_zero"],
+                "with gradient / logp": us["gradient"] / us["logp"],
+                "one thread / two": isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")["logp"]
+                / us["logp"],
+                "graph (s)": us["graph"],
+                "GPBoost set-up (s)": them["graph"],
+                "GB above imports": us["memory"],
+            }
+        )
+    report("The density at 100,000 sites", rows)
+
+
+if __name__ == "__main__":
+    main()

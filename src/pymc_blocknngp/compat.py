@@ -1,0 +1,100 @@
+"""Where PyMC 5 and PyMC 6 differ, and every use of a private name or habit of theirs."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.op import Op
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+Trace = Any  # an xarray.DataTree under PyMC 6, an arviz.InferenceData under PyMC 5
+
+
+class DifferentiableOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 knows as `L_op`."""
+
+    if not PYMC6:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def factor_list(cov_func: Any) -> list[Any]:
+    """The terms of a `pm.gp.cov.Add`, or the factors of a `Prod`."""
+    return cov_func._factor_list
+
+
+def register_numba(op_type: type, build: Callable[[Any], tuple[Callable[..., Any], str]]) -> None:
+    """Run an Op natively in the Numba back end. `build(op)` gives a function and the key of its cache."""
+    from pytensor.link.numba.dispatch import basic
+
+    @basic.register_funcify_and_cache_key(op_type)
+    def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
+        function, key = build(op)
+        return basic.numba_njit(function), key
+
+
+def register_object_mode(op_type: type) -> None:
+    """Let the Numba back end call an Op's `perform`, without the warning that it does."""
+    from pytensor.link.numba.dispatch import basic
+
+    @basic.numba_funcify.register(op_type)
+    def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return basic.generate_fallback_impl(op, node)
+
+
+def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
+    """The next state of a symbolic generator, and its draws."""
+    if PYMC6:
+        return pt.random.normal(size=size, rng=rng, return_next_rng=True)
+    return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
+
+
+def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[np.ndarray]]:
+    """A function that runs on NumPy and starts at once, for graphs that are small or seldom called."""
+    function = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+
+    def call(*arguments: Any) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return call
+
+
+def group(idata: Trace, name: str) -> xr.Dataset | None:
+    """One group of a trace, or None. A bare Dataset counts as a posterior."""
+    if isinstance(idata, xr.Dataset):
+        return idata if name == "posterior" else None
+    if isinstance(idata, xr.DataTree):
+        if name in idata.children:
+            return idata.children[name].to_dataset()
+        return idata.to_dataset() if name == idata.name == "posterior" else None
+    if not hasattr(idata, "groups"):
+        raise TypeError(f"idata must be what pm.sample returns; got {type(idata).__name__}")
+    return idata[name] if name in idata.groups() else None
+
+
+def running_posterior_predictive() -> tuple[Any, Trace, set[str]] | None:
+    """The model, trace and redrawn variables of the `pm.sample_posterior_predictive` that is calling us.
+
+    PyMC draws a variable from its prior, silently, if it is missing from the trace or its data have
+    changed. It gives an Op no sign of this, so the caller's frame is the only place to learn of it.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "sample_posterior_predictive" and "vars_in_trace" in frame.f_locals:
+            local = frame.f_locals
+            trace = local["trace"] if local["idata"] is None else local["idata"]
+            if isinstance(trace, list | pm.backends.base.MultiTrace):
+                trace = xr.Dataset({variable.name: () for variable in local["vars_in_trace"]})
+            return local["model"], trace, set(local["sample_vars" if PYMC6 else "var_names"] or ())
+        frame = frame.f_back
+    return None

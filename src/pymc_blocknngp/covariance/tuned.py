@@ -1,0 +1,86 @@
+"""The tuned path: covariances that the kernels compute themselves."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_blocknngp.compat import factor_list
+from pymc_blocknngp.numerics import covariance as kinds
+from pymc_blocknngp.symbolic import Tensor, shape_of
+
+# Each class's kind, and what multiplies its distances. Exact classes only: a subclass may differ.
+_STATIONARY = {
+    pm.gp.cov.Matern12: (kinds.MATERN12, 1.0),
+    pm.gp.cov.Exponential: (kinds.MATERN12, 0.5),
+    pm.gp.cov.Matern32: (kinds.MATERN32, 1.0),
+    pm.gp.cov.Matern52: (kinds.MATERN52, 1.0),
+    pm.gp.cov.ExpQuad: (kinds.EXPQUAD, 1.0),
+}
+_MOST_FACTORS = 32  # products of sums multiply out; past this the general path is as good
+
+
+class _Factor(NamedTuple):
+    kind: int
+    metric: Tensor
+    rotated: bool = False
+
+
+class _Term(NamedTuple):
+    variance: Tensor
+    factors: list[_Factor]
+
+
+def as_real(value: Any) -> Tensor:
+    """A float64 tensor. PyTensor would store a Python 0.5 as float32, and compute with it so."""
+    return pt.as_tensor_variable(value).astype("float64")
+
+
+def per_column(value: Any, count: int) -> Tensor:
+    """One value, or one a column, as a vector of `count`."""
+    vector = as_real(value).ravel()
+    return vector[np.zeros(count, int) if shape_of(vector) == (1,) else np.arange(count)]
+
+
+def _terms(node: Any, d: int) -> list[_Term] | None:
+    """`node` multiplied out into a sum of products, or None if some part has no kernel."""
+    one, flat = as_real(1.0), np.zeros((d, d))
+    if not isinstance(node, pm.gp.cov.BaseCovariance):
+        return [_Term(as_real(node).reshape(()), [])]
+    if type(node) is pm.gp.cov.Constant:
+        return _terms(node.c, d)
+    if type(node) is pm.gp.cov.WhiteNoise:
+        return [_Term(as_real(node.sigma).reshape(()) ** 2, [_Factor(kinds.WHITE, flat)])]
+    if type(node) in _STATIONARY:
+        kind, stretch = _STATIONARY[type(node)]
+        columns = np.eye(d)[node.active_dims]
+        return [
+            _Term(
+                one,
+                [_Factor(kind, columns.T @ (stretch * columns / per_column(node.ls, len(columns))[:, None]))],
+            )
+        ]
+    if type(node) not in (pm.gp.cov.Add, pm.gp.cov.Prod):
+        return None
+    result = [] if type(node) is pm.gp.cov.Add else [_Term(one, [])]
+    for part in factor_list(node):
+        if (terms := _terms(part, d)) is None:
+            return None
+        if type(node) is pm.gp.cov.Add:
+            result += terms
+        else:
+            result = [_Term(a.variance * b.variance, a.factors + b.factors) for a in result for b in terms]
+    return result if sum(len(term.factors) for term in result) <= _MOST_FACTORS else None
+
+
+def read_tuned(cov_func: Any, d: int) -> tuple[np.ndarray, Tensor] | None:
+    """The program and parameters that `numerics.covariance` defines, or None if there is no such program."""
+    if (terms := _terms(cov_func, d)) is None:
+        return None
+    program, records = [], []
+    for index, term in enumerate(terms):
+        for position, factor in enumerate(term.factors or [_Factor(kinds.EXPQUAD, np.zeros((d, d)))]):
+            program.append((index, factor.kind, factor.rotated))
+            records += [as_real(1.0 if position else term.variance)[None], as_real(factor.metric).ravel()]
+    return np.array(program, np.int64), pt.concatenate(records)

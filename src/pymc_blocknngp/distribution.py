@@ -1,0 +1,231 @@
+"""`BlockNNGP`, the PyMC distribution."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import _change_dist_size, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_blocknngp.compat import DifferentiableOp, register_numba, standard_normal
+from pymc_blocknngp.covariance.reading import BlockCovariance, read_covariance, shared
+from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph
+from pymc_blocknngp.graph.sites import as_floats, first_rows, unique_sites
+from pymc_blocknngp.ops.density import Density
+from pymc_blocknngp.ops.factors import coloured, problem_inputs
+from pymc_blocknngp.symbolic import Tensor, is_fixed, shape_of, value_of
+
+
+class BlockNNGPRV(SymbolicRandomVariable):
+    """Inputs: generator, size, mean (n,), covariance parameters, nugget (1 or n)."""
+
+    name = "block_nngp"
+    extended_signature = "[rng],[size],(n),(p),(g)->[rng],(n)"
+    _print_name = ("BlockNNGP", "\\operatorname{BlockNNGP}")
+    graph: BlockGraph
+    covariance: BlockCovariance
+
+    @classmethod
+    def rv_op(
+        cls, mu: Tensor, parameters: Tensor, nugget: Tensor, *, graph: BlockGraph, covariance: BlockCovariance,
+        size: Any = None, rng: Any = None,
+    ) -> Tensor:  # fmt: skip
+        inputs = [normalize_rng_param(rng), normalize_size_param(size), mu, parameters, nugget]
+        rng, size, mu, parameters, nugget = inner = [each.type() for each in inputs]
+        batch = () if rv_size_is_none(inputs[1]) else tuple(size)
+        next_rng, white = standard_normal(rng, (*batch, len(graph.sites)))
+        problem = problem_inputs(graph._layout, covariance, parameters, nugget, pt.constant)
+        draws = pt.specify_shape(mu + coloured(problem, white), (*[None] * len(batch), len(graph.sites)))
+        op = cls(inputs=inner, outputs=[next_rng, draws])
+        op.graph, op.covariance = graph, covariance
+        return op(*inputs)
+
+
+class NoncenteredField(DifferentiableOp):
+    """The identity on a field's value, which keeps beside it the mean, parameters, nugget and white noise."""
+
+    __props__ = ("graph", "covariance")
+
+    def __init__(self, graph: BlockGraph, covariance: BlockCovariance) -> None:
+        self.graph, self.covariance, self.view_map = graph, covariance, {0: [0]}
+
+    def __str__(self) -> str:
+        return "NoncenteredField"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = inputs[0]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:1]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index == 0] for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+def _first(*inputs: Any) -> Any:
+    return inputs[0]
+
+
+register_numba(NoncenteredField, lambda op: (_first, "blocknngp_first"))
+
+
+class BlockNNGP(Continuous):
+    """The block nearest-neighbour Gaussian process, on the sites of a graph.
+
+    Its density is the product over blocks of ``N(w_b | mu_b + B (w_N - mu_N), F)``, with ``B`` and ``F``
+    from ``cov_func`` plus the nugget on the block and its parents ``N``. It costs O(n).
+
+    Parameters
+    ----------
+    name : str
+    mu : scalar or tensor of shape (n,)
+        The mean, in the row order of the graph's sites.
+    cov_func : pm.gp.cov object
+    graph : BlockGraph
+    nugget : scalar or tensor of shape (n,), optional
+        The variance of independent noise, added to the covariance.
+    noncentered : bool
+        For a latent field under NUTS, where the data say little about each site: sample white noise,
+        named ``{name}_white``, and keep the field as a Deterministic.
+    **kwargs
+        As for any PyMC distribution: ``observed``, ``dims``, ``initval``.
+
+    Examples
+    --------
+    The response form, in which the data are the process, and the latent form, for any likelihood::
+
+        with pm.Model():
+            ...
+            BlockNNGP("y", mu=X @ beta, cov_func=cov, graph=graph, nugget=tau2, observed=y)
+
+        with pm.Model():
+            ...
+            w = BlockNNGP("w", cov_func=cov, graph=graph)
+            pm.Poisson("y", pm.math.exp(X @ beta + w), observed=counts)
+    """
+
+    rv_type = BlockNNGPRV
+    rv_op = BlockNNGPRV.rv_op
+
+    def __new__(
+        cls, name: str, mu: Any = 0.0, *, cov_func: Any, graph: BlockGraph, nugget: Any = None,
+        noncentered: bool = False, **kwargs: Any,
+    ) -> Tensor:  # fmt: skip
+        check_graph(graph)
+        if kwargs.get("observed") is not None:
+            if noncentered:
+                raise ValueError(
+                    "noncentered=True is for a latent field; leave it out when observed is given"
+                )
+            kwargs["observed"] = _as_observed(kwargs["observed"], len(graph.sites))
+        if noncentered:
+            return _noncentered(name, cls.dist(mu, cov_func=cov_func, graph=graph, nugget=nugget), **kwargs)
+        return super().__new__(cls, name, mu, cov_func=cov_func, graph=graph, nugget=nugget, **kwargs)
+
+    @classmethod
+    def dist(
+        cls, mu: Any = 0.0, *, cov_func: Any, graph: BlockGraph, nugget: Any = None, **kwargs: Any
+    ) -> Tensor:
+        """The same distribution without a name, for ``pm.logp`` and ``pm.draw``."""
+        check_graph(graph)
+        n, d = graph.sites.shape
+        _check_shape(kwargs.get("shape"), n)
+        covariance, parameters = read_covariance(cov_func, d)
+        nugget = per_site(0.0 if nugget is None else nugget, "nugget", n)
+        if not covariance.has_noise and is_fixed(nugget) and not value_of(nugget).any():
+            _check_distinct(graph)
+        mu = per_site(mu, "mu", n)
+        mu = pt.broadcast_to(mu, (n,)) if mu.type.shape == (1,) else mu
+        return super().dist([mu, parameters, nugget], graph=graph, covariance=covariance, **kwargs)
+
+
+def per_site(value: Any, name: str, n: int, site: str = "site of the graph") -> Tensor:
+    """A scalar or a value a site, as a float64 vector of length 1 or n."""
+    if not isinstance(value, pt.Variable) and not np.isfinite(value := as_floats(value, name)).all():
+        raise ValueError(f"{name} is missing or infinite in {first_rows(~np.isfinite(value))}")
+    tensor = pt.as_tensor_variable(value).astype("float64")
+    shape = shape_of(tensor)
+    if tensor.ndim > 1 or shape not in (None, (), (1,), (n,)):
+        raise ValueError(f"{name} must be a scalar or have shape ({n},), one value a {site}; got {shape}")
+    return tensor.reshape((1,)) if shape in ((), (1,)) else tensor
+
+
+def _check_shape(shape: Any, n: int) -> None:
+    last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
+    if last is None or (isinstance(last, pt.Variable) and last.ndim):
+        return
+    if (size := int(value_of(pt.as_tensor_variable(last)))) != n:
+        raise ValueError(f"the shape or dims give {size} values, but the graph has {n} sites")
+
+
+def _check_distinct(graph: BlockGraph) -> None:
+    unique, index = unique_sites(graph.sites)
+    if len(unique) < len(index):
+        raise ValueError(
+            f"the graph has repeated sites ({first_rows(np.bincount(index)[index] > 1)}), so without a nugget the "
+            "field is singular. Use `unique, index = unique_sites(sites)`, build the graph on `unique`, and put "
+            "`w[index]` in the likelihood"
+        )
+
+
+def _as_observed(observed: Any, n: int) -> Any:
+    symbolic = isinstance(observed, pt.Variable)
+    values = value_of(observed) if symbolic else as_floats(observed, "observed")
+    if values.shape[-1:] != (n,):
+        raise ValueError(
+            f"observed must have shape ({n},), one value a site of the graph; got {values.shape}"
+        )
+    if (missing := ~np.isfinite(values).reshape(-1, n).all(axis=0)).any():
+        raise ValueError(
+            f"observed is missing or infinite in {first_rows(missing)}. Build the graph on the other rows, "
+            "and get these from `predict` after sampling"
+        )
+    return observed if symbolic else values
+
+
+def _noncentered(name: str, centred: Tensor, dims: Any = None, shape: Any = None, **kwargs: Any) -> Tensor:
+    if kwargs := {key: value for key, value in kwargs.items() if value is not None}:
+        raise TypeError(f"noncentered=True does not take {', '.join(kwargs)}")
+    op, (mu, parameters, nugget) = centred.owner.op, centred.owner.inputs[2:]
+    n, model = len(op.graph.sites), pm.modelcontext(None)
+    _check_shape(shape if dims is None else model.dim_lengths[dims if isinstance(dims, str) else dims[-1]], n)
+    white = pm.Normal(f"{name}_white", shape=n, dims=dims)
+    field = mu + coloured(problem_inputs(op.graph._layout, op.covariance, parameters, nugget, shared), white)
+    marked = NoncenteredField(op.graph, op.covariance)(
+        pt.specify_shape(field, n), white, mu, parameters, nugget
+    )
+    return pm.Deterministic(name, marked, dims=dims)
+
+
+@_logprob.register(BlockNNGPRV)
+def _logp(op: BlockNNGPRV, values: list[Tensor], *inputs: Tensor, **kwargs: Any) -> Tensor:
+    (value,), (mu, parameters, nugget), n = values, inputs[2:], len(op.graph.sites)
+    if value.ndim == 0 or value.type.shape[-1] not in (None, n):
+        raise ValueError(f"the value has shape {value.type.shape}, but the graph has {n} sites")
+    problem = problem_inputs(op.graph._layout, op.covariance, parameters, nugget, shared)
+    return (Blockwise(Density()) if value.ndim > 1 else Density())(*problem, value - mu)
+
+
+@_support_point.register(BlockNNGPRV)
+def _mean(op: BlockNNGPRV, rv: Tensor, rng: Any, size: Any, mu: Tensor, *others: Tensor) -> Tensor:
+    return mu if rv_size_is_none(size) else pt.broadcast_to(mu, (*size, len(op.graph.sites)))
+
+
+@_change_dist_size.register(BlockNNGPRV)
+def _resize(op: BlockNNGPRV, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
+    _, size, *parameters = rv.owner.inputs
+    kept = tuple(size) if expand and not rv_size_is_none(size) else ()
+    return op.rv_op(*parameters, graph=op.graph, covariance=op.covariance, size=(*new_size, *kept))

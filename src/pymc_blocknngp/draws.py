@@ -1,0 +1,143 @@
+"""Reading a trace: the values of a model's expressions at each draw, and groups of like draws."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from scipy import special, stats
+
+from pymc_blocknngp.compat import Trace, group, interpreted
+from pymc_blocknngp.fields import Field, fields_of
+from pymc_blocknngp.graph.spatial import centres, kd_cells
+from pymc_blocknngp.symbolic import Tensor, is_fixed, value_of
+
+
+class Draws:
+    """A posterior with its chains joined end to end."""
+
+    def __init__(self, model: Any, values: dict[str, np.ndarray], shape: tuple[int, int]) -> None:
+        self.model, self.values, self.shape, self.count = model, values, shape, shape[0] * shape[1]
+
+    @classmethod
+    def of(cls, idata: Trace, model: Any) -> "Draws":
+        posterior = group(idata, "posterior")
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims) or not posterior.sizes["draw"]:
+            raise ValueError("idata must have a posterior group with draws, and dimensions chain and draw")
+        check_data_unchanged(idata, model)
+        arrays = {
+            str(name): each.transpose("chain", "draw", ...).to_numpy() for name, each in posterior.items()
+        }
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        return cls(
+            model, {name: a.reshape(shape[0] * shape[1], *a.shape[2:]) for name, a in arrays.items()}, shape
+        )
+
+    def missing(self, outputs: list[Tensor]) -> list[Tensor]:
+        """The free variables that `outputs` need and the trace lacks."""
+        return [
+            each
+            for each in self._sources(outputs)
+            if each in self.model.free_RVs and each.name not in self.values
+        ]
+
+    def _sources(self, outputs: list[Tensor]) -> list[Tensor]:
+        # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.
+        model, fields = self.model, [field.variable for field in fields_of(self.model)]
+        absent = {each for each in model.free_RVs if each.name not in self.values}
+        stored = [each for each in model.deterministics if each.name in self.values]
+        stops = [*model.basic_RVs]
+        stops += [
+            each for each in stored if each in fields or absent & set(ancestors([each], model.basic_RVs))
+        ]
+        return [each for each in ancestors(outputs, stops) if each in stops]
+
+    def evaluator(self, outputs: list[Tensor]) -> Callable[[Iterable[int]], list[np.ndarray]]:
+        """A function from draws' numbers to each output's values, with the draws along the first axis."""
+        if missing := self.missing(outputs):
+            raise ValueError(
+                f"the trace has no draws of {[each.name for each in missing]}; keep them in var_names"
+            )
+        sources = self._sources(outputs)
+        data = {each: self.model.rvs_to_values[each] for each in sources if each in self.model.observed_RVs}
+        inputs = {each: each.type() for each in sources if each not in data}
+        replaced = clone_replace(outputs, inputs | data, rebuild_strict=False)
+        if not all(is_fixed(each, given=inputs.values()) for each in replaced):
+            raise ValueError(
+                "an expression uses random variables that are not in this model; pass its own model="
+            )
+        function = interpreted(list(inputs.values()), replaced)
+        columns = [self.values[each.name].astype(each.dtype, copy=False) for each in inputs]
+
+        def evaluate(numbers: Iterable[int]) -> list[np.ndarray]:
+            results = [function(*(column[number, ...] for column in columns)) for number in numbers]
+            return [np.stack(each) for each in zip(*results, strict=True)]
+
+        return evaluate
+
+    def covariance_features(self, field: Field, others: Iterable[Tensor] = ()) -> np.ndarray:
+        """A few numbers a draw that tell its covariance, and `others`, from those of the rest."""
+        outputs = [field.parameters, *(each.mean()[None] for each in (field.nugget, *others))]
+        return np.hstack(self.evaluator(outputs)(range(self.count)))
+
+
+def check_data_unchanged(idata: Trace, model: Any) -> None:
+    """Refuse a model whose data are no longer those that the trace was fitted to."""
+    fitted = [*model.observed_RVs, *(field.variable for field in fields_of(model))]
+    data = [
+        each
+        for each in ancestors(fitted)
+        if isinstance(each, SharedVariable) and each.name in model.named_vars
+    ]
+    present = [("constant_data", each.name, each) for each in data]
+    present += [("observed_data", each.name, model.rvs_to_values[each]) for each in model.observed_RVs]
+    for where, name, variable in present:
+        stored = group(idata, where)
+        if stored is not None and name in stored:
+            then, now = np.squeeze(stored[name].to_numpy()), np.squeeze(value_of(variable))
+            if not np.array_equal(then, now, equal_nan=True):
+                raise ValueError(
+                    f"the data '{name}' have changed since the model was fitted. Set them back, and give new "
+                    "sites and covariates to `predict(idata, new_sites, mu=...)` in place of pm.set_data"
+                )
+
+
+class Group(NamedTuple):
+    """Draws that share the factorisation made for one of them, the `leader`."""
+
+    leader: int
+    members: np.ndarray
+
+
+def _scores(features: np.ndarray) -> np.ndarray:
+    """Uncorrelated normal scores of the features that vary, so that units and skew do not matter."""
+    kept: list[np.ndarray] = []
+    for column in features.T[np.ptp(features, axis=0) > 0]:
+        score = special.ndtri((stats.rankdata(column) - 0.5) / len(column))
+        score -= score.mean()
+        for earlier in kept:
+            score -= earlier * (earlier @ score) / len(score)
+        if score.std() > 1e-3:
+            kept.append(score / score.std() * 0.999 ** len(kept))  # unequal, so the longest side is no tie
+    return np.column_stack(kept or [np.zeros(len(features))])
+
+
+def group_draws(features: np.ndarray, most: int) -> list[Group]:
+    """At most `most` groups. Equal rows are grouped, and, only if that is not enough, near ones.
+
+    Cells' centres vary less than the draws, so the leaders are moved outward to make up the variance.
+    """
+    _, first, labels = np.unique(features, axis=0, return_index=True, return_inverse=True)
+    if len(first) <= most:
+        members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+        return [Group(int(leader), rows) for leader, rows in zip(first, members, strict=True)]
+    scores = _scores(features)
+    cells = kd_cells(scores, most)
+    targets = centres(scores, cells)
+    targets /= np.maximum(targets.std(axis=0), 0.6)
+    return [
+        Group(int(rows[((scores[rows] - target) ** 2).sum(axis=1).argmin()]), rows)
+        for rows, target in zip(cells.split(), targets, strict=True)
+    ]

@@ -1,0 +1,111 @@
+"""Checking and preparing coordinates."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def first_rows(offending: np.ndarray) -> str:
+    """The first rows at which a mask is true, for an error message."""
+    rows = np.flatnonzero(offending)
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def as_floats(values: ArrayLike, name: str) -> np.ndarray:
+    """A new float64 array, in which every kind of missing value is NaN."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(float).filled(np.nan)
+        if hasattr(values, "iloc"):
+            values = values.astype(float)  # type: ignore[union-attr]
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"got values of type {array.dtype}")
+        return np.array(array, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def as_sites(sites: ArrayLike, name: str = "sites", allow_empty: bool = False) -> np.ndarray:
+    """A checked (n, d) float64 copy. A vector counts as sites on a line."""
+    array = as_floats(sites, name)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or not array.shape[1] or not (len(array) or allow_empty):
+        raise ValueError(f"{name} must have shape (n, d), a row for each site; got shape {array.shape}")
+    if (offending := ~np.isfinite(array).all(axis=1)).any():
+        raise ValueError(
+            f"{name} has missing or infinite coordinates in {first_rows(offending)}; drop or mend them"
+        )
+    return array
+
+
+def as_new_sites(new_sites: ArrayLike, fitted: np.ndarray) -> np.ndarray:
+    """Checked sites to predict at. Warns if they seem to be in other units or columns than the fitted ones."""
+    array, d = as_sites(new_sites, "new_sites", allow_empty=True), fitted.shape[1]
+    if not len(array):
+        return np.empty((0, d))
+    if array.shape[1] != d:
+        raise ValueError(f"new_sites must have shape (m, {d}), like the fitted sites; got {array.shape}")
+    low, high = fitted.min(axis=0), fitted.max(axis=0)
+    margin = np.where(high > low, high - low, (high - low).max() or np.inf)
+    if ((array < low - margin) | (array > high + margin)).any(axis=1).mean() >= 0.9:
+        warnings.warn(
+            f"nearly all new sites lie far outside the fitted ones, which span {low} to {high}. "
+            "Are they in other units, or are the columns swapped?",
+            stacklevel=3,
+        )
+    return array
+
+
+def as_scale(scale: ArrayLike | None, d: int) -> np.ndarray:
+    """One positive divisor a column."""
+    array = np.ones(d) if scale is None else as_floats(scale, "scale")
+    if array.shape not in ((), (d,)) or not np.all(np.isfinite(array) & (array > 0)):
+        raise ValueError(
+            f"scale must hold one positive number for each of the {d} columns of sites; got {scale}"
+        )
+    return np.broadcast_to(array, d).copy()
+
+
+def search_points(sites: np.ndarray, scale: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Coordinates for finding neighbours: scaled, centred, and sheared by a few millionths.
+
+    The shear breaks a grid's tied coordinates and distances in the same way whatever the units.
+    """
+    d = sites.shape[1]
+    shear = np.eye(d) + 1e-5 * np.sqrt(np.arange(2, d * d + 2) % np.pi).reshape(d, d)
+    centred = (sites - origin) / scale
+    return sum(centred[:, [c]] * shear[c] for c in range(d))  # type: ignore[return-value]
+
+
+def canonical_order(sites: np.ndarray) -> np.ndarray:
+    """Rows sorted by the last column, then the one before: an order that shuffling does not change."""
+    order = np.argsort(sites[:, -1])
+    last = sites[order, -1]
+    return np.lexsort(sites.T) if (last[1:] == last[:-1]).any() else order
+
+
+def unique_sites(sites: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Find the distinct sites among repeated measurements.
+
+    Parameters
+    ----------
+    sites : array of shape (n, d)
+
+    Returns
+    -------
+    unique : array of shape (m, d)
+        The distinct sites, in order of first appearance.
+    index : integer array of shape (n,)
+        ``unique[index]`` equals ``sites``, so a field ``w`` on ``unique`` enters a likelihood as ``w[index]``.
+    """
+    array = as_sites(sites)
+    order = canonical_order(array)
+    new = np.append(True, (array[order[1:]] != array[order[:-1]]).any(axis=1))
+    first = np.empty(len(array), np.int64)
+    first[order] = order[new][np.cumsum(new) - 1]
+    kept, index = np.unique(first, return_inverse=True)
+    return array[kept], index

@@ -1,0 +1,1 @@
+"""Compiled functions of arrays. They know nothing of PyTensor or PyMC, and trust their input."""

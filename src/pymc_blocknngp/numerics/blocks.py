@@ -1,0 +1,170 @@
+"""What every pass over the blocks shares: its input, its tasks, and one block's factorisation.
+
+A pass takes the arrays of a `Layout` (sites, members, table), a covariance (program, parameters) and a
+nugget of length 1 or n. For block k the joint covariance of its parents, then its own sites, is RᵀR.
+"""
+
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_blocknngp.graph.layout import MATRIX, PARENTS, START, STRIDE
+from pymc_blocknngp.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.covariance import (
+    contract,
+    copy_given,
+    covariance_workspace,
+    fill,
+    record_size,
+    return_given,
+)
+from pymc_blocknngp.numerics.dense import cholesky, tile_count, upper, workspace
+
+Problem = tuple[Matrix, Index, Table, Table, Vector, Vector]
+Scratch = tuple[OutVector, OutVector, OutVector, OutVector]  # R, C's diagonal, coordinates, kept derivatives
+
+# A block is factored as it is unless some site's conditional variance falls under JITTER times its own.
+# Then the diagonal grows by that share, and a hundredfold more at each of two further tries.
+JITTER = 1e-10
+_TASKS = 256
+_WORK_A_THREAD = 100_000  # covariance entries that repay the start of a thread
+
+
+@register_jitable
+def task_count(table: np.ndarray) -> int:
+    """Blocks are cut into runs that do not depend on the threads, so sums come out the same."""
+    return min(len(table) - 1, _TASKS)
+
+
+@register_jitable
+def task_blocks(table: np.ndarray, task: int) -> range:
+    blocks, tasks = len(table) - 1, min(len(table) - 1, _TASKS)
+    return range(task * blocks // tasks, (task + 1) * blocks // tasks)
+
+
+@kernel
+def survey(table: Table) -> tuple[int, int, int]:
+    """The most tiles a side, the most own sites of any block, and the threads worth starting."""
+    largest = most_own = work = 0
+    for k in range(len(table) - 1):
+        size = table[k + 1, START] - table[k, START]
+        largest, most_own = max(largest, size), max(most_own, size - table[k, PARENTS])
+        work += size * size // 2
+    return tile_count(largest), most_own, max(1, min(work // _WORK_A_THREAD, len(table) - 1))
+
+
+@kernel
+def in_domain(problem: Problem) -> bool:
+    """Whether the parameters are finite and the nugget is a variance. Wrong lengths raise."""
+    sites, _, table, program, parameters, nugget = problem
+    if len(nugget) != 1 and len(nugget) != len(sites):
+        raise ValueError("nugget must be a scalar or have one value for each site of the graph")
+    if len(parameters) != (len(program) * record_size(sites.shape[1]) if len(program) else table[-1, MATRIX]):
+        raise ValueError("the parameters of cov_func have changed shape since BlockNNGP was created")
+    valid = True
+    for value in parameters:
+        valid &= abs(value) < np.inf
+    for value in nugget:
+        valid &= 0 <= value < np.inf
+    return valid
+
+
+@kernel
+def new_scratch(problem: Problem, t: int, for_gradient: bool) -> Scratch:
+    points, kept = covariance_workspace(problem[3], problem[0].shape[1], t, for_gradient)
+    return workspace(upper(0, 8 * t) + 64), workspace(8 * t), points, kept
+
+
+@kernel
+def factor_block(problem: Problem, k: int, scratch: Scratch, parents_only: bool) -> float:
+    """Leave block k's R in the scratch, and return the jitter that it took, or NaN if none was enough.
+
+    With `parents_only` the own sites get a vast variance. They then do not inform each other, and
+    the parents' rows of R hold all that kriging needs.
+    """
+    sites, members, table, program, parameters, nugget = problem
+    matrix, diagonal, points, kept = scratch
+    rows = members[table[k, START] : table[k + 1, START]]
+    size, t = len(rows), tile_count(len(rows))
+    factored = table[k, PARENTS] if parents_only else size
+    jitter = 0.0
+    for _ in range(4):
+        if len(program):
+            fill(sites, rows, program, parameters, points, kept, matrix)
+        else:
+            copy_given(parameters[table[k, MATRIX] :], table[k, STRIDE], size, matrix)
+        for i in range(size):
+            diagonal[i] = matrix[upper(i, i)] + nugget[rows[i] if len(nugget) > 1 else 0]
+            matrix[upper(i, i)] = diagonal[i] * (1 + jitter) if i < factored else 1e100
+        for column in range(size, 8 * t):
+            for row in range(column):
+                matrix[upper(row, column)] = 0.0
+            matrix[upper(column, column)] = 1.0
+        cholesky(matrix, t)
+
+        floor, sound = 0.5 * jitter if jitter else JITTER, True
+        for i in range(factored):
+            sound &= 0 < floor * diagonal[i] * matrix[upper(i, i)] ** 2 < 1
+        if sound:
+            return jitter
+        jitter = 100 * jitter if jitter else JITTER
+    return np.nan
+
+
+@kernel
+def pull_back_block(
+    problem: Problem, k: int, scratch: Scratch, jitter: float, gradient: OutVector, by_parameters: OutVector,
+    by_member: OutVector,
+) -> None:  # fmt: skip
+    """Carry a gradient for block k's covariance on to the parameters and to each member's nugget."""
+    sites, _, table, program, parameters, _ = problem
+    start, size = table[k, START], table[k + 1, START] - table[k, START]
+    for i in range(size):
+        gradient[upper(i, i)] *= 1 + jitter
+        by_member[start + i] = gradient[upper(i, i)]
+    if len(program):
+        points, kept = scratch[2], scratch[3]
+        contract(tile_count(size), sites.shape[1], program, parameters, points, kept, gradient, by_parameters)
+    else:
+        return_given(gradient, table[k, STRIDE], size, by_parameters[table[k, MATRIX] :])
+
+
+@kernel
+def new_gradients(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Zeros for `pull_back_block`: a row a task (given matrices never overlap), and a value a member."""
+    _, members, table, program, parameters, _ = problem
+    return np.zeros((task_count(table) if len(program) else 1, len(parameters))), np.zeros(len(members))
+
+
+@kernel
+def sum_gradients(problem: Problem, by_task: Matrix, by_member: Vector) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients for the parameters and the nugget, summed in a fixed order."""
+    members, nugget = problem[1], problem[5]
+    by_parameters, by_nugget = np.zeros(by_task.shape[1]), np.zeros(len(nugget))
+    for task in range(len(by_task)):
+        for i in range(len(by_parameters)):
+            by_parameters[i] += by_task[task, i]
+    for i in range(len(members)):
+        by_nugget[members[i] if len(nugget) > 1 else 0] += by_member[i]
+    return by_parameters, by_nugget
+
+
+@kernel
+def gather(values: Matrix, rows: Index, t: int, out: OutVector) -> None:
+    """Copy `values[rows]` into panels of 8·t rows, padded with zeros."""
+    count = values.shape[1]
+    for i in range(64 * t * tile_count(count)):
+        out[i] = 0.0
+    for panel in range(tile_count(count)):
+        width = min(8, count - 8 * panel)
+        for i in range(len(rows)):
+            for c in range(width):
+                out[64 * t * panel + 8 * i + c] = values[rows[i], 8 * panel + c]
+
+
+@kernel
+def own_columns(t: int, parents: int, own: int, count: int, out: OutVector) -> None:
+    """Clear `count` columns, and set the first to E, the identity's columns for the own sites: U = R⁻¹E."""
+    for i in range(64 * t * tile_count(count)):
+        out[i] = 0.0
+    for j in range(own):
+        out[64 * t * (j >> 3) + 8 * (parents + j) + (j & 7)] = 1.0

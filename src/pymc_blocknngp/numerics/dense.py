@@ -1,0 +1,92 @@
+"""Cholesky factorisation and solves for one block's matrix, in tiles.
+
+Matrices are stored in panels of 8 columns, each row by row, so that both sides of a product are read in
+order. With t tiles a side, a rectangular matrix has panel j at 64·t·j. A symmetric or upper triangular
+one keeps only the tiles down to the diagonal, and has panel j at 32·j·(j + 1).
+"""
+
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_blocknngp.numerics import tiles
+from pymc_blocknngp.numerics.compiled import OutVector, Vector, kernel
+
+
+@register_jitable
+def tile_count(size: int) -> int:
+    return (size + 7) >> 3
+
+
+@register_jitable
+def upper(row: int, column: int) -> int:
+    """Where an entry of a symmetric or triangular matrix is stored."""
+    return 32 * (column >> 3) * ((column >> 3) + 1) + 8 * row + (column & 7)
+
+
+@register_jitable
+def entry(t: int, row: int, column: int) -> int:
+    """Where an entry of a rectangular matrix with 8·t rows is stored."""
+    return 64 * t * (column >> 3) + 8 * row + (column & 7)
+
+
+@kernel
+def workspace(size: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no row of a tile straddles two."""
+    memory = np.zeros(size + 8)
+    skip = (-np.int64(memory.ctypes.data) >> 3) & 7
+    return memory[skip : skip + size]
+
+
+@kernel
+def cholesky(matrix: OutVector, t: int) -> None:
+    """Overwrite C with the upper triangular R for which RᵀR = C. The diagonal holds 1/R[i, i]."""
+    for i in range(t):
+        left = upper(0, 8 * i)
+        tile = tiles.minus_inner(tiles.load(matrix, left + 64 * i), matrix, left, matrix, left, 8 * i)
+        tiles.store(matrix, left + 64 * i, tiles.cholesky(tile))
+        for j in range(i + 1, t):
+            right = upper(0, 8 * j)
+            tile = tiles.minus_inner(tiles.load(matrix, right + 64 * i), matrix, left, matrix, right, 8 * i)
+            tiles.store(matrix, right + 64 * i, tiles.solve_transposed(tile, matrix, left + 64 * i))
+
+
+@kernel
+def solve_transposed(factor: Vector, t: int, columns: OutVector, count: int) -> None:
+    """Overwrite the first `count` columns B with R⁻ᵀB."""
+    for i in range(t):
+        left = upper(0, 8 * i)
+        for j in range(tile_count(count)):
+            right = 64 * t * j
+            tile = tiles.minus_inner(tiles.load(columns, right + 64 * i), factor, left, columns, right, 8 * i)
+            tiles.store(columns, right + 64 * i, tiles.solve_transposed(tile, factor, left + 64 * i))
+
+
+@kernel
+def solve(factor: Vector, t: int, columns: OutVector, count: int) -> None:
+    """Overwrite the first `count` columns B with R⁻¹B."""
+    for i in range(t - 1, -1, -1):
+        for j in range(tile_count(count)):
+            right = 64 * t * j
+            tile = tiles.load(columns, right + 64 * i)
+            for k in range(t - 1, i, -1):
+                tile = tiles.minus_product(tile, factor, upper(8 * i, 8 * k), columns, right + 64 * k)
+            tiles.store(columns, right + 64 * i, tiles.solve(tile, factor, upper(8 * i, 8 * i)))
+
+
+@kernel
+def outer_products(columns: Vector, t: int, a: int, b: int, turned: OutVector, out: OutVector) -> None:
+    """G = −½(AAᵀ + BCᵀ + CBᵀ), for `columns` = [A, B, C] of widths a, b and b.
+
+    Tiles above the diagonal hold 2G, since they also stand for their mirror images. `turned` is scratch.
+    """
+    panels = tile_count(a + 2 * b)
+    for i in range(t):
+        for j in range(panels):
+            tiles.store(turned, 64 * (panels * i + j), tiles.transpose(tiles.load(columns, 64 * (t * j + i))))
+    for j in range(t):
+        for i in range(j + 1):
+            left, right = 64 * panels * i, 64 * panels * j
+            tile = tiles.minus_inner(tiles.full(0.0), turned, left, turned, right, a)
+            tile = tiles.minus_inner(tile, turned, left + 8 * a, turned, right + 8 * (a + b), b)
+            tile = tiles.minus_inner(tile, turned, left + 8 * (a + b), turned, right + 8 * a, b)
+            tiles.store(out, upper(8 * i, 8 * j), tile * (0.5 if i == j else 1.0))

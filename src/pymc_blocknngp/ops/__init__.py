@@ -1,0 +1,1 @@
+"""PyTensor Ops: thin pairs of forward and reverse calls to `numerics`."""

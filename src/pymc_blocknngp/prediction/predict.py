@@ -1,0 +1,130 @@
+"""`predict`: the predictive distribution at new sites, streamed over the draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
+
+from pymc_blocknngp.compat import Trace
+from pymc_blocknngp.distribution import per_site
+from pymc_blocknngp.draws import Draws, Group, group_draws
+from pymc_blocknngp.fields import Field, find_field
+from pymc_blocknngp.graph.extension import Extension
+from pymc_blocknngp.graph.sites import as_new_sites
+from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.prediction.kriging import krige_piece, piece_size
+from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder, check_prob
+from pymc_blocknngp.progress import progress
+from pymc_blocknngp.symbolic import Tensor, is_fixed, shape_of, value_of
+
+_BUDGET = 4.0  # `Layout.cost` spent on factorisations before like draws share one
+_FEWEST_GROUPS = 16
+_BATCH = 1 << 25  # draws × sites held at once
+
+
+def predict(
+    idata: Trace, new_sites: ArrayLike, *, mu: Any = 0.0, pred_noise: bool = False, field: str | Tensor | None = None,
+    rule: str = "nearest", prob: float = 0.95, progressbar: bool = True, model: pm.Model | None = None,
+) -> xr.Dataset:  # fmt: skip
+    """Summarise the posterior of ``mu + w`` at new sites, where ``w`` is the zero-mean field.
+
+    Memory does not grow with draws × sites. In large jobs, draws with nearly equal covariance parameters
+    share one set of kriging weights.
+
+    Parameters
+    ----------
+    idata : what ``pm.sample`` or one of the engines returned
+    new_sites : array of shape (m, d)
+    mu : scalar or tensor of shape (m,)
+        The mean at the new sites, written with the model's variables, such as ``X_new @ beta``.
+    pred_noise : bool
+        Add the nugget, to predict a new observation. A latent field without one takes the variance
+        of its Normal likelihood.
+    field : str or variable, optional
+        Which ``BlockNNGP``, if the model has several.
+    rule : {"nearest", "own_block"}
+        Condition a new site on the sites near it, or, as in the paper, on the block of its nearest site.
+    prob : float
+        The probability between ``lower`` and ``upper``.
+    progressbar : bool
+    model : pm.Model, optional
+        Needed outside a ``with model:`` block.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``sd``, ``lower`` and ``upper`` along ``site``, in the order of ``new_sites``.
+    """
+    model = pm.modelcontext(model)
+    check_prob(prob)
+    chosen = find_field(model, field)
+    sites = as_new_sites(new_sites, chosen.graph.sites)
+    draws = Draws.of(idata, model)
+    noise = _noise_variance(model, chosen) if pred_noise else 0.0
+    mean, noise = per_site(mu, "mu", len(sites), "new site"), per_site(noise, "noise", len(sites))
+    mixture, _ = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar)
+    return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
+
+
+def _noise_variance(model: Any, field: Field) -> Tensor:
+    variance = field.nugget
+    if field.data is None and is_fixed(variance) and not value_of(variance).any():
+        children = [rv.owner for rv in model.observed_RVs if field.variable in ancestors([rv])]
+        if len(children) != 1 or not isinstance(children[0].op, pm.Normal):
+            raise ValueError(
+                f"pred_noise=True adds the nugget, but '{field.name}' has none and its likelihood is not Normal; "
+                "use `conditional` to draw new observations"
+            )
+        variance = children[0].op.dist_params(children[0])[1] ** 2
+    if shape_of(variance) not in ((), (1,)):
+        raise ValueError(
+            "pred_noise=True needs one nugget for all sites, since a new site's own is unknown; "
+            "leave it out and add that variance to sd**2"
+        )
+    return variance
+
+
+def _stored_values(draws: Draws, field: Field) -> Callable[[Group], np.ndarray]:
+    """The zero-mean field or residual at the fitted sites, with shape (draws, sites)."""
+    evaluate = draws.evaluator([field.variable - field.mu])
+    return lambda group: evaluate(group.members)[0]
+
+
+@one_blas_thread()
+def predictive_mixture(
+    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool
+) -> tuple[Mixture, list[Group]]:
+    """The distribution of mu + w + N(0, noise) at `sites`, and the draws behind each of its components."""
+    pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
+    cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (
+        1 if field.covariance.template is None else 10
+    )
+    most = max(_FEWEST_GROUPS, int(_BUDGET / cost))
+    features, values_of = draws.covariance_features(field), _stored_values(draws, field)
+    covariance_of, new_of = draws.evaluator([field.parameters, field.nugget]), draws.evaluator([mu, noise])
+
+    width = int(np.clip(2_000_000 // max(len(sites), 1), 8, 64))
+    components = group_draws(np.arange(draws.count)[:, None] if draws.count <= width else features, width)
+    labels = np.empty(draws.count, np.int64)
+    for label, component in enumerate(components):
+        labels[component.members] = label
+    builder = MixtureBuilder(len(sites), labels)
+
+    batch = int(np.clip(_BATCH // (len(sites) + len(field.graph.sites)), 2, 64))
+    with progress("Kriging", draws.count, progressbar) as advance:
+        for leader, members in group_draws(features, most):
+            parameters, nugget = (each[0] for each in covariance_of([leader]))
+            for some in np.array_split(members, -(-len(members) // batch)):
+                values = values_of(Group(leader, some))
+                means, noises = (np.broadcast_to(each, (len(some), len(sites))) for each in new_of(some))
+                for piece in pieces:
+                    known = values[:, piece.fitted].T
+                    mean, variance = krige_piece(piece, field.covariance, parameters, nugget, known)
+                    mean += means[:, piece.new].T
+                    builder.add(piece.new, some, mean, variance[:, None] + noises[:, piece.new].T)
+                advance(len(some))
+    return builder.finish(), components

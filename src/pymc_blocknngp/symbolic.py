@@ -1,0 +1,74 @@
+"""Questions about PyTensor graphs."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
+
+from pymc_blocknngp.compat import interpreted
+
+Tensor = Any  # a PyTensor variable
+
+
+def _is_input(variable: Tensor) -> bool:
+    return variable.owner is None and not isinstance(variable, Constant | SharedVariable)
+
+
+def is_fixed(variable: Tensor, given: Iterable[Tensor] = ()) -> bool:
+    """Whether a variable depends on constants, data and the `given` variables only."""
+    stops = set(given)
+    others = (each for each in ancestors([variable], stops) if each not in stops)
+    return not any(isinstance(each.type, RandomType) or _is_input(each) for each in others)
+
+
+def value_of(variable: Tensor) -> np.ndarray:
+    """The present value of a variable that `is_fixed`."""
+    if isinstance(variable, Constant):
+        return variable.data
+    return interpreted([], [variable])()[0]
+
+
+def shape_of(variable: Tensor) -> tuple[int, ...] | None:
+    """A variable's present shape, found without drawing it; None if it depends on a graph's inputs."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    graph = FunctionGraph(outputs=[variable.shape], features=[ShapeFeature()], clone=True, copy_inputs=False)
+    (shape,) = rewrite_graph(graph, include=("canonicalize",)).outputs
+    if any(map(_is_input, ancestors([shape]))):
+        return None
+    return tuple(int(size) for size in value_of(shape))
+
+
+def descendants(outputs: Iterable[Tensor], is_source: Callable[[Tensor], bool]) -> set[Tensor]:
+    """The sources among the ancestors of `outputs`, and all that is computed from them on the way."""
+    reached: dict[Tensor, bool] = {}
+    stack = list(outputs)
+    while stack:
+        variable = stack[-1]
+        source = is_source(variable)
+        inputs = variable.owner.inputs if variable.owner is not None and not source else []
+        if waiting := [each for each in inputs if each not in reached]:
+            stack.extend(waiting)
+        else:
+            reached[stack.pop()] = source or any(reached[each] for each in inputs)
+    return {variable for variable, yes in reached.items() if yes}
+
+
+def frontier(outputs: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
+    """The last variables before `outputs` that do not depend on `sources`, other than fixed ones."""
+    inside = descendants(outputs, set(sources).__contains__)
+    moving = descendants(outputs, lambda each: each.owner is None and not isinstance(each, Constant))
+    feeding = [
+        each
+        for variable in ancestors(outputs, blockers=sources)
+        if variable in inside and variable not in sources
+        for each in variable.owner.inputs
+    ]
+    return [each for each in dict.fromkeys([*feeding, *outputs]) if each in moving and each not in inside]
