@@ -64,8 +64,7 @@ def main():
                 "times faster": them["logp"] / us["logp"],
                 "KL lower by": us["at_zero"] - them["at_zero"],
                 "with gradient / logp": us["gradient"] / us["logp"],
-                "one thread / two": isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")["logp"]
-                / us["logp"],
+                "one thread / two": isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")["logp"] / us["logp"],
                 "graph (s)": us["graph"],
                 "GPBoost set-up (s)": them["graph"],
                 "GB above imports": us["memory"],

@@ -58,11 +58,7 @@ def report(title, rows):
     """Print dictionaries as a Markdown table."""
 
     def cell(value):
-        return (
-            (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}")
-            if isinstance(value, float)
-            else str(value)
-        )
+        return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}") if isinstance(value, float) else str(value)
 
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines = [names, ["---"] * len(names), *([cell(row.get(name, "")) for name in names] for row in rows)]

@@ -1,5 +1,6 @@
 """Data, models and traces that several test files use."""
 
+import importlib.util
 import json
 import os
 from pathlib import Path
@@ -15,6 +16,8 @@ import xarray as xr
 import pymc_blocknngp as bn
 
 REFERENCE = Path(__file__).parent / "reference"
+_NO_CHOLMOD = importlib.util.find_spec("sksparse") is None and "BLOCKNNGP_CHOLMOD" not in os.environ
+BACKENDS = ["builtin", pytest.param("cholmod", marks=pytest.mark.skipif(_NO_CHOLMOD, reason="needs scikit-sparse"))]
 
 
 def reference(name):

@@ -49,9 +49,7 @@ def krige(covariance, values):
 def gradient(function, point, step=1e-5):
     """Central finite differences."""
     point = np.asarray(point, float)
-    return np.array(
-        [(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))]
-    )
+    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
 
 
 def simulate(rng, covariance):

@@ -33,9 +33,7 @@ TUNED = {
 GENERAL = {
     "RatQuad": (
         lambda p: p[0] * cov.RatQuad(2, p[1], p[2]) + cov.WhiteNoise(p[3]),
-        lambda s, p: (
-            p[0] * (1 + cdist(s, s) ** 2 / (2 * p[1] * p[2] ** 2)) ** -p[1] + p[3] ** 2 * np.eye(len(s))
-        ),
+        lambda s, p: p[0] * (1 + cdist(s, s) ** 2 / (2 * p[1] * p[2] ** 2)) ** -p[1] + p[3] ** 2 * np.eye(len(s)),
     ),
     "Linear": (
         lambda p: p[0] * cov.Linear(2, p[1:3]) + cov.Matern12(2, p[3]),
@@ -75,9 +73,7 @@ def test_density_and_gradient(name, rng):
 
 
 @pytest.mark.parametrize("name", ["Matern32", "RatQuad"])
-@pytest.mark.parametrize(
-    "point", [[-0.01, 1, 1, 1], [1, 1, -1, 1], [1, 1, 0, 1], [np.nan, 1, 1, 1], [np.inf, 1, 1, 1]]
-)
+@pytest.mark.parametrize("point", [[-0.01, 1, 1, 1], [1, 1, -1, 1], [1, 1, 0, 1], [np.nan, 1, 1, 1], [np.inf, 1, 1, 1]])
 def test_parameters_outside_their_domain_give_minus_infinity(name, point, rng):
     p, graph = pt.tensor(shape=(4,)), bn.multiscale_graph(rng.random((40, 2)))
     field = bn.BlockNNGP.dist(cov_func=(TUNED | GENERAL)[name][0](p), graph=graph, nugget=5.0)

@@ -29,9 +29,7 @@ def dense(graph):
 
 def test_logp_agrees_with_the_authors_code():
     for table, graph, cov, expected in cases.authors_cases():
-        assert logp(table.w.to_numpy(), cov_func=cov, graph=graph) == pytest.approx(
-            expected["logp_w"], abs=1e-5
-        )
+        assert logp(table.w.to_numpy(), cov_func=cov, graph=graph) == pytest.approx(expected["logp_w"], abs=1e-5)
 
 
 @pytest.mark.parametrize(

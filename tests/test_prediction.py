@@ -3,9 +3,11 @@ import tracemalloc
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import optimize, stats
 
 import pymc_blocknngp as bn
+from pymc_blocknngp.compat import new_trace
 from pymc_blocknngp.prediction import predict as predict_module
 from tests import cases, oracle
 
@@ -51,6 +53,8 @@ class Small:
 
     def sample_new(self, idata, **options):
         bn.conditional("w_new", self.field, self.new, model=self.model, **options)
+        if isinstance(idata, xr.Dataset):
+            idata = new_trace({"posterior": idata, "constant_data": xr.Dataset({"x": ("x_dim_0", self.x)})})
         result = pm.sample_posterior_predictive(
             idata, self.model, var_names=["w_new"], random_seed=1, progressbar=False
         )
@@ -96,9 +100,7 @@ def test_the_papers_rule_uses_the_own_block(rng):
     for i, site in enumerate(case.new):
         nearest = np.hypot(*(case.sites - site).T).argmin()
         mean, covariance = case.krige(0, next(rows for rows in case.graph.blocks if nearest in rows))
-        np.testing.assert_allclose(
-            [result["mean"][i], result["sd"][i] ** 2], [mean[i], covariance[i, i]], atol=1e-9
-        )
+        np.testing.assert_allclose([result["mean"][i], result["sd"][i] ** 2], [mean[i], covariance[i, i]], atol=1e-9)
 
 
 def test_sharing_weights_between_like_draws_changes_little(rng, monkeypatch):
@@ -130,9 +132,7 @@ def test_memory_does_not_grow_with_the_draws(rng, monkeypatch):
 @pytest.mark.parametrize(("joint", "n"), [(False, 40), (True, 40), (True, 600)])
 def test_conditional_draws_from_dense_kriging(form, joint, n, rng):
     case = Small(form, rng, n=n, draws=1)
-    draws = case.sample_new(
-        case.idata.isel(draw=np.zeros(1500, int)).assign_coords(draw=range(1500)), joint=joint
-    )
+    draws = case.sample_new(case.idata.isel(draw=np.zeros(1500, int)).assign_coords(draw=range(1500)), joint=joint)
     mean, covariance = case.krige(0)
     root = np.linalg.cholesky(covariance if joint else np.diag(np.diag(covariance)))
     white = np.linalg.solve(root, (draws - mean).T)
@@ -151,15 +151,13 @@ def test_conditional_never_takes_from_the_prior(form, missing, rng):
 @pytest.mark.parametrize(("name", "length"), [("x", 40), ("data", 40), ("x", 6)])
 def test_changed_data_are_refused(form, name, length, rng):
     case = Small(form, rng)
-    case.idata = pm.to_inference_data(
-        prior={key: values[None] for key, values in case.draws.items()}, model=case.model
-    )
+    case.idata = pm.to_inference_data(prior={key: values[None] for key, values in case.draws.items()}, model=case.model)
     case.idata["posterior"] = cases.posterior(**case.draws)
     case.predict()
     pm.set_data({name: np.ones(length)}, model=case.model)
     with pytest.raises(ValueError, match="have changed.*predict"):
         case.predict()
-    with pytest.raises(ValueError, match="have changed.*predict" if length == 40 else None):
+    with pytest.raises(ValueError, match=r"have changed.*predict" if length == 40 else None):
         case.sample_new(case.idata)
 
 

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.op import Op
@@ -45,10 +45,10 @@ def register_object_mode(op_type: type) -> None:
     """Let the Numba back end call an Op's `perform`, without the warning that it does."""
     from pytensor.link.numba.dispatch import basic
 
-    @basic.numba_funcify.register(op_type)
+    @basic.register_funcify_and_cache_key(op_type)
     def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
-            return basic.generate_fallback_impl(op, node)
+            return basic.generate_fallback_impl(op, node), None
 
 
 def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
@@ -58,9 +58,9 @@ def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
     return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
 
 
-def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[np.ndarray]]:
+def interpreted(inputs: list[Any], outputs: list[Any], seed: Any = None) -> Callable[..., list[np.ndarray]]:
     """A function that runs on NumPy and starts at once, for graphs that are small or seldom called."""
-    function = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    function = pm.compile(inputs, outputs, random_seed=seed, mode="FAST_COMPILE", on_unused_input="ignore")
 
     def call(*arguments: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
@@ -82,7 +82,23 @@ def group(idata: Trace, name: str) -> xr.Dataset | None:
     return idata[name] if name in idata.groups() else None
 
 
-def running_posterior_predictive() -> tuple[Any, Trace, set[str]] | None:
+def new_trace(groups: dict[str, xr.Dataset]) -> Trace:
+    """The kind of object that `pm.sample` returns."""
+    return xr.DataTree.from_dict(groups) if PYMC6 else az.InferenceData(**groups)
+
+
+def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
+    return {name: group(idata, name) for name in (idata.children if isinstance(idata, xr.DataTree) else idata.groups())}  # type: ignore[misc]
+
+
+def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    else:
+        idata.extend(az.InferenceData(**{name: dataset}), join="right")
+
+
+def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
     """The model, trace and redrawn variables of the `pm.sample_posterior_predictive` that is calling us.
 
     PyMC draws a variable from its prior, silently, if it is missing from the trace or its data have
@@ -90,11 +106,8 @@ def running_posterior_predictive() -> tuple[Any, Trace, set[str]] | None:
     """
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "sample_posterior_predictive" and "vars_in_trace" in frame.f_locals:
+        if frame.f_code.co_name == "sample_posterior_predictive" and "volatile_basic_rvs" in frame.f_locals:
             local = frame.f_locals
-            trace = local["trace"] if local["idata"] is None else local["idata"]
-            if isinstance(trace, list | pm.backends.base.MultiTrace):
-                trace = xr.Dataset({variable.name: () for variable in local["vars_in_trace"]})
-            return local["model"], trace, set(local["sample_vars" if PYMC6 else "var_names"] or ())
+            return local["model"], local["idata"], {variable.name for variable in local["volatile_basic_rvs"]}
         frame = frame.f_back
     return None

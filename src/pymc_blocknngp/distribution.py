@@ -127,18 +127,14 @@ class BlockNNGP(Continuous):
         check_graph(graph)
         if kwargs.get("observed") is not None:
             if noncentered:
-                raise ValueError(
-                    "noncentered=True is for a latent field; leave it out when observed is given"
-                )
+                raise ValueError("noncentered=True is for a latent field; leave it out when observed is given")
             kwargs["observed"] = _as_observed(kwargs["observed"], len(graph.sites))
         if noncentered:
             return _noncentered(name, cls.dist(mu, cov_func=cov_func, graph=graph, nugget=nugget), **kwargs)
         return super().__new__(cls, name, mu, cov_func=cov_func, graph=graph, nugget=nugget, **kwargs)
 
     @classmethod
-    def dist(
-        cls, mu: Any = 0.0, *, cov_func: Any, graph: BlockGraph, nugget: Any = None, **kwargs: Any
-    ) -> Tensor:
+    def dist(cls, mu: Any = 0.0, *, cov_func: Any, graph: BlockGraph, nugget: Any = None, **kwargs: Any) -> Tensor:
         """The same distribution without a name, for ``pm.logp`` and ``pm.draw``."""
         check_graph(graph)
         n, d = graph.sites.shape
@@ -185,9 +181,7 @@ def _as_observed(observed: Any, n: int) -> Any:
     symbolic = isinstance(observed, pt.Variable)
     values = value_of(observed) if symbolic else as_floats(observed, "observed")
     if values.shape[-1:] != (n,):
-        raise ValueError(
-            f"observed must have shape ({n},), one value a site of the graph; got {values.shape}"
-        )
+        raise ValueError(f"observed must have shape ({n},), one value a site of the graph; got {values.shape}")
     if (missing := ~np.isfinite(values).reshape(-1, n).all(axis=0)).any():
         raise ValueError(
             f"observed is missing or infinite in {first_rows(missing)}. Build the graph on the other rows, "
@@ -204,9 +198,7 @@ def _noncentered(name: str, centred: Tensor, dims: Any = None, shape: Any = None
     _check_shape(shape if dims is None else model.dim_lengths[dims if isinstance(dims, str) else dims[-1]], n)
     white = pm.Normal(f"{name}_white", shape=n, dims=dims)
     field = mu + coloured(problem_inputs(op.graph._layout, op.covariance, parameters, nugget, shared), white)
-    marked = NoncenteredField(op.graph, op.covariance)(
-        pt.specify_shape(field, n), white, mu, parameters, nugget
-    )
+    marked = NoncenteredField(op.graph, op.covariance)(pt.specify_shape(field, n), white, mu, parameters, nugget)
     return pm.Deterministic(name, marked, dims=dims)
 
 

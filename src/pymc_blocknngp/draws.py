@@ -1,18 +1,17 @@
 """Reading a trace: the values of a model's expressions at each draw, and groups of like draws."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 from pymc_blocknngp.compat import Trace, group, interpreted
 from pymc_blocknngp.fields import Field, fields_of
 from pymc_blocknngp.graph.spatial import centres, kd_cells
-from pymc_blocknngp.symbolic import Tensor, is_fixed, value_of
+from pymc_blocknngp.symbolic import Tensor, is_fixed, substitute, value_of
 
 
 class Draws:
@@ -27,70 +26,57 @@ class Draws:
         if posterior is None or not {"chain", "draw"} <= set(posterior.dims) or not posterior.sizes["draw"]:
             raise ValueError("idata must have a posterior group with draws, and dimensions chain and draw")
         check_data_unchanged(idata, model)
-        arrays = {
-            str(name): each.transpose("chain", "draw", ...).to_numpy() for name, each in posterior.items()
-        }
+        arrays = {str(name): each.transpose("chain", "draw", ...).to_numpy() for name, each in posterior.items()}
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        return cls(
-            model, {name: a.reshape(shape[0] * shape[1], *a.shape[2:]) for name, a in arrays.items()}, shape
-        )
+        return cls(model, {name: a.reshape(shape[0] * shape[1], *a.shape[2:]) for name, a in arrays.items()}, shape)
 
-    def missing(self, outputs: list[Tensor]) -> list[Tensor]:
-        """The free variables that `outputs` need and the trace lacks."""
-        return [
-            each
-            for each in self._sources(outputs)
-            if each in self.model.free_RVs and each.name not in self.values
-        ]
-
-    def _sources(self, outputs: list[Tensor]) -> list[Tensor]:
+    def _sources(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
         # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.
         model, fields = self.model, [field.variable for field in fields_of(self.model)]
+        stops = [each for each in model.basic_RVs if each not in sampled]
         absent = {each for each in model.free_RVs if each.name not in self.values}
         stored = [each for each in model.deterministics if each.name in self.values]
-        stops = [*model.basic_RVs]
-        stops += [
-            each for each in stored if each in fields or absent & set(ancestors([each], model.basic_RVs))
-        ]
+        stops += [each for each in stored if each in fields or absent & set(ancestors([each], model.basic_RVs))]
         return [each for each in ancestors(outputs, stops) if each in stops]
 
-    def evaluator(self, outputs: list[Tensor]) -> Callable[[Iterable[int]], list[np.ndarray]]:
-        """A function from draws' numbers to each output's values, with the draws along the first axis."""
-        if missing := self.missing(outputs):
-            raise ValueError(
-                f"the trace has no draws of {[each.name for each in missing]}; keep them in var_names"
-            )
-        sources = self._sources(outputs)
+    def missing(self, outputs: list[Tensor], sampled: Collection[Tensor] = ()) -> list[str]:
+        """The free variables that `outputs` need and the trace lacks."""
+        free = [each for each in self._sources(outputs, sampled) if each in self.model.free_RVs]
+        return [each.name for each in free if each.name not in self.values]
+
+    def evaluator(
+        self, outputs: list[Tensor], sampled: Collection[Tensor] = (), seed: Any = None
+    ) -> Callable[[Iterable[int]], list[np.ndarray]]:
+        """A function from draws' numbers to each output's values, with the draws along the first axis.
+
+        The `sampled` variables are drawn anew, given their parents.
+        """
+        if missing := self.missing(outputs, sampled):
+            raise ValueError(f"the trace has no draws of {missing}; keep them in var_names")
+        sources = self._sources(outputs, sampled)
         data = {each: self.model.rvs_to_values[each] for each in sources if each in self.model.observed_RVs}
         inputs = {each: each.type() for each in sources if each not in data}
-        replaced = clone_replace(outputs, inputs | data, rebuild_strict=False)
-        if not all(is_fixed(each, given=inputs.values()) for each in replaced):
-            raise ValueError(
-                "an expression uses random variables that are not in this model; pass its own model="
-            )
-        function = interpreted(list(inputs.values()), replaced)
-        columns = [self.values[each.name].astype(each.dtype, copy=False) for each in inputs]
+        replaced = substitute(outputs, inputs | data)
+        if not sampled and not all(is_fixed(each, given=inputs.values()) for each in replaced):
+            raise ValueError("an expression uses random variables that are not in this model; pass its own model=")
+        function = interpreted(list(inputs.values()), replaced, seed)
 
         def evaluate(numbers: Iterable[int]) -> list[np.ndarray]:
+            columns = [self.values[each.name].astype(each.dtype, copy=False) for each in inputs]
             results = [function(*(column[number, ...] for column in columns)) for number in numbers]
             return [np.stack(each) for each in zip(*results, strict=True)]
 
         return evaluate
 
-    def covariance_features(self, field: Field, others: Iterable[Tensor] = ()) -> np.ndarray:
-        """A few numbers a draw that tell its covariance, and `others`, from those of the rest."""
-        outputs = [field.parameters, *(each.mean()[None] for each in (field.nugget, *others))]
-        return np.hstack(self.evaluator(outputs)(range(self.count)))
+    def covariance_features(self, field: Field) -> np.ndarray:
+        """A few numbers a draw that tell its covariance from those of the rest."""
+        return np.hstack(self.evaluator([field.parameters, field.nugget.mean()[None]])(range(self.count)))
 
 
 def check_data_unchanged(idata: Trace, model: Any) -> None:
     """Refuse a model whose data are no longer those that the trace was fitted to."""
     fitted = [*model.observed_RVs, *(field.variable for field in fields_of(model))]
-    data = [
-        each
-        for each in ancestors(fitted)
-        if isinstance(each, SharedVariable) and each.name in model.named_vars
-    ]
+    data = [each for each in ancestors(fitted) if isinstance(each, SharedVariable) and each.name in model.named_vars]
     present = [("constant_data", each.name, each) for each in data]
     present += [("observed_data", each.name, model.rvs_to_values[each]) for each in model.observed_RVs]
     for where, name, variable in present:

@@ -35,9 +35,7 @@ def fields_of(model: Any) -> list[Field]:
             data = model.rvs_to_values[variable] if variable in model.observed_RVs else None
             white = node.inputs[1] if isinstance(node.op, NoncenteredField) else None
             mu, parameters, nugget = node.inputs[2:]
-            found.append(
-                Field(variable, node.op.graph, node.op.covariance, mu, parameters, nugget, data, white)
-            )
+            found.append(Field(variable, node.op.graph, node.op.covariance, mu, parameters, nugget, data, white))
     return found
 
 

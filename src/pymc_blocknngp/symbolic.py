@@ -8,7 +8,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
@@ -59,6 +59,22 @@ def descendants(outputs: Iterable[Tensor], is_source: Callable[[Tensor], bool]) 
         else:
             reached[stack.pop()] = source or any(reached[each] for each in inputs)
     return {variable for variable, yes in reached.items() if yes}
+
+
+def substitute(outputs: list[Tensor], replacements: dict[Tensor, Tensor], copy_all: bool = False) -> list[Tensor]:
+    """`outputs` with variables replaced. Unlike in `clone_replace`, what is not affected keeps its identity."""
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        if copy_all or any(each in new for each in node.inputs):
+            copy = node.clone_with_new_inputs([new.get(each, each) for each in node.inputs], strict=False)
+            for old, fresh in zip(node.outputs, copy.outputs, strict=True):
+                new.setdefault(old, fresh)
+    return [new.get(each, each) for each in outputs]
+
+
+def depends(outputs: Iterable[Tensor], source: Tensor, blockers: Iterable[Tensor] = ()) -> bool:
+    """Whether some path leads from `source` to `outputs` without passing one of the `blockers`."""
+    return any(each is source for each in ancestors(outputs, list(blockers)))
 
 
 def frontier(outputs: list[Tensor], sources: list[Tensor]) -> list[Tensor]:

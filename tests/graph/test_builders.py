@@ -75,9 +75,7 @@ def test_nngp_parents_are_the_nearest_earlier_sites(rng):
         assert set(parents) == set(order[np.argsort(distances)[:7]])
 
 
-@pytest.mark.parametrize(
-    "case", cases.reference("authors_densities"), ids=lambda case: str(case["cells_per_side"])
-)
+@pytest.mark.parametrize("case", cases.reference("authors_densities"), ids=lambda case: str(case["cells_per_side"]))
 def test_regular_graph_has_the_authors_parents(case):
     side = case["cells_per_side"]
     sites = (np.indices((side, side)).reshape(2, -1).T[:, ::-1] + 0.5) / side

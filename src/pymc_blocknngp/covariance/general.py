@@ -45,9 +45,7 @@ def _matrix(node: Any, sites: Tensor) -> Tensor:
     if type(node).full is not pm.gp.cov.Stationary.full:
         return node(sites - sites[:1] if type(node).__module__ == pm.gp.cov.__name__ else sites)
     weights = per_column(node.ls, node.n_dims) ** -2
-    squared = sum(
-        weights[i] * (sites[:, c, None] - sites[None, :, c]) ** 2 for i, c in enumerate(node.active_dims)
-    )
+    squared = sum(weights[i] * (sites[:, c, None] - sites[None, :, c]) ** 2 for i, c in enumerate(node.active_dims))
     return node.full_from_distance(pt.sqrt(squared + 1e-200), squared=False)
 
 

@@ -40,9 +40,7 @@ class BlockCovariance:
         """The first argument of the kernels, for parameters that are numbers."""
         if self.template is not None:
             batches = layout.batches()
-            parameters = np.concatenate(
-                [self._evaluate(parameters, layout.sites[rows])[0] for rows in batches]
-            )
+            parameters = np.concatenate([self._evaluate(parameters, layout.sites[rows])[0] for rows in batches])
         return (*layout, self.program, np.ascontiguousarray(parameters), np.ascontiguousarray(nugget))
 
     @functools.cached_property

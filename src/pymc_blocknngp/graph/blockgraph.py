@@ -104,18 +104,14 @@ def trusted_graph(sites: np.ndarray, blocks: Ragged, parents: Ragged, scale: np.
 
 def check_graph(graph: Any) -> None:
     if not isinstance(graph, BlockGraph):
-        raise TypeError(
-            f"graph must be a BlockGraph, such as multiscale_graph(sites); got {type(graph).__name__}"
-        )
+        raise TypeError(f"graph must be a BlockGraph, such as multiscale_graph(sites); got {type(graph).__name__}")
 
 
 def _read_lists(lists: Sequence[ArrayLike], name: str, n: int) -> Ragged:
     arrays = [np.asarray(each) for each in lists]
     for k, array in enumerate(arrays):
         if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-            raise TypeError(
-                f"{name} must hold a list of integer rows for each block; block {k} has {array!r}"
-            )
+            raise TypeError(f"{name} must hold a list of integer rows for each block; block {k} has {array!r}")
     result = Ragged.of([array.astype(np.int64) for array in arrays])
     if (outside := np.flatnonzero((result.rows < 0) | (result.rows >= n))).size:
         k, row = result.owners()[outside[0]], result.rows[outside[0]]

@@ -84,8 +84,11 @@ class Extension:
         own = self._nearest(0, points, _OWN).reshape(len(points), -1) if own is None else own
         centres = points.mean(axis=1)
         # In a gap the nearest sites are all about as far away, and lie along one edge: take more there.
-        first, last = self.levels[0][1].query(centres, [1, _OWN])[0].T
-        in_gap, parents = first > 0.5 * last, [own]
+        tree = self.levels[0][1]
+        deepest = points[np.arange(len(points)), tree.query(points)[0].argmax(axis=1)]
+        first, last = tree.query(deepest, [1, _OWN])[0].T
+        in_gap, parents = first > 0.6 * last, [own]
+        centres[in_gap] = deepest[in_gap]
         for level in range(len(self.levels)):
             count = _COARSE if level else _CENTRAL
             found = self._nearest(level, centres, _IN_GAP * count if in_gap.any() else count)

@@ -55,9 +55,7 @@ def _parents(
         found = []
         for source, tree in trees:
             # The level's tree also holds the block itself and later blocks, so it is asked for more.
-            central, outer = (
-                (count, count // 4 + 1) if source is coarser else (count + width, (count + width) // 2)
-            )
+            central, outer = (count, count // 4 + 1) if source is coarser else (count + width, (count + width) // 2)
             found.append(source[nearest(tree, centre[:, 0], central)])
             found.append(source[nearest(tree, probes, outer)].reshape(len(rows), -1))
         candidates = np.hstack(found)

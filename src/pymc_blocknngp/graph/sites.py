@@ -36,9 +36,7 @@ def as_sites(sites: ArrayLike, name: str = "sites", allow_empty: bool = False) -
     if array.ndim != 2 or not array.shape[1] or not (len(array) or allow_empty):
         raise ValueError(f"{name} must have shape (n, d), a row for each site; got shape {array.shape}")
     if (offending := ~np.isfinite(array).all(axis=1)).any():
-        raise ValueError(
-            f"{name} has missing or infinite coordinates in {first_rows(offending)}; drop or mend them"
-        )
+        raise ValueError(f"{name} has missing or infinite coordinates in {first_rows(offending)}; drop or mend them")
     return array
 
 
@@ -64,9 +62,7 @@ def as_scale(scale: ArrayLike | None, d: int) -> np.ndarray:
     """One positive divisor a column."""
     array = np.ones(d) if scale is None else as_floats(scale, "scale")
     if array.shape not in ((), (d,)) or not np.all(np.isfinite(array) & (array > 0)):
-        raise ValueError(
-            f"scale must hold one positive number for each of the {d} columns of sites; got {scale}"
-        )
+        raise ValueError(f"scale must hold one positive number for each of the {d} columns of sites; got {scale}")
     return np.broadcast_to(array, d).copy()
 
 

@@ -26,6 +26,7 @@ from numba.extending import lower_builtin, typeof_impl
 Vector = Annotated[np.ndarray, types.Array(types.float64, 1, "C", readonly=True)]
 Matrix = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Index = Annotated[np.ndarray, types.Array(types.int64, 1, "C", readonly=True)]
+Index32 = Annotated[np.ndarray, types.Array(types.int32, 1, "C", readonly=True)]
 Table = Annotated[np.ndarray, types.Array(types.int64, 2, "C", readonly=True)]
 OutVector = Annotated[np.ndarray, types.float64[::1]]
 OutMatrix = Annotated[np.ndarray, types.float64[:, ::1]]
@@ -40,7 +41,7 @@ def _digest(text: str) -> str:
 
 
 _INTRINSICS = _digest(
-    "".join(Path(__file__).with_name(f).read_text("utf-8") for f in ("tiles.py", "threads.py"))
+    "".join(Path(__file__).with_name(f).read_text("utf-8") for f in ("tiles.py", "threads.py", "blas.py"))
 )
 
 

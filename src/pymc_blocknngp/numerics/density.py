@@ -107,9 +107,7 @@ def _work(
             if with_gradient:
                 out = weighted[start:]
                 _block_gradient(scratch[0], white, parents, size, count, columns, turned, gradient, out)
-                pull_back_block(
-                    problem, k, scratch, jitter, gradient, by_task[task % len(by_task)], by_member
-                )
+                pull_back_block(problem, k, scratch, jitter, gradient, by_task[task % len(by_task)], by_member)
 
 
 @kernel
@@ -123,8 +121,7 @@ def quadratic_forms(
     sites, members, table = problem[0], problem[1], problem[2]
     if len(values) != len(sites):
         raise ValueError(
-            "the value or mean of a BlockNNGP must have one entry for each site of its graph; "
-            "use predict for new sites"
+            "the value or mean of a BlockNNGP must have one entry for each site of its graph; use predict for new sites"
         )
     count = values.shape[1]
     sums = np.zeros((task_count(table), upper(0, 8 * tile_count(count)) + 1))

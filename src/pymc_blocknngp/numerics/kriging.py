@@ -21,9 +21,7 @@ from pymc_blocknngp.numerics.threads import run_threads, take
 
 
 @kernel
-def _work(
-    problem: Problem, values: Matrix, next_task: OutIndex, means: OutMatrix, variances: OutVector
-) -> None:
+def _work(problem: Problem, values: Matrix, next_task: OutIndex, means: OutMatrix, variances: OutVector) -> None:
     members, table, count = problem[1], problem[2], values.shape[1]
     most = survey(table)[0]
     scratch, columns = new_scratch(problem, most, False), workspace(64 * most * tile_count(count))

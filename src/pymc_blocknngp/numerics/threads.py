@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,6 +29,10 @@ _COUNTS = (ctypes.c_int64 * 2)(min(numba.config.NUMBA_NUM_THREADS, _MOST), 0)
 llvmlite.binding.add_symbol("blocknngp_threads", ctypes.addressof(_COUNTS))
 
 
+def thread_count() -> int:
+    return _COUNTS[0]
+
+
 def set_thread_count(count: int) -> int:
     """Set how many threads a call may use, and return the earlier number."""
     earlier, _COUNTS[0] = _COUNTS[0], max(1, min(count, _MOST))
@@ -39,11 +44,21 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # an entry for each caller inside `one_blas_thread`; the first restores the threads
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS on the calling thread. Its idle threads spin, and would take the cores from ours."""
-    with _libraries().limit(limits=1, user_api="blas"):
+    with _blas_lock:
+        _blas_limits.append(None if _blas_limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _blas_lock:
+            if limit := _blas_limits.pop():
+                limit.restore_original_limits()
 
 
 def _external(builder: Any, name: str, *arguments: Any) -> Any:

@@ -68,9 +68,7 @@ class _Emitter:
         return self.spread(self.builder.load(self.at(data, offset, step)))
 
     def row(self, data: Any, offset: Any, step: int = 0) -> Any:
-        return self.builder.load(
-            self.builder.bitcast(self.at(data, offset, step), _ROW.as_pointer()), align=8
-        )
+        return self.builder.load(self.builder.bitcast(self.at(data, offset, step), _ROW.as_pointer()), align=8)
 
     def minus_product(self, total: Any, left: Any, right: Any) -> Any:
         return self.builder.fsub(total, self.builder.fmul(left, right, flags=_FUSE), flags=_FUSE)

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_blocknngp.compat import DifferentiableOp, register_numba
 from pymc_blocknngp.numerics.compiled import fingerprint
@@ -50,3 +52,30 @@ class KernelOp(DifferentiableOp):
 
 
 register_numba(KernelOp, lambda op: (op.run, f"{type(op).__name__}_{fingerprint(op.run)}"))
+
+
+class HasGradientPass(DifferentiableOp):
+    """An Op with a twin that takes the same inputs and gives the same output, then its gradients."""
+
+    def gradient_pass(self) -> DifferentiableOp:
+        raise NotImplementedError
+
+
+@node_rewriter([HasGradientPass])
+def share_the_forward_pass(fgraph: Any, node: Apply) -> list[Tensor] | None:
+    """Where the gradient is computed too, take the value from that pass."""
+    for client, _ in fgraph.clients[node.inputs[-1]]:
+        if client.op == node.op.gradient_pass() and client.inputs == node.inputs:
+            return client.outputs[:1]
+    return None
+
+
+# After the merges of canonicalisation, which make equal inputs the same variable.
+optdb.register(
+    "blocknngp_forward_pass",
+    in2out(share_the_forward_pass),
+    "fast_run",
+    "fast_compile",
+    position=1.95,
+    overwrite_existing=True,
+)

@@ -8,10 +8,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.compat import group, register_object_mode, running_posterior_predictive
+from pymc_blocknngp.compat import register_object_mode, running_posterior_predictive
 from pymc_blocknngp.covariance.reading import BlockCovariance
-from pymc_blocknngp.draws import Draws, check_data_unchanged
+from pymc_blocknngp.draws import check_data_unchanged
 from pymc_blocknngp.fields import find_field
 from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.graph.sites import as_new_sites
@@ -23,9 +24,7 @@ from pymc_blocknngp.symbolic import Tensor
 class NewSites(Op):
     """The zero-mean field at new sites, from its fitted values, parameters, nugget, and white noise."""
 
-    def __init__(
-        self, field: str, n: int, covariance: BlockCovariance, pieces: list[Piece], joint: bool
-    ) -> None:
+    def __init__(self, field: str, n: int, covariance: BlockCovariance, pieces: list[Piece], joint: bool) -> None:
         self.field, self.n, self.covariance, self.pieces, self.joint = field, n, covariance, pieces, joint
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -38,22 +37,16 @@ class NewSites(Op):
         values, parameters, nugget, white = inputs
         _check_posterior(self.field)
         if len(values) != self.n:
-            raise ValueError(
-                f"'{self.field}' must keep its {self.n} fitted values; use predict for new sites"
-            )
+            raise ValueError(f"'{self.field}' must keep its {self.n} fitted values; use predict for new sites")
         result = outputs[0][0] = np.empty(len(white))
         for piece in self.pieces:
             if self.joint:
                 factors = block_factors(piece_problem(piece, self.covariance, parameters, nugget))
                 check_factored(factors)
                 given = np.concatenate([values, white[piece.new]])[None]
-                result[piece.new] = colour(piece.layout.members, piece.layout.table, factors, given)[
-                    0, self.n :
-                ]
+                result[piece.new] = colour(piece.layout.members, piece.layout.table, factors, given)[0, self.n :]
             else:
-                mean, variance = krige_piece(
-                    piece, self.covariance, parameters, nugget, values[piece.fitted, None]
-                )
+                mean, variance = krige_piece(piece, self.covariance, parameters, nugget, values[piece.fitted, None])
                 result[piece.new] = mean[:, 0] + np.sqrt(variance) * white[piece.new]
 
 
@@ -65,20 +58,16 @@ def _check_posterior(name: str) -> None:
     if (running := running_posterior_predictive()) is None:
         return
     model, idata, redrawn = running
-    field, stored = find_field(model, name), group(idata, "posterior")
-    check_data_unchanged(idata, model)
-    needed = [field.mu, field.parameters, field.nugget]
-    if field.data is None:
-        needed.append(field.variable if field.white is None else field.white)
-    missing = [
-        each.name for each in Draws(model, dict.fromkeys(stored or (), np.empty(0)), (0, 0)).missing(needed)
-    ]
-    if field.data is None and field.white is None and name in redrawn:
-        missing.append(name)
-    if missing:
+    if idata is not None:
+        check_data_unchanged(idata, model)
+    field = find_field(model, name)
+    needed = [field.mu, field.parameters, field.nugget, *([field.variable] if field.data is None else [])]
+    used = {each.name for each in ancestors(needed, model.basic_RVs) if each in model.free_RVs}
+    if lost := sorted(used & redrawn):
         raise ValueError(
-            f"conditional needs the posterior draws of {missing}, but PyMC would draw them from the prior, since "
-            "they are not in the trace or are being sampled anew. Keep them in the trace, or use `predict`"
+            f"conditional needs the posterior draws of {lost}, but PyMC is drawing them from the prior: they "
+            "are not in the trace, are being sampled anew, or depend on pm.Data that the trace's constant_data "
+            "lacks. Keep them in the trace, or use `predict`"
         )
 
 
@@ -110,12 +99,11 @@ def conditional(
     sites = as_new_sites(new_sites, chosen.graph.sites)
     extension = Extension(chosen.graph, rule)
     pieces = (
-        [extension.joint(sites)]
-        if joint and len(sites)
-        else extension.pieces(sites, piece_size(chosen.covariance))
+        [extension.joint(sites)] if joint and len(sites) else extension.pieces(sites, piece_size(chosen.covariance))
     )
     values = (chosen.variable if chosen.data is None else chosen.data) - chosen.mu
     extend = NewSites(chosen.name, len(chosen.graph.sites), chosen.covariance, pieces, joint)
     with model:
         white = pm.Normal(f"{name}_white", shape=len(sites), dims=dims)
+        white.tag.for_prediction = True
         return pm.Deterministic(name, extend(values, chosen.parameters, chosen.nugget, white), dims=dims)

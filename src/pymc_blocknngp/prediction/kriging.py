@@ -30,8 +30,6 @@ def krige_piece(
     piece: Piece, covariance: BlockCovariance, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means (new, q) and variances (new,), from zero-mean `values` (fitted, q) at the piece's fitted sites."""
-    means, variances = krige(
-        piece_problem(piece, covariance, parameters, nugget), np.ascontiguousarray(values)
-    )
+    means, variances = krige(piece_problem(piece, covariance, parameters, nugget), np.ascontiguousarray(values))
     check_factored(variances)
     return means, variances

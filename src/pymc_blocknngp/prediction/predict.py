@@ -15,6 +15,7 @@ from pymc_blocknngp.draws import Draws, Group, group_draws
 from pymc_blocknngp.fields import Field, find_field
 from pymc_blocknngp.graph.extension import Extension
 from pymc_blocknngp.graph.sites import as_new_sites
+from pymc_blocknngp.inference.given import FieldGivenDraws
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.kriging import krige_piece, piece_size
 from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder, check_prob
@@ -22,7 +23,7 @@ from pymc_blocknngp.progress import progress
 from pymc_blocknngp.symbolic import Tensor, is_fixed, shape_of, value_of
 
 _BUDGET = 4.0  # `Layout.cost` spent on factorisations before like draws share one
-_FEWEST_GROUPS = 16
+_FEWEST_GROUPS, _FEWEST_REDRAWN = 16, 6
 _BATCH = 1 << 25  # draws × sites held at once
 
 
@@ -33,7 +34,7 @@ def predict(
     """Summarise the posterior of ``mu + w`` at new sites, where ``w`` is the zero-mean field.
 
     Memory does not grow with draws × sites. In large jobs, draws with nearly equal covariance parameters
-    share one set of kriging weights.
+    share one set of kriging weights. A latent field that is not in the trace is redrawn from its posterior.
 
     Parameters
     ----------
@@ -88,10 +89,15 @@ def _noise_variance(model: Any, field: Field) -> Tensor:
     return variance
 
 
-def _stored_values(draws: Draws, field: Field) -> Callable[[Group], np.ndarray]:
-    """The zero-mean field or residual at the fitted sites, with shape (draws, sites)."""
-    evaluate = draws.evaluator([field.variable - field.mu])
-    return lambda group: evaluate(group.members)[0]
+def _fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, int, Callable[[Group], np.ndarray]]:
+    """The draws' features, the most groups, and a group's zero-mean field or residuals, shape (draws, sites)."""
+    if field.data is not None or not draws.missing([field.variable]):
+        evaluate = draws.evaluator([field.variable - field.mu])
+        return draws.covariance_features(field), most, lambda group: evaluate(group.members)[0]
+    given = FieldGivenDraws(draws, field)
+    affordable = int(0.4 * _BUDGET / (given.marginal.cost * (1 if given.marginal.exact else 2)))
+    most = max(_FEWEST_REDRAWN, min(most, affordable, draws.count // 32))
+    return given.features(draws, field), most, given.sampler(np.random.default_rng(0))  # so that results repeat
 
 
 @one_blas_thread()
@@ -100,11 +106,8 @@ def predictive_mixture(
 ) -> tuple[Mixture, list[Group]]:
     """The distribution of mu + w + N(0, noise) at `sites`, and the draws behind each of its components."""
     pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
-    cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (
-        1 if field.covariance.template is None else 10
-    )
-    most = max(_FEWEST_GROUPS, int(_BUDGET / cost))
-    features, values_of = draws.covariance_features(field), _stored_values(draws, field)
+    cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
+    features, most, values_of = _fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
     covariance_of, new_of = draws.evaluator([field.parameters, field.nugget]), draws.evaluator([mu, noise])
 
     width = int(np.clip(2_000_000 // max(len(sites), 1), 8, 64))

@@ -1,0 +1,69 @@
+"""The built-in sparse factorisation beside CHOLMOD, on Q + W for the default graph."""
+
+import scipy.sparse as sp
+
+from benchmarks.harness import isolated, median_time, report, timed, uniform_sites
+
+
+def posterior_precision(n):
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+
+    return bn.precision(bn.multiscale_graph(uniform_sites(n)), pm.gp.cov.Matern12(2, 1 / 3)) + 10 * sp.identity(n)
+
+
+def ours(n, backend):
+    import contextlib
+
+    import pymc_blocknngp as bn
+    from pymc_blocknngp.numerics.sparse.supernodal import assemble
+    from pymc_blocknngp.numerics.threads import one_blas_thread
+
+    matrix = posterior_precision(n)
+    analysis, cholesky = timed(lambda: bn.SparseCholesky(matrix, backend=backend))
+    pattern, values = cholesky._pattern, cholesky.values(matrix)
+
+    def factorize():
+        return pattern.factorize(assemble(pattern.size, pattern.positions, values))
+
+    with one_blas_thread() if backend == "builtin" else contextlib.nullcontext():
+        result, factor = (
+            {"analysis": analysis, "GFLOP": 1e-9 * pattern.flops, "factor": median_time(factorize, 3)},
+            factorize(),
+        )
+        return result | {"inverse": median_time(lambda: pattern.selected_inverse(factor), 1)}
+
+
+def cholmod_alone(n):
+    """CHOLMOD's numeric phase in its own METIS order, without copying its factor out."""
+    from pymc_blocknngp.numerics.sparse import cholmod
+
+    matrix = sp.tril(posterior_precision(n)).tocsc()
+    factor = cholmod.analyse(matrix, "metis")
+    return median_time(lambda: cholmod.refactor(factor, matrix), 3)
+
+
+def main():
+    rows = []
+    for n in (10_000, 100_000):
+        builtin, wrapped = isolated(ours, n, "builtin"), isolated(ours, n, "cholmod")
+        # CHOLMOD's OpenMP threads and its BLAS's can get in each other's way, so it gets the better setting.
+        alone = min(isolated(cholmod_alone, n), isolated(cholmod_alone, n, OMP_THREAD_LIMIT="1"))
+        rows.append(
+            {
+                "sites": f"{n:,}",
+                "GFLOP": builtin["GFLOP"],
+                "built-in (s)": builtin["factor"],
+                "CHOLMOD alone (s)": alone,
+                "built-in / CHOLMOD": builtin["factor"] / alone,
+                "cholmod back end (s)": wrapped["factor"],
+                "selected inverse (s)": builtin["inverse"],
+                "ordering and analysis (s)": builtin["analysis"],
+            }
+        )
+    report("Sparse factorisation", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""Copying part of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_blocknngp.symbolic import Tensor, shape_of, substitute, value_of
+
+
+def clone_model(
+    model: Any, keep: list[Tensor], extra: Sequence[Tensor] = (), given: Sequence[Tensor] = ()
+) -> tuple[Any, list[Tensor]]:
+    """A new model of the variables in `keep`, and copies of `extra` expressions that refer to it.
+
+    The `given` observed variables are replaced by their data.
+
+    Data and shapes become constants, so the copy is a snapshot, and a variable's shape no longer looks like
+    a use of its value. PyMC's own `fgraph_from_model` refuses any model with an `initval`.
+    """
+    initial = {rv: value for rv, value in model.rvs_to_initial_values.items() if isinstance(value, pt.Variable)}
+    outputs = [*keep, *(value for rv, value in initial.items() if rv in keep), *extra]
+    frozen = {rv: model.rvs_to_values[rv] for rv in given}
+    for variable in ancestors(outputs):
+        op = variable.owner.op if variable.owner else None
+        if isinstance(op, Shape | Shape_i) and (shape := shape_of(variable.owner.inputs[0])) is not None:
+            frozen[variable] = pt.constant(shape if isinstance(op, Shape) else shape[op.i], dtype="int64")
+        elif isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType) and variable.name:
+            frozen[variable] = pt.constant(variable.get_value(), dtype=variable.dtype)
+    copies = dict(zip(outputs, substitute(outputs, frozen, copy_all=True), strict=True))
+
+    new = pm.Model(model=None, check_bounds=model.check_bounds)
+    for dim, length in model.dim_lengths.items():
+        new.add_coord(dim, model.coords.get(dim), length=int(value_of(length)))
+    for variable in keep:
+        copy, name, dims = copies[variable], variable.name, model.named_vars_to_dims.get(variable.name)
+        if variable in model.observed_RVs:
+            new.register_rv(copy, name, observed=value_of(model.rvs_to_values[variable]), dims=dims)
+        elif variable in model.free_RVs:
+            initval = copies[initial[variable]] if variable in initial else model.rvs_to_initial_values[variable]
+            transform = model.rvs_to_transforms[variable]
+            new.register_rv(copy, name, dims=dims, default_transform=transform, initval=initval)
+        else:
+            copy.name = name
+            (new.potentials if variable in model.potentials else new.deterministics).append(copy)
+            new.add_named_variable(copy, dims)
+    return new, [copies[each] for each in extra]

@@ -1,0 +1,92 @@
+"""The precision Q = Σ UUᵀ as a sparse matrix: each block adds a dense lower triangle over its members."""
+
+import numpy as np
+
+from pymc_blocknngp.graph.layout import FACTOR
+from pymc_blocknngp.numerics.blas import multiply
+from pymc_blocknngp.numerics.blocks import survey
+from pymc_blocknngp.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.factors import block_shape
+
+
+def entry_count(sizes: np.ndarray) -> int:
+    return int((sizes * (sizes + 1) // 2).sum())
+
+
+@kernel
+def clique_entries(members: Index, table: Table, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of Q's `count` entries, block by block, with repeats."""
+    rows, columns, e = np.empty(count, np.int32), np.empty(count, np.int32), 0
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        for i in range(parents + own):
+            for j in range(i + 1):
+                rows[e], columns[e] = members[start + i], members[start + j]
+                e += 1
+    return rows, columns
+
+
+@kernel
+def add_precision(table: Table, factors: Vector, positions: Index, out: OutVector) -> None:
+    """Add Q's entries to `out` at their `positions`."""
+    square, e = np.empty((8 * survey(table)[0]) ** 2), np.uint64(0)
+    for k in range(len(table) - 1):
+        _, parents, own = block_shape(table, k)
+        size, u = parents + own, factors[table[k, FACTOR] :]
+        multiply(False, True, size, size, own, 1.0, u, u, 0.0, square)
+        for i in range(size):
+            for j in range(np.uint64(i + 1)):
+                out[np.uint64(positions[e + j])] += square[np.uint64(i * size) + j]
+            e += np.uint64(i + 1)
+
+
+@kernel
+def precision_times(members: Index, table: Table, factors: Vector, field: Vector) -> tuple[np.ndarray, np.ndarray]:
+    """The white noise Uᵀw, site by site, and Qw."""
+    white, product = np.zeros(len(field)), np.zeros(len(field))
+    gathered, own_white = np.empty(8 * survey(table)[0]), np.empty(survey(table)[1])
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        size, u = parents + own, factors[table[k, FACTOR] :]
+        for i in range(size):
+            gathered[i] = field[members[start + i]]
+        multiply(True, False, own, 1, size, 1.0, u, gathered, 0.0, own_white)
+        multiply(False, False, size, 1, own, 1.0, u, own_white, 0.0, gathered)
+        for i in range(size):
+            product[members[start + i]] += gathered[i]
+        for j in range(own):
+            white[members[start + parents + j]] = own_white[j]
+    return white, product
+
+
+@kernel
+def factor_diagonal(table: Table) -> np.ndarray:
+    """Where the diagonals of the blocks' own triangles are: ½ log|Q| is the sum of their logarithms."""
+    found = []
+    for k in range(len(table) - 1):
+        _, parents, own = block_shape(table, k)
+        for j in range(own):
+            found.append(table[k, FACTOR] + (parents + j) * own + j)
+    return np.array(found)
+
+
+@kernel
+def expected_gradient(
+    members: Index, table: Table, factors: Vector, positions: Index, covariance: Vector, pair: Matrix
+) -> np.ndarray:
+    """−SU, the gradient of −½ tr(SQ) for the factors, with S = Σ + abᵀ + baᵀ and `pair` = (a, b).
+
+    `covariance` holds Σ at the `positions` of Q's entries.
+    """
+    out, most, e = np.empty(len(factors)), 8 * survey(table)[0], 0
+    square, a, b = np.empty(most * most), np.empty(most), np.empty(most)
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        size = parents + own
+        for i in range(size):
+            a[i], b[i] = pair[0, members[start + i]], pair[1, members[start + i]]
+            for j in range(i + 1):
+                square[i * size + j] = square[j * size + i] = covariance[positions[e + j]] + a[i] * b[j] + b[i] * a[j]
+            e += i + 1
+        multiply(False, False, size, own, size, -1.0, square, factors[table[k, FACTOR] :], 0.0, out[table[k, FACTOR] :])
+    return out

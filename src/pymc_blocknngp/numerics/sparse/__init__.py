@@ -1,0 +1,1 @@
+"""Supernodal sparse Cholesky factorisation, solves, and its reverse pass."""
