@@ -4,17 +4,57 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pymc.gp import cov
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.covariance.reading import read_covariance
+from pymc_blocknngp.numerics.matern import correlations
 from tests import oracle
 from tests.cases import quickly
 from tests.oracle import matern
 
+
+def turned(sites, angle):
+    return sites @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def spherical(sites, ls):
+    r = cdist(sites, sites) / ls
+    return np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0)
+
+
+def gneiting(sites, ls, ls_time, beta, alpha, nu):
+    psi = 1 + (cdist(sites[:, 1:], sites[:, 1:]) / ls_time) ** (2 * alpha)
+    stretched = cdist(sites[:, :1], sites[:, :1]) / psi ** (beta / 2)
+    return matern(np.zeros((1, 1)), stretched.reshape(-1, 1), nu=nu, ls=ls).reshape(psi.shape) / psi ** (1 + beta / 2)
+
+
 # Each case: the pm.gp.cov object and the dense matrix, for four positive parameters.
-TUNED = {
+OURS = {
+    "Matern": (lambda p: p[3] * bn.Matern(2, p[1:3], nu=p[0]), lambda s, p: p[3] * matern(s, nu=p[0], ls=p[1:3])),
+    "Matern by decay": (
+        lambda p: bn.Matern(2, nu=p[1], phi=p[0]),
+        lambda s, p: matern(s, nu=p[1], ls=np.sqrt(2 * p[1]) / p[0]),
+    ),
+    "Spherical": (lambda p: p[0] * bn.Spherical(2, p[1]), lambda s, p: p[0] * spherical(s, p[1])),
+    "Rotated": (
+        lambda p: bn.Rotated(p[3] * bn.Matern(2, p[1:3], nu=1.5), p[0]),
+        lambda s, p: p[3] * matern(turned(s, p[0]), nu=1.5, ls=p[1:3]),
+    ),
+    "Gneiting": (
+        lambda p: bn.Gneiting(2, p[3], ls_time=p[1], beta=p[2], alpha=p[0] / 2, nu=p[0] * p[2]),
+        lambda s, p: gneiting(s, p[3], p[1], p[2], p[0] / 2, p[0] * p[2]),
+    ),
+    "Gneiting in a sum": (
+        lambda p: bn.Matern(2, p[1], nu=p[0]) + p[0] * bn.Gneiting(2, p[3], ls_time=p[1], beta=p[2]),
+        lambda s, p: matern(s, nu=p[0], ls=p[1]) + p[0] * gneiting(s, p[3], p[1], p[2], 0.5, 0.5),
+    ),
+}
+TUNED = OURS | {
     "Matern12": (lambda p: p[0] * cov.Matern12(2, ls_inv=p[1]), lambda s, p: p[0] * matern(s, ls=1 / p[1])),
     "Matern32": (lambda p: cov.Matern32(2, p[1:3]) * p[0], lambda s, p: p[0] * matern(s, nu=1.5, ls=p[1:3])),
     "Matern52": (lambda p: cov.Matern52(2, [p[1], p[2]]), lambda s, p: matern(s, nu=2.5, ls=p[1:3])),
@@ -31,6 +71,10 @@ TUNED = {
     "reordered columns": (lambda p: cov.Matern12(2, p[1:3], active_dims=[1, 0]), lambda s, p: matern(s[:, ::-1], ls=p[1:3])),
 }  # fmt: skip
 GENERAL = {
+    "ours, squared": (
+        lambda p: bn.Rotated(bn.Matern(2, p[1:3], nu=p[0]) ** 2, p[3]),
+        lambda s, p: matern(turned(s, p[3]), nu=p[0], ls=p[1:3]) ** 2,
+    ),
     "RatQuad": (
         lambda p: p[0] * cov.RatQuad(2, p[1], p[2]) + cov.WhiteNoise(p[3]),
         lambda s, p: p[0] * (1 + cdist(s, s) ** 2 / (2 * p[1] * p[2] ** 2)) ** -p[1] + p[3] ** 2 * np.eye(len(s)),
@@ -97,3 +141,30 @@ def test_the_general_path_handles_blocks_of_very_different_sizes(rng):
     build, dense = GENERAL["RatQuad"]
     value = quickly([], pm.logp(bn.BlockNNGP.dist(cov_func=build(POINT.tolist()), graph=graph), y))()
     np.testing.assert_allclose(value, oracle.logp(graph, dense(sites, POINT), y))
+
+
+@pytest.mark.parametrize("name", OURS)
+def test_our_covariances_work_in_pymcs_own_gp(name, rng):
+    (build, dense), sites, y = OURS[name], rng.random((20, 2)), rng.normal(size=20)
+    with pm.Model() as model:
+        p = pm.Flat("p", shape=4)
+        pm.gp.Marginal(cov_func=build(p)).marginal_likelihood("y", sites, y, sigma=0.5, jitter=0)
+    value, gradient = quickly(model.value_vars, [model.logp(), model.dlogp()])(POINT)
+
+    def expected(point):
+        return stats.multivariate_normal(cov=dense(sites, point) + 0.25 * np.eye(20)).logpdf(y)
+
+    np.testing.assert_allclose(value, expected(POINT))
+    np.testing.assert_allclose(gradient, oracle.gradient(expected, POINT), atol=1e-6)
+    fixed = build(pt.constant(POINT))
+    cross, diagonal = quickly([], [fixed(sites[:5], sites[5:]), fixed(sites, diag=True)])()
+    np.testing.assert_allclose(cross, dense(sites, POINT)[:5, 5:], atol=1e-9)
+    np.testing.assert_allclose(diagonal, np.diag(dense(sites, POINT)))
+
+
+@given(st.floats(0.05, 25))
+def test_the_matern_table_keeps_its_stated_error(nu):
+    r = np.append(0, np.geomspace(4e-11, 1e4, 3000))
+    expected = matern(np.zeros((1, 1)), r[:, None], nu=nu)[0]
+    expected = np.where(np.isfinite(expected), expected, r < 1)  # K overflows where the correlation is one
+    np.testing.assert_allclose(correlations(r**2, nu)[0], expected, atol=1e-10, rtol=0)

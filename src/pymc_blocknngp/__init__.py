@@ -1,9 +1,12 @@
 """Bayesian geostatistics for large data in PyMC, with the block nearest-neighbour Gaussian process."""
 
+from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
+from pymc_blocknngp.regression.fit import fit
+from pymc_blocknngp.regression.result import Fit, load
 from pymc_blocknngp.distribution import BlockNNGP
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
-from pymc_blocknngp.graph.sites import unique_sites
+from pymc_blocknngp.graph.sites import lonlat_to_xyz, unique_sites
 from pymc_blocknngp.inference.collapse import collapse
 from pymc_blocknngp.inference.inla import sample_inla
 from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
@@ -15,7 +18,7 @@ from pymc_blocknngp.prediction.predict import predict
 
 __all__ = [
     "BlockGraph",
-    "BlockNNGP",
+    "BlockNNGP", "Fit", "fit", "load", "lonlat_to_xyz", "Gneiting", "Matern", "Rotated", "Spherical",
     "FieldGibbs",
     "JointMetropolis",
     "SparseCholesky",

@@ -30,6 +30,11 @@ class Draws:
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         return cls(model, {name: a.reshape(shape[0] * shape[1], *a.shape[2:]) for name, a in arrays.items()}, shape)
 
+    def thinned(self, most: int) -> "Draws":
+        """At most so many draws, evenly spaced, as one chain."""
+        step = -(-self.count // most)
+        return Draws(self.model, {name: each[::step] for name, each in self.values.items()}, (1, -(-self.count // step)))
+
     def _sources(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
         # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.
         model, fields = self.model, [field.variable for field in fields_of(self.model)]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
@@ -15,6 +16,11 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pymc_blocknngp.compat import interpreted
 
 Tensor = Any  # a PyTensor variable
+
+
+def as_real(value: Any) -> Tensor:
+    """A float64 tensor. PyTensor would store a Python 0.5 as float32, and compute with it so."""
+    return pt.as_tensor_variable(value).astype("float64")
 
 
 def _is_input(variable: Tensor) -> bool:

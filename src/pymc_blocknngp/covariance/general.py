@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_blocknngp.compat import factor_list
-from pymc_blocknngp.covariance.tuned import as_real, per_column
-from pymc_blocknngp.symbolic import Tensor, frontier, shape_of
+from pymc_blocknngp.covariance.functions import Rotated
+from pymc_blocknngp.covariance.tuned import per_column
+from pymc_blocknngp.symbolic import Tensor, as_real, frontier, shape_of
 
 
 class Template(NamedTuple):
@@ -36,6 +37,8 @@ def _matrix(node: Any, sites: Tensor) -> Tensor:
         return functools.reduce(combine, (_matrix(part, sites) for part in factor_list(node)))
     if type(node) is pm.gp.cov.Exponentiated:
         return _matrix(node.kernel, sites) ** node.power
+    if type(node) is Rotated:
+        return _matrix(node.cov_func, (sites[:, None] * node.rotation()).sum(axis=-1))
     if type(node) is pm.gp.cov.ScaledCov:
         sites = sites[:, node.active_dims]
         scale = pt.as_tensor_variable(node.scaling_func(sites, *(node.args or ()))).ravel()

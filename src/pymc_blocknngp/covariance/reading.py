@@ -11,10 +11,12 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_blocknngp.compat import factor_list, interpreted
+from pymc_blocknngp.covariance.functions import Gneiting, Matern
+from pymc_blocknngp.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.covariance.general import Template, read_general
-from pymc_blocknngp.covariance.tuned import as_real, read_tuned
+from pymc_blocknngp.covariance.tuned import read_tuned
 from pymc_blocknngp.graph.layout import Layout
-from pymc_blocknngp.symbolic import Tensor, shape_of
+from pymc_blocknngp.symbolic import Tensor, as_real, shape_of
 
 
 class BlockCovariance:
@@ -85,9 +87,15 @@ def _conditions(node: Any) -> list[Tensor]:
         return _conditions(node.c)
     if isinstance(node, pm.gp.cov.WhiteNoise):
         return [_check_size(node.sigma, "the sigma of WhiteNoise", (1,)) >= 0]
-    if isinstance(node, pm.gp.cov.Stationary):
-        return [_check_size(node.ls, f"the lengthscale of {type(node).__name__}", (1, node.n_dims)) > 0]
-    return []
+    if not isinstance(node, pm.gp.cov.Stationary):
+        return []
+    columns = node.n_dims - isinstance(node, Gneiting)
+    conditions = [_check_size(node.ls, f"the lengthscale of {type(node).__name__}", (1, columns)) > 0]
+    if isinstance(node, Matern):
+        conditions += [node.nu >= SMOOTHNESS[0], node.nu <= SMOOTHNESS[1]]
+    if isinstance(node, Gneiting):
+        conditions += [node.ls_time > 0, node.alpha > 0, node.alpha <= 1, node.beta >= 0, node.beta <= 1]
+    return conditions
 
 
 def read_covariance(cov_func: Any, d: int) -> tuple[BlockCovariance, Tensor]:
@@ -106,7 +114,7 @@ def read_covariance(cov_func: Any, d: int) -> tuple[BlockCovariance, Tensor]:
     if tuned := read_tuned(cov_func, d):
         (program, parameters), template = tuned, None
     else:
-        program, (template, parameters) = np.empty((0, 3), np.int64), read_general(cov_func, d)
+        program, (template, parameters) = np.empty((0, 4), np.int64), read_general(cov_func, d)
     has_noise = any(isinstance(part, pm.gp.cov.WhiteNoise) for part in parts)
     flag = pt.switch(functools.reduce(pt.and_, conditions, np.True_), 0.0, np.nan)
     return BlockCovariance(program, template, has_noise), parameters + flag

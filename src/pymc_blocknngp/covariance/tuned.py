@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_blocknngp.compat import factor_list
+from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
 from pymc_blocknngp.numerics import covariance as kinds
-from pymc_blocknngp.symbolic import Tensor, shape_of
+from pymc_blocknngp.symbolic import Tensor, as_real, shape_of, value_of
 
 # Each class's kind, and what multiplies its distances. Exact classes only: a subclass may differ.
 _STATIONARY = {
@@ -17,7 +20,11 @@ _STATIONARY = {
     pm.gp.cov.Matern32: (kinds.MATERN32, 1.0),
     pm.gp.cov.Matern52: (kinds.MATERN52, 1.0),
     pm.gp.cov.ExpQuad: (kinds.EXPQUAD, 1.0),
+    Spherical: (kinds.SPHERICAL, 1.0),
+    Matern: (kinds.MATERN, 1.0),
+    Gneiting: (kinds.MATERN, 1.0),
 }
+_CLOSED_FORMS = {0.5: kinds.MATERN12, 1.5: kinds.MATERN32, 2.5: kinds.MATERN52}
 _MOST_FACTORS = 32  # products of sums multiply out; past this the general path is as good
 
 
@@ -25,6 +32,8 @@ class _Factor(NamedTuple):
     kind: int
     metric: Tensor
     rotated: bool = False
+    time: int = -1
+    shape: tuple[Any, ...] = ()
 
 
 class _Term(NamedTuple):
@@ -32,15 +41,24 @@ class _Term(NamedTuple):
     factors: list[_Factor]
 
 
-def as_real(value: Any) -> Tensor:
-    """A float64 tensor. PyTensor would store a Python 0.5 as float32, and compute with it so."""
-    return pt.as_tensor_variable(value).astype("float64")
-
-
 def per_column(value: Any, count: int) -> Tensor:
     """One value, or one a column, as a vector of `count`."""
     vector = as_real(value).ravel()
     return vector[np.zeros(count, int) if shape_of(vector) == (1,) else np.arange(count)]
+
+
+def _stationary(node: Any, d: int) -> _Factor:
+    kind, stretch = _STATIONARY[type(node)]
+    dims, time = node.active_dims, -1
+    shape: tuple[Any, ...] = ()
+    if isinstance(node, Matern):
+        shape = (node.nu,)
+        if all(isinstance(root, Constant) for root in graph_inputs([node.nu])):
+            kind = _CLOSED_FORMS.get(float(value_of(node.nu)), kind)
+    if isinstance(node, Gneiting):
+        dims, time, shape = dims[:-1], int(dims[-1]) % d, (*shape, 1 / node.ls_time, node.alpha, node.beta, node.power)
+    columns = np.eye(d)[dims]
+    return _Factor(kind, columns.T @ (stretch * columns / per_column(node.ls, len(dims))[:, None]), False, time, shape)
 
 
 def _terms(node: Any, d: int) -> list[_Term] | None:
@@ -53,13 +71,14 @@ def _terms(node: Any, d: int) -> list[_Term] | None:
     if type(node) is pm.gp.cov.WhiteNoise:
         return [_Term(as_real(node.sigma).reshape(()) ** 2, [_Factor(kinds.WHITE, flat)])]
     if type(node) in _STATIONARY:
-        kind, stretch = _STATIONARY[type(node)]
-        columns = np.eye(d)[node.active_dims]
+        return [_Term(one, [_stationary(node, d)])]
+    if type(node) is Rotated:
+        inner = _terms(node.cov_func, d)
+        if inner is None or any(factor.time in (0, 1) for term in inner for factor in term.factors):
+            return None
         return [
-            _Term(
-                one,
-                [_Factor(kind, columns.T @ (stretch * columns / per_column(node.ls, len(columns))[:, None]))],
-            )
+            _Term(term.variance, [f._replace(metric=f.metric @ node.rotation(), rotated=True) for f in term.factors])
+            for term in inner
         ]
     if type(node) not in (pm.gp.cov.Add, pm.gp.cov.Prod):
         return None
@@ -81,6 +100,7 @@ def read_tuned(cov_func: Any, d: int) -> tuple[np.ndarray, Tensor] | None:
     program, records = [], []
     for index, term in enumerate(terms):
         for position, factor in enumerate(term.factors or [_Factor(kinds.EXPQUAD, np.zeros((d, d)))]):
-            program.append((index, factor.kind, factor.rotated))
-            records += [as_real(1.0 if position else term.variance)[None], as_real(factor.metric).ravel()]
+            program.append((index, factor.kind, factor.rotated, factor.time))
+            scalars = [1.0 if position else term.variance, *factor.shape]
+            records += [pt.stack(scalars).astype("float64"), np.zeros(kinds.METRIC - len(scalars)), as_real(factor.metric).ravel()]
     return np.array(program, np.int64), pt.concatenate(records)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 
 def first_rows(offending: np.ndarray) -> str:
@@ -105,3 +106,33 @@ def unique_sites(sites: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     first[order] = order[new][np.cumsum(new) - 1]
     kept, index = np.unique(first, return_inverse=True)
     return array[kept], index
+
+
+def lonlat_to_xyz(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Turn degrees into three coordinates in km, on a sphere of radius 6,371 km.
+
+    Distances between the results are chords, on which every covariance stays valid. A chord is 0.1%
+    shorter than its arc at 1,000 km.
+
+    Parameters
+    ----------
+    lon, lat : arrays of shape (n,)
+        Longitudes may run over −180..180, 0..360 or both.
+
+    Returns
+    -------
+    array of shape (n, 3)
+    """
+    east, north = np.atleast_1d(as_floats(lon, "lon"), as_floats(lat, "lat"))
+    if east.ndim != 1 or east.shape != north.shape:
+        raise ValueError(f"lon and lat must both have shape (n,); got {east.shape} and {north.shape}")
+    if not (finite := np.isfinite(east + north)).all():
+        raise ValueError(f"lon or lat is missing or infinite in {first_rows(~finite)}")
+    if (outside := np.abs(north) > 90).any():
+        raise ValueError(f"the latitude is beyond ±90 in {first_rows(outside)}; are lon and lat swapped?")
+    if (outside := np.abs(east) > 720).any():
+        raise ValueError(f"the longitude is beyond ±720 in {first_rows(outside)}; is it in degrees?")
+    # Rounding, to a tenth of a millimetre, makes both ways of writing a longitude the very same site.
+    east = np.round(np.round(east, 9) % 360, 9)
+    across = special.cosdg(north)
+    return 6371.0 * np.column_stack([across * special.cosdg(east), across * special.sindg(east), special.sindg(north)])

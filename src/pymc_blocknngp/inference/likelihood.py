@@ -74,7 +74,7 @@ class ModelLikelihood:
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
         with _CALLING:
-            return Derivatives(*self._forward(eta, *psi))
+            return Derivatives(*map(np.ascontiguousarray, self._forward(eta, *psi)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
         """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""

@@ -20,7 +20,7 @@ from pymc_blocknngp.numerics.covariance import (
 from pymc_blocknngp.numerics.dense import cholesky, tile_count, upper, workspace
 
 Problem = tuple[Matrix, Index, Table, Table, Vector, Vector]
-Scratch = tuple[OutVector, OutVector, OutVector, OutVector]  # R, C's diagonal, coordinates, kept derivatives
+Scratch = tuple[OutVector, OutVector, OutVector, OutVector, OutVector]  # R, C's diagonal, and `covariance_workspace`
 
 # A block is factored as it is unless some site's conditional variance falls under JITTER times its own.
 # Then the diagonal grows by that share, and a hundredfold more at each of two further tries.
@@ -70,8 +70,8 @@ def in_domain(problem: Problem) -> bool:
 
 @kernel
 def new_scratch(problem: Problem, t: int, for_gradient: bool) -> Scratch:
-    points, kept = covariance_workspace(problem[3], problem[0].shape[1], t, for_gradient)
-    return workspace(upper(0, 8 * t) + 64), workspace(8 * t), points, kept
+    points, kept, tables = covariance_workspace(problem[3], problem[4], problem[0].shape[1], t, for_gradient)
+    return workspace(upper(0, 8 * t) + 64), workspace(8 * t), points, kept, tables
 
 
 @kernel
@@ -82,14 +82,14 @@ def factor_block(problem: Problem, k: int, scratch: Scratch, parents_only: bool)
     the parents' rows of R hold all that kriging needs.
     """
     sites, members, table, program, parameters, nugget = problem
-    matrix, diagonal, points, kept = scratch
+    matrix, diagonal, points, kept, tables = scratch
     rows = members[table[k, START] : table[k + 1, START]]
     size, t = len(rows), tile_count(len(rows))
     factored = table[k, PARENTS] if parents_only else size
     jitter = 0.0
     for _ in range(4):
         if len(program):
-            fill(sites, rows, program, parameters, points, kept, matrix)
+            fill(sites, rows, program, parameters, tables, points, kept, matrix)
         else:
             copy_given(parameters[table[k, MATRIX] :], table[k, STRIDE], size, matrix)
         for i in range(size):

@@ -22,6 +22,8 @@ _ROW, _BITS = ir.VectorType(_DOUBLE, 8), ir.VectorType(_WORD, 8)
 _LANES = range(8)
 _FUSE = ("contract",)  # multiply-adds may fuse; nothing is reordered, so sums repeat exactly
 
+FIRST_OCTAVE, LAST_OCTAVE = -71, 14  # `look_up` covers these powers of two, and holds other entries to the ends
+
 Rows = list[Any]
 
 
@@ -93,7 +95,7 @@ class _Emitter:
 
 
 def _constant(value: float) -> Any:
-    return _ROW([value] * 8)
+    return _ROW([float(value)] * 8)
 
 
 def _operation(returns: Any) -> Callable[..., Any]:
@@ -155,9 +157,8 @@ def total(e: _Emitter, tile: Rows) -> Any:
     return functools.reduce(e.builder.fadd, [e.builder.extract_element(row, _INT(c)) for c in _LANES])
 
 
-@_operation(TILE)
-def transpose(e: _Emitter, tile: Rows) -> Rows:
-    """Tᵀ, by swapping off-diagonal squares of side 1, 2 and 4."""
+def _transposed(e: _Emitter, tile: Rows) -> Rows:
+    """By swapping off-diagonal squares of side 1, 2 and 4."""
     rows = list(tile)
     for side in (1, 2, 4):
         upper = [8 + c - side if c & side else c for c in _LANES]
@@ -166,6 +167,12 @@ def transpose(e: _Emitter, tile: Rows) -> Rows:
             pair = rows[r], rows[r + side]
             rows[r], rows[r + side] = e.shuffle(*pair, upper), e.shuffle(*pair, lower)
     return rows
+
+
+@_operation(TILE)
+def transpose(e: _Emitter, tile: Rows) -> Rows:
+    """Tᵀ."""
+    return _transposed(e, tile)
 
 
 @_operation(TILE)
@@ -183,7 +190,7 @@ def minimum(e: _Emitter, tile: Rows, bound: Rows) -> Rows:
 
 @_operation(TILE)
 def decay(e: _Emitter, tile: Rows) -> Rows:
-    """exp(−x) for x ≥ 0, to a few units in the last place; libm's exp is scalar and five times slower.
+    """exp(−x) for x > −700, to a few units in the last place; libm's exp is scalar and five times slower.
 
     −x = k log 2 + r with |r| ≤ ½ log 2, and exp(r) is a Taylor polynomial. From x = 100 on the result is
     zero, which keeps slow subnormal numbers out of the factorisation.
@@ -199,10 +206,60 @@ def decay(e: _Emitter, tile: Rows) -> Rows:
             remainders.append(e.minus_product(high, k, _constant(1.42860682030941723212e-6)))
         series = e.polynomial(remainders, [1 / math.factorial(i) for i in range(13)])
         for r, row, value in zip(group, shifted, series, strict=True):
-            scaled = b.add(b.bitcast(value, _BITS), b.shl(b.bitcast(row, _BITS), _BITS([52] * 8)))
+            scaled = b.add(b.bitcast(value, _BITS), b.shl(b.bitcast(row, _BITS), _bits(52)))
             near = b.fcmp_ordered("<", tile[r], _constant(100.0))
             result.append(b.select(near, b.bitcast(scaled, _ROW), _constant(0.0)))
     return result
+
+
+def _bits(value: int) -> Any:
+    return _BITS([value] * 8)
+
+
+@_operation(TILE)
+def log(e: _Emitter, tile: Rows) -> Rows:
+    """log x = k log 2 + 2 atanh((m − 1)/(m + 1)), for positive x = 2ᵏm with m between √½ and √2."""
+    b, result = e.builder, []
+    for row in tile:
+        k = b.ashr(b.sub(b.bitcast(row, _BITS), _bits(0x3FE6A09E667F3BCD)), _bits(52))
+        m = b.bitcast(b.sub(b.bitcast(row, _BITS), b.shl(k, _bits(52))), _ROW)
+        z = b.fdiv(b.fsub(m, _constant(1.0)), b.fadd(m, _constant(1.0)))
+        (series,) = e.polynomial([b.fmul(z, z)], [2 / (2 * i + 1) for i in range(11)])
+        result.append(e.minus_product(b.fmul(z, series), b.sitofp(k, _ROW), _constant(-math.log(2))))
+    return result
+
+
+def _pieces(e: _Emitter, table: Any, offset: Any, row: Any) -> tuple[Rows, Any, Any]:
+    """For each s of a row: its polynomial's coefficients, its place x in [−1, 1] on that piece, and dx/ds.
+
+    A piece is an eighth of an octave, so its number is the leading bits of s.
+    """
+    b, bits = e.builder, e.builder.bitcast(row, _BITS)
+    for test, octave in (("<", FIRST_OCTAVE), (">", LAST_OCTAVE)):
+        bits = b.select(b.icmp_signed(test, bits, bound := _bits(1023 + octave << 52)), bound, bits)
+    starts = b.shl(b.sub(b.lshr(bits, _bits(49)), _bits(1023 + FIRST_OCTAVE << 3)), _bits(3))
+    coefficients = _transposed(e, [e.row(table, b.add(offset, b.extract_element(starts, _INT(c)))) for c in _LANES])
+    fraction = b.or_(b.and_(b.shl(bits, _bits(3)), _bits(2**52 - 1)), _bits(1024 << 52))
+    stretch = b.shl(b.sub(_bits(2 * 1023 + 4), b.lshr(bits, _bits(52))), _bits(52))  # 16 / 2^octave
+    return coefficients, b.fsub(b.bitcast(fraction, _ROW), _constant(3.0)), b.bitcast(stretch, _ROW)
+
+
+def _horner(e: _Emitter, coefficients: Rows, x: Any) -> Any:
+    minus_x = e.builder.fneg(x)
+    return functools.reduce(lambda total, next_one: e.minus_product(next_one, total, minus_x), coefficients[::-1])
+
+
+@_operation(TILE)
+def look_up(e: _Emitter, table: Any, offset: Any, tile: Rows) -> Rows:
+    """The piecewise polynomial at `table[offset]`, at each entry."""
+    return [_horner(e, *_pieces(e, table, offset, row)[:2]) for row in tile]
+
+
+@_operation(TILE)
+def look_up_slope(e: _Emitter, table: Any, offset: Any, tile: Rows) -> Rows:
+    """The derivative of `look_up`."""
+    b, found = e.builder, (_pieces(e, table, offset, row) for row in tile)
+    return [b.fmul(_horner(e, [b.fmul(c[i], _constant(i)) for i in range(1, 8)], x), stretch) for c, x, stretch in found]
 
 
 def _product(e: _Emitter, tile: Rows, left: Any, right: Any, count: Any, strides: tuple[int, int]) -> Rows:

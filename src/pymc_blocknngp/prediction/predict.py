@@ -67,7 +67,7 @@ def predict(
     draws = Draws.of(idata, model)
     noise = _noise_variance(model, chosen) if pred_noise else 0.0
     mean, noise = per_site(mu, "mu", len(sites), "new site"), per_site(noise, "noise", len(sites))
-    mixture, _ = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar)
+    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
 
 
@@ -103,8 +103,8 @@ def _fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, i
 @one_blas_thread()
 def predictive_mixture(
     draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool
-) -> tuple[Mixture, list[Group]]:
-    """The distribution of mu + w + N(0, noise) at `sites`, and the draws behind each of its components."""
+) -> Mixture:
+    """The distribution of mu + w + N(0, noise) at `sites`."""
     pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
     cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
     features, most, values_of = _fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
@@ -130,4 +130,4 @@ def predictive_mixture(
                     mean += means[:, piece.new].T
                     builder.add(piece.new, some, mean, variance[:, None] + noises[:, piece.new].T)
                 advance(len(some))
-    return builder.finish(), components
+    return builder.finish()

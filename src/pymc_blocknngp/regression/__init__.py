@@ -1,0 +1,1 @@
+"""`fit`: spatial regression from a table and a formula."""

@@ -1,0 +1,146 @@
+"""`fit`: the short way in."""
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_blocknngp.compat import Trace
+from pymc_blocknngp.graph.blockgraph import BlockGraph
+from pymc_blocknngp.graph.builders import as_count
+from pymc_blocknngp.inference.completion import traced_variables
+from pymc_blocknngp.inference.inla import CHAINS, sample_inla
+from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
+from pymc_blocknngp.regression import table as tables
+from pymc_blocknngp.regression.dataset import Dataset, Roles, clean_columns, warn_of_degrees
+from pymc_blocknngp.regression.families import FAMILIES
+from pymc_blocknngp.regression.formula import Formula, quote_columns
+from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model, choose_form, default_graph
+from pymc_blocknngp.regression.pilot import pilot_scale
+from pymc_blocknngp.regression.priors import Prior, default_priors
+from pymc_blocknngp.regression.result import Fit
+
+METHODS = ("inla", "nuts", "collapsed", "full")
+_STORED_FIELD = 5_000_000  # draws × sites up to which the trace holds a latent field
+
+
+def fit(
+    formula: str, data: Any, *, sites: Sequence[str] | None = None, family: str = "gaussian", method: str = "inla",
+    cov: Any = "matern12", lonlat: bool = False, time: str | None = None, offset: str | None = None,
+    trials: str | None = None, groups: str | Sequence[str] | None = None, noise_sd: str | None = None,
+    graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None, draws: int | None = None,
+    random_seed: Any = None, progressbar: bool = True,
+) -> Fit:  # fmt: skip
+    """Fit a regression with a spatial field, and return its full posterior.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``, in formulaic's syntax.
+    data : pandas, Polars or GeoPandas table
+        Rows whose response is missing are left out, with a warning.
+    sites : list of str
+        The coordinate columns. A GeoDataFrame's points and CRS are used if this is not given.
+    family : str
+        "gaussian"; "gamma", "poisson", "negative_binomial" or "zero_inflated_poisson", with a log link;
+        "bernoulli" or "binomial", with a logit link.
+    method : {"inla", "nuts", "collapsed", "full"}
+    cov : str, pm.gp.cov object or function
+        "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated) or
+        "spherical". Or a covariance of your own, whose parameters are numbers or ``.dist()`` variables,
+        or a function that makes one, with its priors, inside the model.
+    lonlat : bool
+        ``sites`` are longitude and latitude in degrees. The lengthscale is then in km.
+    time : str, optional
+        A column of numbers or datetimes, which adds a ``time_lengthscale``: in days for datetimes.
+    offset : str, optional
+        A column added to the predictor, on the link scale: the logarithm of an exposure, say.
+    trials : str, optional
+        The binomial family's column of trials.
+    groups : str or list of str, optional
+        Columns of labels. Each adds Normal effects ``{name}_effect``, with sd ``{name}_sd``.
+    noise_sd : str, optional
+        A column of known measurement sds, whose squares are added to the Gaussian family's nugget.
+    graph : BlockGraph, optional
+        On the data's sites. By default one is chosen by the family and the size.
+    priors : dict, optional
+        Such as ``{"lengthscale": pm.Gamma.dist(2, 1)}``. The result's repr shows the defaults.
+    draws : int, optional
+        In each chain: 500 for INLA's four, and 1,000 for the other methods.
+    random_seed, progressbar
+        As in ``pm.sample``.
+
+    Examples
+    --------
+    >>> result = fit("FCH ~ PTC", data, sites=["x", "y"])
+    >>> result.summary()
+    >>> result.predict(new_data)
+    """
+    _check_choices(formula, family, method, cov, trials, noise_sd)
+    draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
+    table, crs = tables.as_table(data, "data"), None
+    if sites is None:
+        table, sites = tables.with_geometry(table, data), tables.GEOMETRY
+        crs, lonlat = data.crs and data.crs.to_wkt(), lonlat or bool(data.crs and data.crs.is_geographic)
+    names = _as_list(sites)
+    if not names or not all(isinstance(name, str) for name in names) or (lonlat and len(names) != 2):
+        raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {sites!r}")
+    if not lonlat:
+        warn_of_degrees(names)
+    parsed = Formula(quote_columns(formula, table.columns), _callers_functions())
+    kind = None if time is None else tables.times(table, time)[1]
+    roles = Roles(parsed.text, family, names, bool(lonlat), crs, time, kind, offset, trials, noise_sd, _as_list(groups))
+    dataset = Dataset(clean_columns(table, roles, parsed), roles, parsed)
+    if left_out := int((~dataset.kept).sum()):
+        warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=2)
+
+    chosen = default_priors(dataset, cov)
+    if unknown := [name for name in priors or {} if name not in chosen]:
+        raise ValueError(f"priors has {unknown}, but this model's parameters are {list(chosen)}")
+    chosen |= {name: Prior.of(dist, name) for name, dist in (priors or {}).items()}
+    specification = Specification(cov, chosen, method, choose_form(dataset, method, graph), graph)  # type: ignore[arg-type]
+    if graph is None:
+        scale = None if time is None else pilot_scale(dataset, specification)
+        specification = specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
+    model = build_model(dataset, specification)
+    return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar))
+
+
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _callers_functions() -> dict[str, Any]:
+    """The functions and modules that the caller of `fit` can see. Other names in a formula must be columns."""
+    caller = inspect.stack(0)[2].frame
+    names = caller.f_globals | dict(caller.f_locals)
+    return {name: each for name, each in names.items() if callable(each) or inspect.ismodule(each)}
+
+
+def _check_choices(formula: Any, family: str, method: str, cov: Any, trials: str | None, noise_sd: str | None) -> None:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text like 'y ~ x'; got {type(formula).__name__}")
+    for name, value, allowed in (("family", family, FAMILIES), ("method", method, METHODS), ("cov", cov, COVARIANCES)):
+        if not (value in allowed if isinstance(value, str) else name == "cov" and callable(value)):
+            raise ValueError(f"{name} must be one of {list(allowed)}; got {value!r}")
+    if (trials is not None) != (family == "binomial"):
+        raise ValueError('family="binomial" needs trials=, and no other family takes it')
+    if noise_sd is not None and family != "gaussian":
+        raise ValueError('noise_sd= is for family="gaussian"')
+    if method == "full" and family != "gaussian":
+        raise ValueError('method="full" is for family="gaussian"; "inla", "collapsed" and "nuts" fit every family')
+
+
+def _sample(model: pm.Model, specification: Specification, draws: int, random_seed: Any, progressbar: bool) -> Trace:
+    method, names = specification.method, None
+    if specification.latent and CHAINS * draws * len(specification.graph.sites) > _STORED_FIELD:
+        names = [each.name for each in model.unobserved_RVs if each.name not in ("w", "w_white")]
+    options = {"model": model, "var_names": names, "random_seed": random_seed, "progressbar": progressbar}
+    if method != "nuts":
+        return {"inla": sample_inla, "collapsed": sample_collapsed, "full": sample_full}[method](draws, **options)  # type: ignore[operator]
+    traced_variables(model, names, 2 * (draws + 1000))
+    seed = int(np.random.default_rng(random_seed).integers(2**31))
+    return pm.sample(draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": seed})
