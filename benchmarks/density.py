@@ -15,15 +15,19 @@ def ours(n, nu, ls, with_gradient=True):
 
     imported, sites = peak_gb(), uniform_sites(n)
     building, graph = timed(lambda: bn.multiscale_graph(sites))
+
+    def free(d, length):
+        return bn.Matern(d, length, nu=pm.HalfFlat("nu", initval=nu))
+
     with pm.Model() as model:
         variance, length, nugget = (
             pm.HalfFlat(k, initval=v) for k, v in (("variance", 1.0), ("ls", ls), ("nugget", NUGGET))
         )
-        cov = variance * {0.5: pm.gp.cov.Matern12, 1.5: pm.gp.cov.Matern32}[nu](2, length)
+        cov = variance * {0.5: pm.gp.cov.Matern12, 1.5: pm.gp.cov.Matern32}.get(nu, free)(2, length)
         data = pm.Data("data", np.zeros(n))
         bn.BlockNNGP("y", pm.Flat("mean"), cov_func=cov, graph=graph, nugget=nugget, observed=data)
     point, logp = model.initial_point(), model.compile_logp(jacobian=False, mode="NUMBA")
-    result = {"graph": building, "at_zero": float(logp(point))}
+    result = {"graph": building, "at_zero": float(logp(point)), "flops": (graph._layout.all_members().sizes ** 3.0).sum() / 3}
     data.set_value(np.random.default_rng(1).normal(size=n))
     result["logp"] = median_time(lambda: logp(point), 31)
     if with_gradient:
@@ -52,10 +56,16 @@ def peer(n, nu, ls, neighbours=30):
     }
 
 
+def multiply_rate():
+    matrix = np.random.default_rng(0).random((2500, 2500))
+    return 2 * 2500**3 / median_time(lambda: matrix @ matrix.T.copy(), 3)
+
+
 def main():
-    rows = []
+    rows, found = [], {}
     for name, case in CASES.items():
         us, them = isolated(ours, N, *case), isolated(peer, N, *case)
+        found[name], rate = us, isolated(multiply_rate)
         rows.append(
             {
                 "covariance": name,
@@ -65,12 +75,16 @@ def main():
                 "KL lower by": us["at_zero"] - them["at_zero"],
                 "with gradient / logp": us["gradient"] / us["logp"],
                 "one thread / two": isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")["logp"] / us["logp"],
+                "Cholesky rate / dgemm's": us["flops"] / us["logp"] / rate,
                 "graph (s)": us["graph"],
                 "GPBoost set-up (s)": them["graph"],
                 "GB above imports": us["memory"],
             }
         )
     report("The density at 100,000 sites", rows)
+    free = isolated(ours, N, 1.3, 0.1)
+    ratios = {f"{name}: free ν / Matérn 3/2": free[name] / found["Matérn 3/2"][name] for name in ("logp", "gradient")}
+    report("Estimated smoothness, and the machine", [ratios | {"dgemm (GFLOP/s)": 1e-9 * rate}])
 
 
 if __name__ == "__main__":

@@ -1,22 +1,26 @@
 """Timing, memory and reporting. Each contestant runs in a process of its own, one at a time."""
 
+import importlib
 import json
 import os
 import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parent.parent
+FIGURES = ROOT / "docs" / "figures"
+QUIET = {"random_seed": 0, "progressbar": False}
 
 
 def isolated(function, *arguments, **environment):
     """Call a function in a new process and return its JSON result. Thread pools slow each other down."""
-    module = sys.modules[function.__module__].__spec__.name
+    module = _module(function)
     call = f"import json, {module} as m; print('\\n' + json.dumps(m.{function.__name__}(*{arguments!r})))"
     done = subprocess.run(
         [sys.executable, "-c", call], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
@@ -63,3 +67,40 @@ def report(title, rows):
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines = [names, ["---"] * len(names), *([cell(row.get(name, "")) for name in names] for row in rows)]
     print(f"\n### {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True)
+
+
+def on_two_cores(function, cases):
+    """Call a function for each tuple of arguments, in two processes of one thread each."""
+    with ThreadPoolExecutor(2) as pool:
+        threads = dict.fromkeys(("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        halves = [pool.submit(isolated, call_each, _module(function), function.__name__, cases[i::2], **threads) for i in range(2)]
+    results = [None] * len(cases)
+    results[::2], results[1::2] = (half.result() for half in halves)
+    return results
+
+
+def call_each(module, name, cases):
+    return [getattr(importlib.import_module(module), name)(*case) for case in cases]
+
+
+def _module(function):
+    return sys.modules[function.__module__].__spec__.name
+
+
+def simulated_table(n):
+    """Uniform sites with y = 1 + 0.5 x + an exponential field (variance 1, lengthscale 0.05) + noise of variance 0.1."""
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+    from pymc_blocknngp.matrices import checked_factors
+    from pymc_blocknngp.numerics.factors import colour
+
+    rng, sites = np.random.default_rng(1), uniform_sites(n)
+    graph = bn.multiscale_graph(sites, block_size=24, n_neighbors=56)  # not the graph that will be fitted
+    field = colour(*graph._layout[1:], checked_factors(graph, pm.gp.cov.Matern12(2, 0.05)), rng.normal(size=(1, n)))[0]
+    table = pd.DataFrame({"east": sites[:, 0], "north": sites[:, 1], "x": rng.normal(size=n), "w": field})
+    return table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=n))
+
+
+def estimates(fit):
+    return {name: f"{row['mean']:.4f} ± {row['sd']:.4f}" for name, row in fit.summary().iterrows()}

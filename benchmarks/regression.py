@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.harness import isolated, peak_gb, real_data, report, timed
+from benchmarks.harness import estimates, isolated, peak_gb, real_data, report, timed
 
 # Response, covariates, coordinates, our family, and GPBoost's.
 CASES = {
@@ -36,11 +36,18 @@ def ours(name):
     formula, y = f"{response} ~ {' + '.join(covariates)}", held[response].to_numpy()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*lonlat=True")  # degrees as plane coordinates, as for the peer
-        fitting, fit = timed(lambda: bn.fit(formula, table, sites=sites, family=family, random_seed=0, progressbar=False))
+        fitting, fit = timed(
+            lambda: bn.fit(formula, table, sites=sites, family=family, random_seed=0, progressbar=False)
+        )
     predicting, result = timed(lambda: fit.predict(held, progressbar=False))
-    print(fit, fit.idata.posterior.attrs)
     covered = float(np.mean((result.lower <= y) & (y <= result.upper)))
-    return {"fit": fitting, "predict": predicting, "score": score(name, y, result["mean"]), "covered": covered, "memory": peak_gb()}
+    return {
+        "fit": fitting,
+        "predict": predicting,
+        "score": score(name, y, result["mean"]),
+        "covered": covered,
+        "memory": peak_gb(),
+    }
 
 
 def peer(name):
@@ -50,12 +57,16 @@ def peer(name):
     x, x_new = (np.column_stack([np.ones(len(each)), each[covariates]]) for each in (table, held))
 
     def fit():
-        model = gpboost.GPModel(gp_coords=table[sites].to_numpy(), cov_function="exponential", gp_approx="vecchia", likelihood=family)
+        model = gpboost.GPModel(
+            gp_coords=table[sites].to_numpy(), cov_function="exponential", gp_approx="vecchia", likelihood=family
+        )
         model.fit(y=table[response].to_numpy(float), X=x)
         return model
 
     fitting, model = timed(fit)
-    predicting, result = timed(lambda: model.predict(gp_coords_pred=held[sites].to_numpy(), X_pred=x_new, predict_var=True))
+    predicting, result = timed(
+        lambda: model.predict(gp_coords_pred=held[sites].to_numpy(), X_pred=x_new, predict_var=True)
+    )
     return {"fit": fitting, "predict": predicting, "score": score(name, held[response].to_numpy(), result["mu"])}
 
 
@@ -70,9 +81,10 @@ def large_poisson(n):
     graph = bn.multiscale_graph(table[["east", "north"]], n_neighbors=128)
     w = pm.draw(bn.BlockNNGP.dist(cov_func=0.5 * pm.gp.cov.Matern12(2, 0.05), graph=graph), random_seed=1)
     table["count"] = rng.poisson(np.exp(1 + 0.5 * table.x + w))
-    seconds, fit = timed(lambda: bn.fit("count ~ x", table, sites=["east", "north"], family="poisson", random_seed=0, progressbar=False))
-    estimates = {name: f"{row['mean']:.4f} ± {row['sd']:.4f}" for name, row in fit.summary().iterrows()}
-    return {"fit (s)": seconds, "peak GB": peak_gb()} | estimates
+    seconds, fit = timed(
+        lambda: bn.fit("count ~ x", table, sites=["east", "north"], family="poisson", random_seed=0, progressbar=False)
+    )
+    return {"fit (s)": seconds, "peak GB": peak_gb()} | estimates(fit)
 
 
 def main(names=(*CASES, "poisson")):

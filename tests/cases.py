@@ -105,3 +105,14 @@ def bcef():
     table = real_data("bcef.csv.gz").query("holdout == 0")
     held = np.arange(len(table)) % 10 == 9
     return table[~held], table[held]
+
+
+def fit(formula, table, **options):
+    """`bn.fit`, seeded and quiet, on the columns e and n."""
+    return bn.fit(
+        formula, table, **{"sites": ["e", "n"], "random_seed": 1, "progressbar": False, "draws": 100} | options
+    )
+
+
+def predict(result, table, **options):
+    return result.predict(table, progressbar=False, **options)

@@ -69,7 +69,7 @@ TUNED = OURS | {
         lambda s, p: p[0] * matern(s[:, 1:], nu=1.5, ls=p[1]) * (matern(s[:, :1], ls=p[2]) + p[3] ** 2 * np.eye(len(s))),
     ),
     "reordered columns": (lambda p: cov.Matern12(2, p[1:3], active_dims=[1, 0]), lambda s, p: matern(s[:, ::-1], ls=p[1:3])),
-}  # fmt: skip
+}
 GENERAL = {
     "ours, squared": (
         lambda p: bn.Rotated(bn.Matern(2, p[1:3], nu=p[0]) ** 2, p[3]),

@@ -155,7 +155,7 @@ def test_changed_data_are_refused(form, name, length, rng):
     case.idata["posterior"] = cases.posterior(**case.draws)
     case.predict()
     pm.set_data({name: np.ones(length)}, model=case.model)
-    with pytest.raises(ValueError, match="have changed.*predict"):
+    with pytest.raises(ValueError, match=r"have changed.*predict"):
         case.predict()
     with pytest.raises(ValueError, match=r"have changed.*predict" if length == 40 else None):
         case.sample_new(case.idata)

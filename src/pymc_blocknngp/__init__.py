@@ -1,8 +1,9 @@
 """Bayesian geostatistics for large data in PyMC, with the block nearest-neighbour Gaussian process."""
 
 from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
-from pymc_blocknngp.regression.fit import fit
-from pymc_blocknngp.regression.result import Fit, load
+from pymc_blocknngp.diagnostics.criteria import lpml, waic
+from pymc_blocknngp.diagnostics.holdout import scores
+from pymc_blocknngp.diagnostics.pointwise import compute_log_likelihood
 from pymc_blocknngp.distribution import BlockNNGP
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
@@ -13,27 +14,49 @@ from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.inference.steps import FieldGibbs, JointMetropolis
 from pymc_blocknngp.matrices import factors, kl_divergence, precision
 from pymc_blocknngp.ops.sparse import SparseCholesky
+from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_graph, plot_precision
+from pymc_blocknngp.plots.posterior import plot_map, plot_variogram
 from pymc_blocknngp.prediction.conditional import conditional
 from pymc_blocknngp.prediction.predict import predict
+from pymc_blocknngp.regression.fit import fit
+from pymc_blocknngp.regression.result import Fit, load
 
 __all__ = [
     "BlockGraph",
-    "BlockNNGP", "Fit", "fit", "load", "lonlat_to_xyz", "Gneiting", "Matern", "Rotated", "Spherical",
+    "BlockNNGP",
     "FieldGibbs",
+    "Fit",
+    "Gneiting",
     "JointMetropolis",
+    "Matern",
+    "Rotated",
     "SparseCholesky",
+    "Spherical",
     "collapse",
+    "compute_log_likelihood",
     "conditional",
     "factors",
+    "fit",
     "kdtree_graph",
     "kl_divergence",
+    "load",
+    "lonlat_to_xyz",
+    "lpml",
     "multiscale_graph",
     "nngp_graph",
+    "plot_accuracy",
+    "plot_correlation",
+    "plot_graph",
+    "plot_map",
+    "plot_precision",
+    "plot_variogram",
     "precision",
     "predict",
     "regular_graph",
     "sample_collapsed",
     "sample_full",
     "sample_inla",
+    "scores",
     "unique_sites",
+    "waic",
 ]

@@ -1,6 +1,7 @@
 """Where PyMC 5 and PyMC 6 differ, and every use of a private name or habit of theirs."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,8 @@ import xarray as xr
 from pytensor.graph.op import Op
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+CALLING = threading.RLock()  # a PyTensor function keeps its arguments in storage that threads would share
 
 Trace = Any  # an xarray.DataTree under PyMC 6, an arviz.InferenceData under PyMC 5
 
@@ -58,15 +61,15 @@ def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
     return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
 
 
-def interpreted(inputs: list[Any], outputs: list[Any], seed: Any = None) -> Callable[..., list[np.ndarray]]:
+class interpreted:
     """A function that runs on NumPy and starts at once, for graphs that are small or seldom called."""
-    function = pm.compile(inputs, outputs, random_seed=seed, mode="FAST_COMPILE", on_unused_input="ignore")
 
-    def call(*arguments: Any) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            return function(*arguments)
+    def __init__(self, inputs: list[Any], outputs: list[Any], seed: Any = None) -> None:
+        self.function = pm.compile(inputs, outputs, random_seed=seed, mode="FAST_COMPILE", on_unused_input="ignore")
 
-    return call
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        with CALLING, np.errstate(all="ignore"):
+            return self.function(*arguments)
 
 
 def group(idata: Trace, name: str) -> xr.Dataset | None:
@@ -96,6 +99,14 @@ def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:
         idata[name] = xr.DataTree(dataset)
     else:
         idata.extend(az.InferenceData(**{name: dataset}), join="right")
+
+
+def smoothed_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's leave-one-out log densities and Pareto shapes, for values of shape (draws, observations)."""
+    values = xr.Dataset({"y": (("chain", "draw", "observation"), log_likelihood[None])})
+    with warnings.catch_warnings(action="ignore"):
+        found = az.loo(new_trace({"posterior": values, "log_likelihood": values}), pointwise=True, reff=1.0)
+    return np.asarray(found.elpd_i if PYMC6 else found.loo_i), np.asarray(found.pareto_k)
 
 
 def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:

@@ -33,7 +33,9 @@ class Draws:
     def thinned(self, most: int) -> "Draws":
         """At most so many draws, evenly spaced, as one chain."""
         step = -(-self.count // most)
-        return Draws(self.model, {name: each[::step] for name, each in self.values.items()}, (1, -(-self.count // step)))
+        return Draws(
+            self.model, {name: each[::step] for name, each in self.values.items()}, (1, -(-self.count // step))
+        )
 
     def _sources(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
         # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.

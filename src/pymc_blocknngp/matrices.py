@@ -32,9 +32,13 @@ def _checked(values: Any) -> Any:
     return values
 
 
+def checked_factors(graph: BlockGraph, cov_func: Any) -> np.ndarray:
+    return _checked(block_factors(fixed_problem(graph, cov_func, 0.0)))
+
+
 def _whitening(graph: BlockGraph, cov_func: Any) -> sp.csr_matrix:
-    problem = fixed_problem(graph, cov_func, 0.0)
-    return whitening_matrix(graph._layout, _checked(block_factors(problem)))
+    values = checked_factors(graph, cov_func)
+    return whitening_matrix(graph._layout, values)
 
 
 def precision(graph: BlockGraph, cov_func: Any) -> sp.csc_matrix:

@@ -102,5 +102,9 @@ def read_tuned(cov_func: Any, d: int) -> tuple[np.ndarray, Tensor] | None:
         for position, factor in enumerate(term.factors or [_Factor(kinds.EXPQUAD, np.zeros((d, d)))]):
             program.append((index, factor.kind, factor.rotated, factor.time))
             scalars = [1.0 if position else term.variance, *factor.shape]
-            records += [pt.stack(scalars).astype("float64"), np.zeros(kinds.METRIC - len(scalars)), as_real(factor.metric).ravel()]
+            records += [
+                pt.stack(scalars).astype("float64"),
+                np.zeros(kinds.METRIC - len(scalars)),
+                as_real(factor.metric).ravel(),
+            ]
     return np.array(program, np.int64), pt.concatenate(records)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from pymc_blocknngp.graph.blockgraph import BlockGraph, check_block_sizes, trusted_graph
 from pymc_blocknngp.graph.layout import Ragged
-from pymc_blocknngp.graph.multiscale import multiscale_blocks
+from pymc_blocknngp.graph.multiscale import BLOCK_SIZE, N_NEIGHBORS, multiscale_blocks
 from pymc_blocknngp.graph.sites import as_scale, as_sites, canonical_order, search_points
 from pymc_blocknngp.graph.spatial import centres, kd_cells, nearest_earlier
 
@@ -44,7 +44,7 @@ class _Sorted:
 
 
 def multiscale_graph(
-    sites: ArrayLike, *, block_size: int = 32, n_neighbors: int = 64, scale: ArrayLike | None = None
+    sites: ArrayLike, *, block_size: int = BLOCK_SIZE, n_neighbors: int = N_NEIGHBORS, scale: ArrayLike | None = None
 ) -> BlockGraph:
     """Build the default graph, which is the most accurate for its cost.
 
@@ -142,7 +142,7 @@ def nngp_graph(sites: ArrayLike, *, n_neighbors: int = 15, scale: ArrayLike | No
 def _grid_shape(count: int, extent: np.ndarray) -> np.ndarray:
     """Cells along each axis, with product `count`. Longer axes get more, and flat ones get one."""
     shape, axes = np.ones(len(extent), np.int64), np.argsort(extent, kind="stable")
-    axes = axes[-max(1, np.count_nonzero(extent)) :]
+    axes = axes[-max(1, int(np.count_nonzero(extent))) :]
     for done, axis in enumerate(axes):
         root = int(count ** (1 / (len(axes) - done)) + 1e-6)
         shape[axis] = next(cells for cells in range(root, 0, -1) if count % cells == 0)

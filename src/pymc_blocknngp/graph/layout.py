@@ -81,6 +81,16 @@ class Layout(NamedTuple):
         own = members.positions() >= counts[members.owners()]
         return Ragged(self.members[own], members.sizes - counts), Ragged(self.members[~own], counts)
 
+    def part(self, blocks: np.ndarray) -> tuple["Layout", np.ndarray]:
+        """Some blocks as a layout of their own, and the rows of its sites in this one."""
+        sizes, parents = np.diff(self.table[:, START])[blocks], self.table[blocks, PARENTS]
+        members = Ragged(np.empty(sizes.sum(), np.int64), sizes)
+        rows, local = np.unique(
+            self.members[self.table[blocks, START][members.owners()] + members.positions()], return_inverse=True
+        )
+        own = members.positions() >= parents[members.owners()]
+        return Layout.of(self.sites[rows], Ragged(local[own], sizes - parents), Ragged(local[~own], parents)), rows
+
     def cost(self) -> float:
         """About how many seconds one thread takes to factor every block. It budgets work, without a clock."""
         sizes = np.diff(self.table[:, START]).astype(float)

@@ -12,6 +12,7 @@ from pymc_blocknngp.graph.spatial import (
     without_repeats,
 )
 
+BLOCK_SIZE, N_NEIGHBORS = 32, 64
 _PROBES = 4
 _BATCH = 1 << 20  # distances computed at once
 
@@ -23,18 +24,23 @@ def multiscale_blocks(points: np.ndarray, block_size: int, n_neighbors: int) -> 
     blocks, parents, coarser = [], [], np.empty(0, np.int64)
     for level in reversed(levels):
         rows = level[rank[level] < 0]
-        count = -(-len(rows) // block_size)
-        cells, order = kd_cells(points[rows], count).padded(), spread_order(count)
-        own = np.where(cells >= 0, rows[cells], -1)
-        ranks = rank.max() + 1 + np.argsort(order)
-        rank[own[own >= 0]] = np.broadcast_to(ranks[:, None], own.shape)[own >= 0]
-        blocks.append(Ragged.unpadded(own[order]))
-        parents.append(Ragged.unpadded(_parents(points, own, rank, rows, coarser, n_neighbors)[order]))
+        own = level_blocks(points, rows, block_size)
+        lists = Ragged.unpadded(own)
+        rank[lists.rows] = rank.max() + 1 + lists.owners()
+        blocks.append(lists)
+        parents.append(Ragged.unpadded(level_parents(points, own, rank, rows, coarser, n_neighbors)))
         coarser = level
     return Ragged.joined(blocks), Ragged.joined(parents)
 
 
-def _parents(
+def level_blocks(points: np.ndarray, rows: np.ndarray, block_size: int) -> np.ndarray:
+    """One level's rows as padded blocks, in an order that spreads the early ones out."""
+    count = -(-len(rows) // block_size)
+    cells = kd_cells(points[rows], count).padded()[spread_order(count)]
+    return np.where(cells >= 0, rows[cells], -1)
+
+
+def level_parents(
     points: np.ndarray, own: np.ndarray, rank: np.ndarray, level: np.ndarray, coarser: np.ndarray, count: int
 ) -> np.ndarray:
     """For each block of a level, the `count` earlier sites that lie nearest to any of its own.
@@ -46,9 +52,10 @@ def _parents(
     trees = [(rows, tree_of(points[rows])) for rows in (coarser, level) if len(rows)]
     own, width = np.where(own >= 0, own, own[:, :1]), own.shape[1]
     result = np.full((len(own), min(count, len(points))), -1)
+    nearby = np.argsort(spread_order(len(own)))  # back in k-d order, so that a batch searches one part of the trees
     step = max(1, _BATCH // (width * (4 * count + 4 * width)))
     for start in range(0, len(own), step):
-        rows = own[start : start + step]
+        rows = own[batch := nearby[start : start + step]]
         sites = points[rows]
         centre = sites.mean(axis=1, keepdims=True)
         probes = _spread_out(sites)
@@ -63,7 +70,7 @@ def _parents(
         candidates = np.sort(candidates, axis=1)[:, ::-1][:, : (candidates >= 0).sum(axis=1).max()]
         distances = _distances(sites - centre, points[candidates] - centre)
         order = np.argsort(np.where(candidates >= 0, distances, np.inf), axis=1, kind="stable")[:, :count]
-        result[start : start + step, : order.shape[1]] = np.take_along_axis(candidates, order, axis=1)
+        result[batch, : order.shape[1]] = np.take_along_axis(candidates, order, axis=1)
     return result
 
 

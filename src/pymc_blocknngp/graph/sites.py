@@ -18,7 +18,7 @@ def as_floats(values: ArrayLike, name: str) -> np.ndarray:
     """A new float64 array, in which every kind of missing value is NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         if hasattr(values, "iloc"):
             values = values.astype(float)  # type: ignore[union-attr]
         array = np.asarray(values)
@@ -63,7 +63,7 @@ def as_scale(scale: ArrayLike | None, d: int) -> np.ndarray:
     """One positive divisor a column."""
     array = np.ones(d) if scale is None else as_floats(scale, "scale")
     if array.shape not in ((), (d,)) or not np.all(np.isfinite(array) & (array > 0)):
-        raise ValueError(f"scale must hold one positive number for each of the {d} columns of sites; got {scale}")
+        raise ValueError(f"scale must hold one positive number for each of the {d} columns of sites; got {scale!r}")
     return np.broadcast_to(array, d).copy()
 
 

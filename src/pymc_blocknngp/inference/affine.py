@@ -155,7 +155,8 @@ def _sum(node: Any, forms: dict[Tensor, Linear]) -> Linear:
 
 
 def _move(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    numbered, parts = {}, []
+    numbered = {}
+    parts: list[Linear] = []
     for each in dict.fromkeys(_moved_inputs(node)):
         numbers = _numbers(each)
         numbered[each] = pt.constant(numbers + sum(len(part.columns) for part in parts), dtype=each.dtype)

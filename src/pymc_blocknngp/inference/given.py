@@ -1,6 +1,5 @@
 """A latent field's posterior given a trace's other variables, for traces that do not hold the field."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -52,10 +51,13 @@ class FieldGivenDraws:
 
         The noise comes in opposite pairs, so that it adds no error to a mean.
         """
-        corrected = functools.lru_cache(1)(lambda leader: self.marginal.corrected(self.state(leader)))
+        latest: dict[int, LatentState] = {}
 
         def draw(group: Group) -> np.ndarray:
-            state, count = corrected(group.leader), len(group.members)
+            if group.leader not in latest:
+                latest.clear()
+                latest[group.leader] = self.marginal.corrected(self.state(group.leader))
+            state, count = latest[group.leader], len(group.members)
             noise = self.marginal.pattern.draw(state.factor, rng.normal(size=(self.marginal.sites, (count + 1) // 2)))
             return state.point.z + (self.shifts(state, group.members)[1] + np.hstack([noise, -noise])[:, :count]).T
 

@@ -7,22 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp.cluster import check_client, mapper
 from pymc_blocknngp.compat import Trace
 from pymc_blocknngp.draws import group_draws
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.completion import build_trace, complete, dataset, traced_variables
 from pymc_blocknngp.inference.coordinates import Coordinates
-from pymc_blocknngp.inference.hyperposterior import HyperPosterior
+from pymc_blocknngp.inference.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.inference.mode import Mode, find_mode
-from pymc_blocknngp.inference.reading import read_model
+from pymc_blocknngp.inference.reading import Reading, read_model
+from pymc_blocknngp.inference.shards import sharded
 from pymc_blocknngp.inference.surrogate import Proposal, Surrogate, draw
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.progress import progress
+from pymc_blocknngp.symbolic import Tensor
 
 CHAINS = 4
 _MOST_HYPERPARAMETERS = 20
 _GOOD, _FAIR, _POOR = 0.03, 0.15, 0.4  # errors in the log density: stop; stop if over budget; warn
-_BUDGET = 3.0  # of a marginal's `cost`, for the integration; half as much again goes on the conditionals
+_BUDGET = 3.0  # of a marginal's `cost`, for the integration; a third as much again goes on the conditionals
 
 
 class Integral(NamedTuple):
@@ -32,8 +35,18 @@ class Integral(NamedTuple):
     error: float
 
 
+def _drop(shared: tuple[HyperPosterior, Evaluation], theta: np.ndarray) -> float:
+    posterior, peak = shared
+    return peak.logp - posterior.evaluate(theta, peak).logp
+
+
 def _integrate(
-    posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Generator, advance: Callable[[], None]
+    posterior: HyperPosterior,
+    mode: Mode,
+    count: int,
+    rng: np.random.Generator,
+    advance: Callable[[], None],
+    client: Any,
 ) -> Integral:
     """Add points where the surrogate is least sure, until it predicts new ones well, and then draw from it.
 
@@ -45,10 +58,12 @@ def _integrate(
 
     coordinates = Coordinates(posterior, mode, advance)
 
+    spread = mapper(client, (posterior, mode.at))
+
     def drops_at(points: np.ndarray) -> np.ndarray:
         drops = []
-        for theta in coordinates.theta(points):
-            drops.append(mode.at.logp - posterior.evaluate(theta, mode.at).logp)
+        for drop in spread(_drop, coordinates.theta(points)):
+            drops.append(drop)
             advance()
         return np.array(drops)
 
@@ -65,6 +80,7 @@ def _integrate(
         expected, found = surrogate.drop(new), drops_at(new)
         relevance = np.exp(-0.5 * np.maximum(np.minimum(expected, found) - d / 2, 0))
         errors.append(float(np.sqrt(np.mean((relevance * np.clip(found - expected, -3, 3)) ** 2))))
+        posterior.evaluations += len(new) * (client is not None)
         points, drops = np.vstack([points, new]), np.append(drops, found)
     u, log_integral = draw(surrogate, proposal.refined(surrogate, design), count, rng)
     error = max(errors[-1], -drops.min() - 2) if coordinates.closed else np.inf  # far above the mode is another hill
@@ -73,7 +89,7 @@ def _integrate(
 
 def sample_inla(
     draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
-    model: pm.Model | None = None,
+    model: pm.Model | None = None, client: Any = None,
 ) -> Trace:  # fmt: skip
     """Approximate the posterior by INLA, in either form and under any likelihood, and draw from it.
 
@@ -83,11 +99,13 @@ def sample_inla(
     Parameters
     ----------
     draws : int
-        The draws in each of four chains. They are independent, so there is nothing to tune or to converge.
+        The draws in each of four chains. They are no Markov chain, so there is nothing to tune or to converge.
     var_names : list of str, optional
         The variables to keep. Leave the field out to save memory; `predict` does not need it.
     random_seed, progressbar, model
         As in ``pm.sample``.
+    client : dask.distributed.Client, optional
+        Spread the response form's blocks, or the latent form's integration points, over its workers.
 
     Returns
     -------
@@ -95,35 +113,44 @@ def sample_inla(
     ``log_marginal_likelihood``, ``density_evaluations`` and ``integration_error``: by how much the
     interpolated log density missed new points. Above 0.4 there is a warning.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    shape = (CHAINS, as_count(draws, "draws", 1))
-    wanted = traced_variables(model, var_names, CHAINS * draws)
-    with one_blas_thread():
-        posterior = HyperPosterior(read_model(model))
-        if len(posterior.start) > _MOST_HYPERPARAMETERS:
-            raise ValueError(
-                f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
-                f"most {_MOST_HYPERPARAMETERS}. Only Normal and Flat variables that enter the predictor linearly are "
-                'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
-            )
-        with progress("Finding the mode", None, progressbar) as advance:
-            mode = find_mode(posterior, advance)
-        with progress("Integrating", None, progressbar) as advance:
-            integral = _integrate(posterior, mode, CHAINS * draws, rng, advance)
-        conditionals = int(
-            np.clip(0.5 * _BUDGET / (posterior.marginal.cost * (1 if posterior.marginal.exact else 2)), 6, 128)
+    model = pm.modelcontext(model)
+    check_client(client)
+    wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
+    reading = read_model(model)
+    if client is not None and not reading.marginal.sites:
+        reading, client = sharded(reading, client), None
+    return inla_trace(reading, draws, wanted, random_seed, progressbar, client)
+
+
+@one_blas_thread()
+def inla_trace(
+    reading: Reading, draws: int, wanted: list[Tensor], random_seed: Any, progressbar: bool, client: Any = None
+) -> Trace:
+    """INLA on a model that has been read. A `client` takes the integration points."""
+    posterior, rng, shape = HyperPosterior(reading), np.random.default_rng(random_seed), (CHAINS, draws)
+    if len(posterior.start) > _MOST_HYPERPARAMETERS:
+        raise ValueError(
+            f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
+            f"most {_MOST_HYPERPARAMETERS}. Only Normal and Flat variables that enter the predictor linearly are "
+            'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
         )
-        groups = group_draws(integral.thetas, conditionals)
-        values = complete(posterior, integral.thetas, groups, mode.at, wanted, rng, progressbar)
+    with progress("Finding the mode", None, progressbar) as advance:
+        mode = find_mode(posterior, advance)
+    with progress("Integrating", None, progressbar) as advance:
+        integral = _integrate(posterior, mode, CHAINS * draws, rng, advance, client)
+    conditionals = int(np.clip(_BUDGET / 3 / posterior.marginal.conditional_cost, 6, 128))
+    values = complete(
+        posterior, integral.thetas, group_draws(integral.thetas, conditionals), mode.at, wanted, rng, progressbar
+    )
 
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not mode.found:
-        warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=2)
+        warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)
     elif integral.error > _POOR:
-        warnings.warn(f"INLA's integration is poor, with an error of {integral.error:.2f}. {advice}", stacklevel=2)
+        warnings.warn(f"INLA's integration is poor, with an error of {integral.error:.2f}. {advice}", stacklevel=4)
     attrs = {
         "log_marginal_likelihood": integral.log_evidence,
         "integration_error": integral.error,
         "density_evaluations": posterior.evaluations,
     }
-    return build_trace(model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)
+    return build_trace(reading.model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)

@@ -87,6 +87,11 @@ class LatentMarginal:
             1 if self.exact else 3
         )
 
+    @property
+    def conditional_cost(self) -> float:
+        """The cost of an evaluation and of correcting its mean."""
+        return self.cost * (1 if self.exact else 5)
+
     def design(self, inputs: Inputs) -> sp.csr_matrix:
         n, k = self.columns.shape
         entries = inputs.weights.ravel(), self.indices.ravel(), np.arange(n + 1, dtype=np.int32) * k
@@ -153,8 +158,10 @@ class LatentMarginal:
         by_factors = cliques.expected_gradient(*self.layout[1:], state.factors, self.pattern.positions, inverse, pair)
         by_factors[self.diagonal] += 1 / state.factors[self.diagonal]
         by_eta = slope - 0.5 * v * skew - curvature * shift
+        by_parameters, by_nugget = factors_pullback(self._problem(inputs), by_factors)
         return Inputs(
-            *factors_pullback(self._problem(inputs), by_factors),
+            by_parameters,
+            by_nugget,
             *coefficient_gradients(inputs, z[n:], inverse[np.diag(self.corner)], u[n:]),
             offset=by_eta,
             weights=by_eta[:, None] * z[self.indices] + slope[:, None] * u[self.indices] - curvature[:, None] * spread,

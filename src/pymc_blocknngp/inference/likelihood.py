@@ -1,7 +1,7 @@
 """A model's log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself."""
 
 import functools
-import threading
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +12,14 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_blocknngp.compat import CALLING
 from pymc_blocknngp.symbolic import Tensor, frontier, shape_of, substitute
 
-_CALLING = threading.Lock()  # a compiled PyTensor function keeps its arguments in shared storage
+
+def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Numba will use object mode")  # for polygamma; the user can do nothing
+        return pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
 
 
 class Derivatives(NamedTuple):
@@ -62,7 +67,7 @@ class ModelLikelihood:
 
     @functools.cached_property
     def _forward(self) -> Any:
-        return pm.compile([self.eta, *self.psi], self._symbolic, mode="NUMBA", on_unused_input="ignore")
+        return _compile([self.eta, *self.psi], self._symbolic)
 
     @functools.cached_property
     def _reverse(self) -> Any:
@@ -70,15 +75,15 @@ class ModelLikelihood:
         total = pointwise.sum() - 0.5 * (v * curvature).sum() + (shift * slope).sum()
         wanted = [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
         gradients = pt.grad(total, wanted, disconnected_inputs="ignore")
-        return pm.compile([self.eta, *self.psi, v, shift], gradients, mode="NUMBA", on_unused_input="ignore")
+        return _compile([self.eta, *self.psi, v, shift], gradients)
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
-        with _CALLING:
+        with CALLING:
             return Derivatives(*map(np.ascontiguousarray, self._forward(eta, *psi)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
         """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""
-        with _CALLING:
+        with CALLING:
             gradients = iter(self._reverse(eta, *psi, v, shift) if any(self.moving) else ())
         return [next(gradients) if moves else None for moves in self.moving]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.compat import Trace, group
+from pymc_blocknngp.compat import Trace, groups_of
 from pymc_blocknngp.draws import Draws, group_draws
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.collapse import collapsed_model
@@ -90,7 +90,7 @@ def sample_collapsed(
     groups = group_draws(thetas, found.count if reading.marginal.exact else _CORRECTED)
     with one_blas_thread():
         values = complete(posterior, thetas, groups, step.mode.at, wanted, rng, progressbar)
-    return build_trace(model, values, found.shape, group(chain, "sample_stats"), {})
+    return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], {})
 
 
 def sample_full(
@@ -120,4 +120,4 @@ def sample_full(
     chain = _run(snapshot, JointMetropolis(model=snapshot), options, rng, var_names=recorded)
     found = Draws.of(chain, snapshot)
     values = Derived(model, wanted, list(found.values), rng)(found.values, found.count)
-    return build_trace(model, {name: values[name] for name in names}, found.shape, group(chain, "sample_stats"), {})
+    return build_trace(model, {name: values[name] for name in names}, found.shape, groups_of(chain)["sample_stats"], {})

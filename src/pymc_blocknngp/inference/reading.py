@@ -106,7 +106,8 @@ def read_model(model: Any, *, backend: str = "builtin", field_name: str | None =
     columns, weights = _design(linear_parts(predictors, latents + coefficients), field, observed)
     zeros = {each: pt.zeros(shape_of(each), dtype="float64") for each in latents + coefficients}
     offset = pt.concatenate([each.ravel() for each in substitute(predictors, zeros)])
-    likelihood, psi = None, []
+    likelihood = None
+    psi: list[Tensor] = []
     if latents:
         likelihood, psi = read_likelihood(likelihoods, [data[rv] for rv in observed], predictors, parameters)
     expanded = field.covariance.expand(field.parameters, field.graph._layout, shared)

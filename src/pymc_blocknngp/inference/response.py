@@ -39,10 +39,11 @@ class ResponseMarginal:
             f"the response form with {count:,} coefficients",
             "Use the latent form, which keeps them sparse.",
         )
-        self.cost = self.layout.cost() * (1 + count / 50) * (1 if len(self.program) else 10)
+        self.cost = self.conditional_cost = self.layout.cost() * (1 + count / 50) * (1 if len(self.program) else 10)
+        self.rows = len(columns)
         self._prepared: tuple[Any, ...] = (None, None)
 
-    def _values(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """(η, X) at the least-squares β, and that β. Large means would otherwise cancel in the Gram matrix."""
         offset, weights, *result = self._prepared
         if offset is not inputs.offset or weights is not inputs.weights:
@@ -56,12 +57,16 @@ class ResponseMarginal:
             self._prepared = (inputs.offset, inputs.weights, *result)
         return result[0], result[1]
 
-    def _forms(self, inputs: Inputs, values: np.ndarray, with_gradient: bool) -> tuple[Any, ...]:
-        return quadratic_forms((*self.layout, self.program, inputs.parameters, inputs.nugget), values, with_gradient)
+    def _start(self, inputs: Inputs) -> np.ndarray:
+        return self.values(inputs)[1]
+
+    def _forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
+        """`quadratic_forms` of the values; with a `mix`, of their product with it, and with the gradient."""
+        problem, values = (*self.layout, self.program, inputs.parameters, inputs.nugget), self.values(inputs)[0]
+        return quadratic_forms(problem, values if mix is None else values @ mix, mix is not None)
 
     def evaluate(self, inputs: Inputs, start: Any = None, tolerance: float = 0.0) -> ResponseState | None:
-        values, beta = self._values(inputs)
-        log_det, gram, *_ = self._forms(inputs, values, False)
+        beta, (log_det, gram, *_) = self._start(inputs), self._forms(inputs, None)
         try:
             lower = linalg.cholesky(gram[1:, 1:] + np.diag(inputs.prior_precision), lower=True)
         except ValueError:  # not positive definite, or not finite
@@ -69,22 +74,27 @@ class ResponseMarginal:
         root = linalg.solve_triangular(lower, np.eye(self.count), lower=True).T
         step = root @ (root.T @ (inputs.prior_precision * (inputs.prior_mean - beta) - gram[0, 1:]))
         mix = np.append(1, step)
-        logp = -0.5 * (log_det + mix @ gram @ mix + len(values) * np.log(2 * np.pi))
+        logp = -0.5 * (log_det + mix @ gram @ mix + self.rows * np.log(2 * np.pi))
         logp += coefficient_logp(inputs, beta + step) - np.log(np.diag(lower)).sum()
         return ResponseState(float(logp), inputs, beta + step, root) if np.isfinite(logp) else None
 
     def gradient(self, state: ResponseState) -> Inputs:
         """That of the density with S = E[ηηᵀ] = η̂η̂ᵀ + (X root)(X root)ᵀ."""
         _, inputs, mode, root = state
-        values, start = self._values(inputs)
         mix = linalg.block_diag(1.0, root)
-        mix[1:, 0] = mode - start
-        *_, by_parameters, by_nugget, by_values = self._forms(inputs, values @ mix, True)
-        by_x = by_values @ np.vstack([mode, root.T])
+        mix[1:, 0] = mode - self._start(inputs)
+        *_, by_parameters, by_nugget, by_values = self._forms(inputs, mix)
         by_prior = coefficient_gradients(inputs, mode, (root**2).sum(axis=1))
-        by_weights = np.take_along_axis(by_x, self.columns, axis=1)
+        if by_values is None:  # on a cluster, where the offset and X are fixed
+            return Inputs(by_parameters, by_nugget, *by_prior, None, None)
+        by_weights = np.take_along_axis(by_values @ np.vstack([mode, root.T]), self.columns, axis=1)
         return Inputs(by_parameters, by_nugget, *by_prior, by_values[:, 0], by_weights)
 
     def sampler(self, state: ResponseState, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
-        """A function that gives so many draws of β, a row each."""
-        return lambda count: state.mode + rng.normal(size=(count, self.count)) @ state.root.T
+        """A function that gives so many draws of β, a row each. They come in opposite pairs, for an exact mean."""
+
+        def draw(count: int) -> np.ndarray:
+            noise = rng.normal(size=((count + 1) // 2, self.count)) @ state.root.T
+            return state.mode + np.vstack([noise, -noise])[:count]
+
+        return draw

@@ -58,7 +58,7 @@ class MarginalMetropolis(_Step):
     """Adaptive Metropolis on the hyperparameters alone, for their own model."""
 
     name = "marginal_metropolis"
-    stats_dtypes_shapes: ClassVar = {"acceptance_rate": (float, []), "lp": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, []), "lp": (float, [])}
 
     def __init__(self, posterior: HyperPosterior, variables: list[Any], rng: Any = None) -> None:
         self._prepare(posterior, variables, rng)
@@ -120,7 +120,7 @@ class FieldGibbs(_Step):
     """
 
     name = "field_gibbs"
-    stats_dtypes_shapes: ClassVar = {"marginal_lp": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"marginal_lp": (float, [])}
 
     def __init__(self, *, model: pm.Model | None = None, rng: Any = None) -> None:
         self.conditional = _FullConditional(pm.modelcontext(model))

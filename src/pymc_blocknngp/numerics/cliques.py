@@ -90,3 +90,16 @@ def expected_gradient(
             e += i + 1
         multiply(False, False, size, own, size, -1.0, square, factors[table[k, FACTOR] :], 0.0, out[table[k, FACTOR] :])
     return out
+
+
+@kernel
+def precision_diagonal(members: Index, table: Table, factors: Vector, n: int) -> np.ndarray:
+    diagonal = np.zeros(n)
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        for i in range(parents + own):
+            row, total = factors[table[k, FACTOR] + i * own :], 0.0
+            for j in range(own):
+                total += row[j] ** 2
+            diagonal[members[start + i]] += total
+    return diagonal

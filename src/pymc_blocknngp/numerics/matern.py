@@ -1,7 +1,7 @@
 """The Matérn correlation for any smoothness, as a table of polynomials in s = r².
 
 It is a scale mixture, ρ(s) = E exp(−s / 2t) with t ~ Gamma(ν, rate ν), which the trapezoidal rule in log t
-gives to rounding. With four values of t to an octave, each Gaussian's polynomials are those of another,
+gives to rounding. With six values of t to an octave, each Gaussian's polynomials are those of another,
 some octaves along, so the table for a new ν is a weighted sum of rows made once. Bessel's K takes a hundred
 times as long an entry, and has no derivative in ν.
 """
@@ -17,15 +17,16 @@ from pymc_blocknngp.numerics.dense import workspace
 SMOOTHNESS = (0.05, 25.0)
 _OCTAVES = tiles.LAST_OCTAVE - tiles.FIRST_OCTAVE + 1
 TABLE_SIZE = 64 * _OCTAVES  # an octave has eight pieces of eight coefficients
-_LOWEST, _HIGHEST = 4 * (tiles.FIRST_OCTAVE - 8), 4 * 11  # t = 2^(k/4) for k in this range
-_SHIFT = 4 * tiles.FIRST_OCTAVE - _HIGHEST
+_STEPS = 6
+_LOWEST, _HIGHEST = _STEPS * (tiles.FIRST_OCTAVE - 8), _STEPS * 11  # t = 2^(k/6) for k in this range
+_SHIFT = _STEPS * tiles.FIRST_OCTAVE - _HIGHEST
 
 
 def _gaussian_rows() -> np.ndarray:
-    """Row m − _SHIFT holds the pieces of exp(−2^(m/4) x / 2) for x in [1, 2)."""
+    """Row m − _SHIFT holds the pieces of exp(−2^(m/6) x / 2) for x in [1, 2)."""
     nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
     x = 1 + (np.arange(8)[:, None] + (nodes + 1) / 2) / 8
-    exponents = -0.5 * np.exp2(np.arange(_SHIFT, 4 * 8) / 4)[:, None, None] * x
+    exponents = -0.5 * np.exp2(np.arange(_SHIFT, _STEPS * 8) / _STEPS)[:, None, None] * x
     near_one = exponents[:, :1, :1] > -1  # fitting exp − 1 there keeps the digits of a correlation near one
     values = np.where(near_one, np.expm1(exponents), np.exp(exponents))
     pieces = np.linalg.solve(np.vander(nodes, increasing=True), values[..., None])[..., 0]
@@ -42,15 +43,17 @@ def tabulate(nu: float, out: OutVector) -> None:
     digamma, y = -math.log(nu), nu  # ψ(ν) − log ν, by recurrence and then its asymptotic series
     while y < 20:
         digamma, y = digamma - 1 / y, y + 1
-    digamma += math.log(y) - 0.5 / y - (1 / 12 - (1 / 120 - (1 / 252 - 1 / (240 * y * y)) / (y * y)) / (y * y)) / (y * y)
-    step = math.log(2) / 4
+    digamma += (
+        math.log(y) - 0.5 / y - (1 / 12 - (1 / 120 - (1 / 252 - 1 / (240 * y * y)) / (y * y)) / (y * y)) / (y * y)
+    )
+    step = math.log(2) / _STEPS
     for k in range(_LOWEST, _HIGHEST):
         shape = k * step - math.expm1(k * step)
         weight = step * math.exp(nu * (math.log(nu) - 1 + shape) - math.lgamma(nu))
         if weight > 1e-22:
             by_nu = weight * (shape - digamma)
-            for octave in range(1, min(_OCTAVES - 1, (len(_ROWS) + _SHIFT + k + 3) // 4 - tiles.FIRST_OCTAVE)):
-                row = _ROWS[4 * (octave + tiles.FIRST_OCTAVE) - k - _SHIFT]
+            for octave in range(1, min(_OCTAVES - 1, (len(_ROWS) + _SHIFT + k - 1) // _STEPS + 1 - tiles.FIRST_OCTAVE)):
+                row = _ROWS[_STEPS * (octave + tiles.FIRST_OCTAVE) - k - _SHIFT]
                 values, slopes = out[64 * octave :], out[TABLE_SIZE + 64 * octave :]
                 for i in range(64):
                     values[i] += weight * row[i]

@@ -259,7 +259,9 @@ def look_up(e: _Emitter, table: Any, offset: Any, tile: Rows) -> Rows:
 def look_up_slope(e: _Emitter, table: Any, offset: Any, tile: Rows) -> Rows:
     """The derivative of `look_up`."""
     b, found = e.builder, (_pieces(e, table, offset, row) for row in tile)
-    return [b.fmul(_horner(e, [b.fmul(c[i], _constant(i)) for i in range(1, 8)], x), stretch) for c, x, stretch in found]
+    return [
+        b.fmul(_horner(e, [b.fmul(c[i], _constant(i)) for i in range(1, 8)], x), stretch) for c, x, stretch in found
+    ]
 
 
 def _product(e: _Emitter, tile: Rows, left: Any, right: Any, count: Any, strides: tuple[int, int]) -> Rows:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_blocknngp.covariance.reading import BlockCovariance
 from pymc_blocknngp.graph.extension import Piece
+from pymc_blocknngp.graph.layout import Layout, Ragged
 from pymc_blocknngp.numerics.kriging import krige
 
 
@@ -33,3 +34,19 @@ def krige_piece(
     means, variances = krige(piece_problem(piece, covariance, parameters, nugget), np.ascontiguousarray(values))
     check_factored(variances)
     return means, variances
+
+
+def pair_covariances(
+    covariance: BlockCovariance, parameters: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """C(a, b), C(a, a) and C(b, b) for each pair of rows, on either path.
+
+    Kriging b from a value v at a, under a vast nugget v, gives the mean C(a, b) and the variance C(b, b).
+    """
+    rows, vast = np.arange(2 * len(first)), 1e60
+    ones = np.ones_like(rows)
+    layout = Layout.of(np.vstack([first, second, second, first]), Ragged(rows + len(rows), ones), Ragged(rows, ones))
+    means, variances = krige_piece(
+        Piece(layout, rows, rows), covariance, parameters, np.array([vast]), vast * ones[:, None]
+    )
+    return means[: len(first), 0], variances[len(first) :], variances[: len(first)]

@@ -73,9 +73,10 @@ class MixtureBuilder:
         self.sums, self.squares = np.zeros((2, sites, len(self.counts)))
         self.origin = np.full(sites, np.nan)  # each site's first mean, so that large means do not cancel
 
-    def add(self, rows: np.ndarray, draws: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
-        """Add the normals of some sites and draws; `variances` broadcasts against `means`."""
-        if np.isnan(self.origin[rows[0]]):
+    def add(self, start: int, draws: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
+        """Add the normals of some draws, at the sites from `start` on."""
+        rows = slice(start, start + len(means))
+        if np.isnan(self.origin[start]):
             self.origin[rows] = means[:, 0]
         shifts = means - self.origin[rows, None]
         squares = shifts**2 + variances

@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
+from pymc_blocknngp.cluster import check_client, mapper, slots
 from pymc_blocknngp.compat import Trace
 from pymc_blocknngp.distribution import per_site
 from pymc_blocknngp.draws import Draws, Group, group_draws
 from pymc_blocknngp.fields import Field, find_field
-from pymc_blocknngp.graph.extension import Extension
+from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.graph.sites import as_new_sites
 from pymc_blocknngp.inference.given import FieldGivenDraws
 from pymc_blocknngp.numerics.threads import one_blas_thread
@@ -22,7 +24,7 @@ from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder, check_pro
 from pymc_blocknngp.progress import progress
 from pymc_blocknngp.symbolic import Tensor, is_fixed, shape_of, value_of
 
-_BUDGET = 4.0  # `Layout.cost` spent on factorisations before like draws share one
+_BUDGET = 2.0  # `Layout.cost` spent on factorisations before like draws share one
 _FEWEST_GROUPS, _FEWEST_REDRAWN = 16, 6
 _BATCH = 1 << 25  # draws × sites held at once
 
@@ -30,6 +32,7 @@ _BATCH = 1 << 25  # draws × sites held at once
 def predict(
     idata: Trace, new_sites: ArrayLike, *, mu: Any = 0.0, pred_noise: bool = False, field: str | Tensor | None = None,
     rule: str = "nearest", prob: float = 0.95, progressbar: bool = True, model: pm.Model | None = None,
+    client: Any = None,
 ) -> xr.Dataset:  # fmt: skip
     """Summarise the posterior of ``mu + w`` at new sites, where ``w`` is the zero-mean field.
 
@@ -54,6 +57,8 @@ def predict(
     progressbar : bool
     model : pm.Model, optional
         Needed outside a ``with model:`` block.
+    client : dask.distributed.Client, optional
+        Spread the new sites over its workers.
 
     Returns
     -------
@@ -67,7 +72,7 @@ def predict(
     draws = Draws.of(idata, model)
     noise = _noise_variance(model, chosen) if pred_noise else 0.0
     mean, noise = per_site(mu, "mu", len(sites), "new site"), per_site(noise, "noise", len(sites))
-    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar)
+    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar, client)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
 
 
@@ -89,45 +94,72 @@ def _noise_variance(model: Any, field: Field) -> Tensor:
     return variance
 
 
-def _fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, int, Callable[[Group], np.ndarray]]:
+def fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, int, Callable[[Group], np.ndarray]]:
     """The draws' features, the most groups, and a group's zero-mean field or residuals, shape (draws, sites)."""
     if field.data is not None or not draws.missing([field.variable]):
         evaluate = draws.evaluator([field.variable - field.mu])
         return draws.covariance_features(field), most, lambda group: evaluate(group.members)[0]
     given = FieldGivenDraws(draws, field)
-    affordable = int(0.4 * _BUDGET / (given.marginal.cost * (1 if given.marginal.exact else 2)))
+    affordable = int(0.8 * _BUDGET / given.marginal.conditional_cost)
     most = max(_FEWEST_REDRAWN, min(most, affordable, draws.count // 32))
     return given.features(draws, field), most, given.sampler(np.random.default_rng(0))  # so that results repeat
 
 
+class _Kriging:
+    """The loop over the draws, for any of the pieces. Its groups and batches depend on the whole job alone."""
+
+    def __init__(self, draws: Draws, field: Field, pieces: list[Piece], mu: Tensor, noise: Tensor) -> None:
+        self.covariance, self.sites = field.covariance, sum(len(piece.new) for piece in pieces)
+        cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
+        features, most, self.values_of = fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
+        self.covariance_of, self.new_of = (
+            draws.evaluator([field.parameters, field.nugget]),
+            draws.evaluator([mu, noise]),
+        )
+        self.groups = group_draws(features, most)
+        self.batch = int(np.clip(_BATCH // (self.sites + len(field.graph.sites)), 2, 64))
+        width, self.labels = int(np.clip(2_000_000 // max(self.sites, 1), 8, 64)), np.arange(draws.count)
+        for label, component in enumerate(group_draws(features, width) if draws.count > width else []):
+            self.labels[component.members] = label
+
+    def run(self, pieces: list[Piece], advance: Callable[[int], None]) -> Mixture:
+        """The mixture at the pieces' new sites, in the pieces' order."""
+        starts = np.cumsum([0, *(len(piece.new) for piece in pieces)])
+        builder = MixtureBuilder(starts[-1], self.labels)
+        for leader, members in self.groups:
+            parameters, nugget = (each[0] for each in self.covariance_of([leader]))
+            for some in np.array_split(members, -(-len(members) // self.batch)):
+                values = self.values_of(Group(leader, some))
+                means, noises = (np.broadcast_to(each, (len(some), self.sites)) for each in self.new_of(some))
+                for start, piece in zip(starts, pieces, strict=False):
+                    mean, variance = krige_piece(piece, self.covariance, parameters, nugget, values[:, piece.fitted].T)
+                    mean += means[:, piece.new].T
+                    builder.add(start, some, mean, variance[:, None] + noises[:, piece.new].T)
+                advance(len(some))
+        return builder.finish()
+
+
+def _run_remotely(job: bytes, pieces: list[Piece]) -> Mixture:
+    """Each task opens a copy of its own, since redrawing a field moves a random generator on."""
+    return cloudpickle.loads(job).run(pieces, lambda steps: None)
+
+
 @one_blas_thread()
 def predictive_mixture(
-    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool
+    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool, client: Any
 ) -> Mixture:
     """The distribution of mu + w + N(0, noise) at `sites`."""
+    check_client(client)
     pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
-    cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
-    features, most, values_of = _fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
-    covariance_of, new_of = draws.evaluator([field.parameters, field.nugget]), draws.evaluator([mu, noise])
-
-    width = int(np.clip(2_000_000 // max(len(sites), 1), 8, 64))
-    components = group_draws(np.arange(draws.count)[:, None] if draws.count <= width else features, width)
-    labels = np.empty(draws.count, np.int64)
-    for label, component in enumerate(components):
-        labels[component.members] = label
-    builder = MixtureBuilder(len(sites), labels)
-
-    batch = int(np.clip(_BATCH // (len(sites) + len(field.graph.sites)), 2, 64))
-    with progress("Kriging", draws.count, progressbar) as advance:
-        for leader, members in group_draws(features, most):
-            parameters, nugget = (each[0] for each in covariance_of([leader]))
-            for some in np.array_split(members, -(-len(members) // batch)):
-                values = values_of(Group(leader, some))
-                means, noises = (np.broadcast_to(each, (len(some), len(sites))) for each in new_of(some))
-                for piece in pieces:
-                    known = values[:, piece.fitted].T
-                    mean, variance = krige_piece(piece, field.covariance, parameters, nugget, known)
-                    mean += means[:, piece.new].T
-                    builder.add(piece.new, some, mean, variance[:, None] + noises[:, piece.new].T)
-                advance(len(some))
-    return builder.finish()
+    job = _Kriging(draws, field, pieces, mu, noise)
+    if client is None or not pieces:
+        with progress("Kriging", draws.count, progressbar) as advance:
+            mixture = job.run(pieces, advance)
+    else:
+        shares = [
+            [pieces[i] for i in share]
+            for share in np.array_split(range(len(pieces)), min(len(pieces), len(slots(client))))
+        ]
+        weights, means, variances = zip(*mapper(client, cloudpickle.dumps(job))(_run_remotely, shares), strict=True)
+        mixture = Mixture(weights[0], np.vstack(means), np.vstack(variances))
+    return mixture.rows(np.argsort(np.concatenate([np.arange(0), *(piece.new for piece in pieces)])))

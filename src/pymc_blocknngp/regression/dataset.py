@@ -14,7 +14,9 @@ from pymc_blocknngp.regression.families import FAMILIES
 from pymc_blocknngp.regression.formula import Formula
 
 _MOST_LEVELS = 300
-_LONGITUDE, _LATITUDE = (re.compile(rf"(.*[ _.]|decimal)?({name})([ _.].*)?", re.I) for name in ("lon|long|lng|longitude", "lat|latitude"))
+_LONGITUDE, _LATITUDE = (
+    re.compile(rf"(.*[ _.]|decimal)?({name})([ _.].*)?", re.I) for name in ("lon|long|lng|longitude", "lat|latitude")
+)
 
 
 class Roles(NamedTuple):
@@ -46,9 +48,24 @@ class Rows(NamedTuple):
     noise_variance: np.ndarray | float
     groups: dict[str, np.ndarray]
 
+    @classmethod
+    def joined(cls, parts: list["Rows"]) -> "Rows":
+        """Rows without groups, one part after another."""
+        arrays = (np.concatenate(each) if np.ndim(each[0]) else each[0] for each in list(zip(*parts, strict=True))[:5])
+        return cls(*arrays, groups={})  # type: ignore[misc, arg-type]
+
     def take(self, rows: Any) -> "Rows":
         arrays = (each[rows] if np.ndim(each) else each for each in self[:5])  # type: ignore[index]
         return Rows(*arrays, groups={name: codes[rows] for name, codes in self.groups.items()})  # type: ignore[misc, arg-type]
+
+
+class NewRows(NamedTuple):
+    """A new table's index, which rows are complete, their arrays if there are any, and what the others lack."""
+
+    labels: pd.Index
+    complete: np.ndarray
+    rows: Rows | None
+    fault: str | None
 
 
 def warn_of_degrees(sites: list[str]) -> None:
@@ -61,7 +78,9 @@ def warn_of_degrees(sites: list[str]) -> None:
 
 
 def _is_missing(values: Any) -> np.ndarray:
-    return np.asarray(values.isna()) if isinstance(values.dtype, pd.CategoricalDtype) else ~np.isfinite(np.asarray(values))
+    return (
+        np.asarray(values.isna()) if isinstance(values.dtype, pd.CategoricalDtype) else ~np.isfinite(np.asarray(values))
+    )
 
 
 def clean_columns(table: pd.DataFrame, roles: Roles, formula: Formula) -> pd.DataFrame:
@@ -84,7 +103,9 @@ class Dataset:
             raise ValueError(f"the response {formula.response_columns} has no values")
         table = columns[self.kept].reset_index(drop=True)
         for name in table:
-            self._require(~_is_missing(table[name]), f"column '{name}' is missing or infinite", "drop or fill those rows")
+            self._require(
+                ~_is_missing(table[name]), f"column '{name}' is missing or infinite", "drop or fill those rows"
+            )
         self.levels = {name: tables.labels(table, name).categories for name in self._labelled(table)}
         for name in set(formula.covariate_columns) & set(self.levels):
             if isinstance(table[name].dtype, pd.CategoricalDtype):
@@ -98,7 +119,9 @@ class Dataset:
         if response.shape[1] != 1:
             raise ValueError(f"the formula must have one response; it has {list(response)}")
         for name, values in [*response.items(), *design.items()]:
-            self._require(np.isfinite(values.to_numpy()), f"the term '{name}' is not finite", "check its transformation")
+            self._require(
+                np.isfinite(values.to_numpy()), f"the term '{name}' is not finite", "check its transformation"
+            )
         self.response, self.y, self.coefficients = response.columns[0], response.to_numpy()[:, 0], list(design)
         self.rows = self._rows(table, design.to_numpy(), self.kept)
         self._check_response()
@@ -144,8 +167,7 @@ class Dataset:
         if np.ptp(shares) == 0 and (self.roles.trials is None or shares[0] in (0, 1)):
             raise ValueError(f"the response '{self.response}' is constant, so there is nothing to fit")
 
-    def new_rows(self, data: Any) -> tuple[pd.Index, np.ndarray, Rows | None]:
-        """A new table's index, which of its rows are complete, and their arrays if there are any."""
+    def new_rows(self, data: Any) -> NewRows:
         table, roles = tables.as_table(data, "new_data"), self.roles
         if roles.sites == list(tables.GEOMETRY):
             table = tables.with_geometry(table, data, roles.crs)
@@ -158,8 +180,14 @@ class Dataset:
         if roles.time is not None:
             clean[roles.time], kind = tables.times(table, roles.time)
             if kind != roles.time_kind and len(table):
-                words: Mapping[Any, str] = {"number": "numbers", "naive": "datetimes with no time zone", "aware": "datetimes with a time zone"}
-                raise ValueError(f"column '{roles.time}' holds {words[kind]}, but was fitted as {words[roles.time_kind]}")
+                words: Mapping[Any, str] = {
+                    "number": "numbers",
+                    "naive": "datetimes with no time zone",
+                    "aware": "datetimes with a time zone",
+                }
+                raise ValueError(
+                    f"column '{roles.time}' holds {words[kind]}, but was fitted as {words[roles.time_kind]}"
+                )
         new = pd.DataFrame(clean)
         missing = pd.DataFrame({name: _is_missing(new[name]) for name in new})
         complete = ~missing.any(axis=1).to_numpy()
@@ -171,9 +199,8 @@ class Dataset:
             faulty += list(design.columns[~finite.all(axis=0)])
             complete[complete] = usable = finite.all(axis=1)
             rows = self._rows(new[usable], design.to_numpy()[usable], complete) if usable.any() else None
-        if faulty:
-            warnings.warn(f"{faulty} are missing or infinite in {first_rows(~complete)}, which get NaN", stacklevel=3)
-        return table.index, complete, rows
+        fault = f"{faulty} are missing or infinite in {first_rows(~complete)}" if faulty else None
+        return NewRows(table.index, complete, rows, fault)
 
     def _match_levels(self, new: pd.DataFrame) -> None:
         for name in set(self.formula.covariate_columns) & set(self.levels):

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp.cluster import check_client, is_dask
 from pymc_blocknngp.compat import Trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.completion import traced_variables
 from pymc_blocknngp.inference.inla import CHAINS, sample_inla
 from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
+from pymc_blocknngp.regression import distributed
 from pymc_blocknngp.regression import table as tables
 from pymc_blocknngp.regression.dataset import Dataset, Roles, clean_columns, warn_of_degrees
 from pymc_blocknngp.regression.families import FAMILIES
@@ -32,7 +34,7 @@ def fit(
     cov: Any = "matern12", lonlat: bool = False, time: str | None = None, offset: str | None = None,
     trials: str | None = None, groups: str | Sequence[str] | None = None, noise_sd: str | None = None,
     graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None, draws: int | None = None,
-    random_seed: Any = None, progressbar: bool = True,
+    random_seed: Any = None, progressbar: bool = True, client: Any = None,
 ) -> Fit:  # fmt: skip
     """Fit a regression with a spatial field, and return its full posterior.
 
@@ -40,7 +42,7 @@ def fit(
     ----------
     formula : str
         Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``, in formulaic's syntax.
-    data : pandas, Polars or GeoPandas table
+    data : pandas, Polars, GeoPandas or Dask table
         Rows whose response is missing are left out, with a warning.
     sites : list of str
         The coordinate columns. A GeoDataFrame's points and CRS are used if this is not given.
@@ -72,6 +74,8 @@ def fit(
         In each chain: 500 for INLA's four, and 1,000 for the other methods.
     random_seed, progressbar
         As in ``pm.sample``.
+    client : dask.distributed.Client, optional
+        Run INLA on its workers. With a Dask DataFrame, no process ever holds all the rows.
 
     Examples
     --------
@@ -81,7 +85,10 @@ def fit(
     """
     _check_choices(formula, family, method, cov, trials, noise_sd)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
-    table, crs = tables.as_table(data, "data"), None
+    check_client(client)
+    if client is not None and method != "inla":
+        raise ValueError('client= is for method="inla"')
+    table, crs = data if is_dask(data) else tables.as_table(data, "data"), None
     if sites is None:
         table, sites = tables.with_geometry(table, data), tables.GEOMETRY
         crs, lonlat = data.crs and data.crs.to_wkt(), lonlat or bool(data.crs and data.crs.is_geographic)
@@ -91,10 +98,13 @@ def fit(
     if not lonlat:
         warn_of_degrees(names)
     parsed = Formula(quote_columns(formula, table.columns), _callers_functions())
+    if is_dask(data):
+        distributed.check_supported(client, family, groups, graph)
+        table, count = distributed.sample_rows(client, data, parsed, [*names, time, offset, noise_sd])
     kind = None if time is None else tables.times(table, time)[1]
     roles = Roles(parsed.text, family, names, bool(lonlat), crs, time, kind, offset, trials, noise_sd, _as_list(groups))
     dataset = Dataset(clean_columns(table, roles, parsed), roles, parsed)
-    if left_out := int((~dataset.kept).sum()):
+    if left_out := count.missing if is_dask(data) else int((~dataset.kept).sum()):
         warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=2)
 
     chosen = default_priors(dataset, cov)
@@ -106,7 +116,11 @@ def fit(
         scale = None if time is None else pilot_scale(dataset, specification)
         specification = specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
     model = build_model(dataset, specification)
-    return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar))
+    if is_dask(data):
+        return distributed.fit_shards(
+            client, data, count, dataset, specification, model, draws, random_seed, progressbar
+        )
+    return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar, client))
 
 
 def _as_list(names: str | Sequence[str] | None) -> list[str]:
@@ -134,13 +148,17 @@ def _check_choices(formula: Any, family: str, method: str, cov: Any, trials: str
         raise ValueError('method="full" is for family="gaussian"; "inla", "collapsed" and "nuts" fit every family')
 
 
-def _sample(model: pm.Model, specification: Specification, draws: int, random_seed: Any, progressbar: bool) -> Trace:
+def _sample(
+    model: pm.Model, specification: Specification, draws: int, random_seed: Any, progressbar: bool, client: Any
+) -> Trace:
     method, names = specification.method, None
     if specification.latent and CHAINS * draws * len(specification.graph.sites) > _STORED_FIELD:
         names = [each.name for each in model.unobserved_RVs if each.name not in ("w", "w_white")]
     options = {"model": model, "var_names": names, "random_seed": random_seed, "progressbar": progressbar}
+    if method == "inla":
+        return sample_inla(draws, client=client, **options)
     if method != "nuts":
-        return {"inla": sample_inla, "collapsed": sample_collapsed, "full": sample_full}[method](draws, **options)  # type: ignore[operator]
+        return (sample_collapsed if method == "collapsed" else sample_full)(draws, **options)
     traced_variables(model, names, 2 * (draws + 1000))
     seed = int(np.random.default_rng(random_seed).integers(2**31))
     return pm.sample(draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": seed})

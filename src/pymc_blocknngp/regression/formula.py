@@ -37,7 +37,8 @@ class _Expression:
     """One Python term of a formula, parsed but not evaluated."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.quoted = text, {}
+        self.text = text
+        self.quoted: dict[str, str] = {}
 
         def alias(match: re.Match[str]) -> str:
             self.quoted[name := f"quoted_{len(self.quoted)}_"] = match[1]
@@ -79,7 +80,10 @@ class _Expression:
     def _is_bounded(self, node: ast.BinOp) -> bool:
         """Powers of whole numbers, and repeated lists or text, could take all the memory."""
         sides = (node.left, node.right)
-        if any(isinstance(each, ast.List | ast.Tuple) or isinstance(getattr(each, "value", 0), str | bytes) for each in sides):
+        if any(
+            isinstance(each, ast.List | ast.Tuple) or isinstance(getattr(each, "value", 0), str | bytes)
+            for each in sides
+        ):
             return False
         return not isinstance(node.op, ast.Pow) or bool(self.columns(node))
 
@@ -89,7 +93,9 @@ class Formula:
 
     def __init__(self, text: str, context: Mapping[str, Any] | None = None) -> None:
         self.text = text
-        self.context = {name: each for name, each in (context or {}).items() if name not in _RESERVED} | _FUNCTIONS
+        self.context = {
+            name: each for name, each in (context or {}).items() if name in text and name not in _RESERVED
+        } | _FUNCTIONS
         try:
             parsed = formulaic.Formula(text)
             self.sides = [parsed.lhs, parsed.rhs]  # type: ignore[attr-defined]
@@ -100,7 +106,11 @@ class Formula:
             raise ValueError(f"formula must look like 'y ~ x1 + x2'; got {text!r}: {error}") from None
 
         def columns(side: list[tuple[str, str]]) -> list[str]:
-            lists = (self.expressions[expr].columns() if kind == "python" else [expr] for kind, expr in side if kind != "literal")
+            lists = (
+                self.expressions[expr].columns() if kind == "python" else [expr]
+                for kind, expr in side
+                if kind != "literal"
+            )
             return list(dict.fromkeys(name for names in lists for name in names))
 
         self.response_columns, self.covariate_columns = map(columns, kinds)
@@ -110,7 +120,9 @@ class Formula:
     def check_safe(self, columns: Iterable[str]) -> None:
         """Refuse a formula that could do more than arithmetic on these columns."""
         for expression in self.expressions.values():
-            if re.search(r"""`[^`]*["'#\\\n]|["'][^"']*`""", expression.text) and re.search(r"""["'#\\\n]""", expression.text):
+            if re.search(r"""`[^`]*["'#\\\n]|["'][^"']*`""", expression.text) and re.search(
+                r"""["'#\\\n]""", expression.text
+            ):
                 part: str | None = "quotes together with backticks"  # formulaic might split such text differently
             else:
                 part = expression.unsafe_part(set(columns))
@@ -122,10 +134,14 @@ class Formula:
 
     def matrix(self, side: int, table: pd.DataFrame) -> pd.DataFrame:
         """The response (side 0) or the design (side 1). The first call fixes levels, knots and centres."""
+        whole = [name for name in self.factor_columns if name in table and table[name].dtype == float]
+        table = table.astype({name: int for name in whole if (table[name] % 1 == 0).all()})  # level 2, not 2.0
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 result = formulaic.model_matrix(self._specs[side], table, context=self.context, na_action="ignore")
         except FormulaicError as error:
             raise ValueError(f"the formula {self.text!r} cannot be evaluated: {error}") from None
         self._specs[side] = result.model_spec
-        return pd.DataFrame(np.asarray(result, float), columns=list(result.model_spec.column_names))
+        return pd.DataFrame(
+            np.asarray(result, float), columns=[name.replace("`", "") for name in result.model_spec.column_names]
+        )

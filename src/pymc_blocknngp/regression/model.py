@@ -85,7 +85,12 @@ def _own_covariance(cov: Any, d: int) -> Any:
     if callable(cov) and not isinstance(cov, pm.gp.cov.BaseCovariance):
         cov = cov()
     for each in list(ancestors([read_covariance(cov, d)[1]]))[::-1]:
-        if each.owner and hasattr(each.owner.op, "dist_params") and each is each.owner.default_output() and each not in model.free_RVs:
+        if (
+            each.owner
+            and hasattr(each.owner.op, "dist_params")
+            and each is each.owner.default_output()
+            and each not in model.free_RVs
+        ):
             model.register_rv(each, each.name or f"cov_{len(model.free_RVs)}")
     return cov
 

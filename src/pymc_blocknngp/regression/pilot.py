@@ -4,14 +4,12 @@ import numpy as np
 
 from pymc_blocknngp.draws import Draws
 from pymc_blocknngp.fields import Field, find_field
-from pymc_blocknngp.graph.extension import Piece
-from pymc_blocknngp.graph.layout import Layout, Ragged
 from pymc_blocknngp.graph.sites import canonical_order
 from pymc_blocknngp.inference.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.mode import find_mode
 from pymc_blocknngp.inference.reading import read_model
 from pymc_blocknngp.numerics.threads import one_blas_thread
-from pymc_blocknngp.prediction.kriging import krige_piece
+from pymc_blocknngp.prediction.kriging import pair_covariances
 from pymc_blocknngp.regression.dataset import Dataset
 from pymc_blocknngp.regression.model import Specification, build_model, default_graph
 
@@ -43,9 +41,8 @@ def _half_distances(field: Field, parameters: np.ndarray, scale: np.ndarray) -> 
     """How far along each axis the correlation falls to one half, which any covariance can be asked."""
     d, origin = len(scale), field.graph.sites.mean(axis=0)
     new = origin + (np.diag(scale)[:, None] * _STEPS[:, None]).reshape(-1, d)
-    ones = np.ones(len(new), np.int64)
-    layout = Layout.of(np.vstack([origin, new]), Ragged(np.cumsum(ones), ones), Ragged(0 * ones, ones))
-    piece = Piece(layout, np.arange(1), np.arange(len(new)))
-    correlations = krige_piece(piece, field.covariance, parameters, np.zeros(1), np.ones((1, 1)))[0].reshape(d, -1)
+    correlations = pair_covariances(field.covariance, parameters, np.broadcast_to(origin, new.shape), new)[0].reshape(
+        d, -1
+    )
     falling = np.minimum.accumulate(correlations, axis=1)
     return scale * np.array([np.interp(-0.5 * row[0], -row, _STEPS) for row in falling])

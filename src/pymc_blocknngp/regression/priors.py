@@ -46,7 +46,9 @@ class Prior(NamedTuple):
         op, values = dist.owner.op, dist.owner.op.dist_params(dist.owner)
         for name, keys in _ARGUMENTS.items():
             if type(op) is getattr(pm, name).rv_type and all(map(is_fixed, values)):
-                found = {key: np.squeeze(value_of(each)).astype(float) for key, each in zip(keys, values, strict=True) if key}
+                found = {
+                    key: np.squeeze(value_of(each)).astype(float) for key, each in zip(keys, values, strict=True) if key
+                }
                 if name == "Gamma":
                     found["beta"] = 1 / found.pop("scale")
                 return cls(name, {key: value.tolist() for key, value in found.items()})
@@ -61,9 +63,11 @@ class Prior(NamedTuple):
             size = len(model.coords[dims]) if dims else 1
             if any(np.size(value) not in (1, size) for value in self.arguments.values()):
                 raise ValueError(f"the prior of '{name}' must have {size} value(s) for each argument; got {self}")
-            return getattr(pm, self.name)(name, **{key: np.asarray(v, float) for key, v in self.arguments.items()}, dims=dims)
-        size = (len(model.coords[dims]),) if dims and not self.custom.owner.op.ndim_supp else ()
-        return model.register_rv(change_dist_size(self.custom, size), name, dims=dims and (dims,))
+            return getattr(pm, self.name)(
+                name, **{key: np.asarray(v, float) for key, v in self.arguments.items()}, dims=dims
+            )
+        shape = (len(model.coords[dims]),) if dims and not self.custom.owner.op.ndim_supp else ()
+        return model.register_rv(change_dist_size(self.custom, shape), name, dims=dims and (dims,))
 
     def __str__(self) -> str:
         def show(value: Any) -> str:
@@ -103,13 +107,23 @@ def default_priors(data: Dataset, cov: Any) -> dict[str, Prior]:
     variance = Prior("Weibull", {"alpha": 0.5, "beta": spread**2})
     if isinstance(cov, str):
         space = rows.sites if roles.time is None else rows.sites[:, :-1]
-        priors |= {"variance": variance, "lengthscale": Prior("InverseGamma", {"alpha": 1.0, "beta": 0.03 * _extent(space)})}
+        priors |= {
+            "variance": variance,
+            "lengthscale": Prior("InverseGamma", {"alpha": 1.0, "beta": 0.03 * _extent(space)}),
+        }
         if roles.time is not None:
-            priors["time_lengthscale"] = Prior("InverseGamma", {"alpha": 1.0, "beta": 0.03 * _extent(rows.sites[:, -1:])})
+            priors["time_lengthscale"] = Prior(
+                "InverseGamma", {"alpha": 1.0, "beta": 0.03 * _extent(rows.sites[:, -1:])}
+            )
         if cov == "matern":
             priors["nu"] = Prior("LogNormal", {"mu": 0.0, "sigma": 0.7})
     dispersion = Prior("InverseGamma", {"alpha": 0.5, "beta": 0.5})  # HalfNormal(1) on the coefficient of variation
-    own = {"nugget": variance, "shape": dispersion, "alpha": dispersion, "psi": Prior("Beta", {"alpha": 1.0, "beta": 1.0})}
+    own = {
+        "nugget": variance,
+        "shape": dispersion,
+        "alpha": dispersion,
+        "psi": Prior("Beta", {"alpha": 1.0, "beta": 1.0}),
+    }
     if data.family.parameter:
         priors[data.family.parameter] = own[data.family.parameter]
     return priors | {f"{name}_sd": Prior("Exponential", {"scale": spread}) for name in roles.groups}

@@ -1,26 +1,50 @@
 """`Fit`, the result of `fit`."""
 
+import functools
 import os
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_blocknngp.compat import Trace
+from pymc_blocknngp.cluster import dask_index, is_dask
+from pymc_blocknngp.compat import Trace, new_trace
+from pymc_blocknngp.diagnostics import criteria
+from pymc_blocknngp.diagnostics.pointwise import pointwise_values
 from pymc_blocknngp.distribution import per_site
 from pymc_blocknngp.draws import Draws
 from pymc_blocknngp.fields import find_field
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.sites import as_floats, as_new_sites
+from pymc_blocknngp.inference.completion import dataset
 from pymc_blocknngp.prediction.mixture import check_prob
 from pymc_blocknngp.prediction.predict import predictive_mixture
 from pymc_blocknngp.regression import storage
-from pymc_blocknngp.regression.dataset import Dataset, Rows
+from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows
 from pymc_blocknngp.regression.model import Specification, build_model, mean_of
 from pymc_blocknngp.regression.predictive import observation_summary
 
-_WORK, _FEWEST_DRAWS = 50_000_000, 128  # draws × sites that a prediction goes through; it thins the draws to fit
+# A prediction thins the draws to go through about this many draws × sites, within these bounds.
+_WORK, _DRAWS = 30_000_000, (128, 2000)
+
+
+class Request(NamedTuple):
+    """What `Fit.predict` was asked for."""
+
+    names: list[str]
+    scale: str
+    prob: float
+    threshold: Any
+
+    def table(self, new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
+        if new.fault:
+            warnings.warn(f"{new.fault}, which get NaN", stacklevel=4)
+        result = np.full((len(new.labels), len(self.names)), np.nan)
+        if values is not None:
+            result[new.complete] = values
+        return pd.DataFrame(result, new.labels, self.names)
 
 
 class Fit:
@@ -43,7 +67,7 @@ class Fit:
         roles, (cov, priors, method, latent, graph) = self._data.roles, self._specification
         lines = [
             f"Fit: {roles.formula}",
-            f"  {len(self._data.y):,} rows, {roles.family} family, {'latent' if latent else 'response'} form, "
+            f"  {self._size()}, {roles.family} family, {'latent' if latent else 'response'} form, "
             f"{cov if isinstance(cov, str) else 'own'} covariance, by {method}",
             f"  {graph}" + (", distances in km" if roles.lonlat else ""),
             "Priors:",
@@ -51,10 +75,14 @@ class Fit:
         ]
         return "\n".join([*lines, "Posterior:", self.summary().to_string(float_format="{:.4g}".format)])
 
+    def _size(self) -> str:
+        return f"{len(self._data.y):,} rows"
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The mean, sd and central interval of each coefficient and parameter, in the data's units."""
         check_prob(prob)
-        posterior, columns = self.idata.posterior, {}
+        posterior = self.idata.posterior
+        columns: dict[str, np.ndarray] = {}
         hidden = {"w", "w_white", *(f"{name}_effect" for name in self._data.roles.groups)}
         for name in (each.name for each in self.model.free_RVs if each.name not in hidden):
             values = posterior[name].to_numpy()
@@ -68,8 +96,8 @@ class Fit:
 
     def predict(
         self, new_data: Any, *, scale: str = "response", prob: float = 0.95, threshold: Any = None,
-        progressbar: bool = True,
-    ) -> pd.DataFrame:  # fmt: skip
+        progressbar: bool = True, client: Any = None,
+    ) -> Any:  # fmt: skip
         """Predict at the rows of a new table.
 
         Parameters
@@ -84,43 +112,73 @@ class Fit:
         threshold : float or array with a value a row, optional
             Adds the column ``exceedance``: the probability of lying above it, on the same scale.
         progressbar : bool
+        client : dask.distributed.Client, optional
+            Spread the new rows over its workers.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``sd``, ``lower`` and ``upper``, indexed like ``new_data``.
+            ``mean``, ``sd``, ``lower`` and ``upper``, indexed like ``new_data``. A Dask DataFrame gives one,
+            lazily.
         """
         if scale not in ("response", "link"):
             raise ValueError(f'scale must be "response" or "link"; got {scale!r}')
         check_prob(prob)
-        index, complete, rows = self._data.new_rows(new_data)
-        names = ["mean", "sd", "lower", "upper"]
+        names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
         if threshold is not None:
             threshold = as_floats(threshold, "threshold")
-            if threshold.shape not in ((), complete.shape) or np.isnan(threshold).any():
-                raise ValueError("threshold must be a number, or a number for each row of new_data")
-            threshold, names = np.broadcast_to(threshold, complete.shape)[complete], [*names, "exceedance"]
-        result = np.full((len(index), len(names)), np.nan)
-        if rows is not None:
-            as_new_sites(rows.sites, self.graph.sites)
-            result[complete] = np.column_stack(list(self._predict(rows, scale, prob, threshold, progressbar).values()))
-        return pd.DataFrame(result, index, names)
+            if np.isnan(threshold).any() or (
+                threshold.ndim and (is_dask(new_data) or threshold.shape != (len(new_data),))
+            ):
+                raise ValueError("threshold must be a number or, for a table in memory, a number for each row")
+        return self._table(new_data, Request(names, scale, prob, threshold), progressbar, client)
+
+    def _table(self, new_data: Any, request: Request, progressbar: bool, client: Any) -> Any:
+        if is_dask(new_data):
+            empty = pd.DataFrame(columns=request.names, index=dask_index(new_data), dtype=float)
+            return new_data.map_partitions(
+                functools.partial(self._table, request=request, progressbar=False, client=None), meta=empty
+            )
+        new = self._data.new_rows(new_data)
+        if new.rows is None:
+            return request.table(new, None)
+        as_new_sites(new.rows.sites, self.graph.sites)
+        if np.ndim(request.threshold):
+            request = request._replace(threshold=request.threshold[new.complete])
+        return request.table(new, self._columns(new.rows, request, progressbar, client))
 
     def _draws(self, sites: int) -> Draws:
-        return Draws.of(self.idata, self.model).thinned(max(_FEWEST_DRAWS, _WORK // sites))
+        return Draws.of(self.idata, self.model).thinned(int(np.clip(_WORK // sites, *_DRAWS)))
 
-    def _predict(self, rows: Rows, scale: str, prob: float, threshold: Any, progressbar: bool) -> dict[str, np.ndarray]:
-        model, family, m = self.model, self._data.family, len(rows.sites)
+    def _columns(self, rows: Rows, request: Request, progressbar: bool, client: Any) -> np.ndarray:
+        model, family, m, (_, scale, prob, threshold) = self.model, self._data.family, len(rows.sites), request
         draws, is_normal = self._draws(m + len(self.graph.sites)), self._data.roles.family == "gaussian"
         noise = sum((model[f"{name}_sd"] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
         if is_normal and scale == "response":
             noise = noise + model["nugget"] + rows.noise_variance
         field, noise = find_field(model, None), per_site(noise, "noise", m)
-        link = predictive_mixture(draws, field, rows.sites, mean_of(model, rows), noise, "nearest", progressbar)
+        link = predictive_mixture(draws, field, rows.sites, mean_of(model, rows), noise, "nearest", progressbar, client)
+        threshold = None if threshold is None else np.broadcast_to(threshold, m)
         if is_normal or scale == "link":
-            return link.summary(prob) | ({} if threshold is None else {"exceedance": link.exceedance(threshold)})
-        own = draws.values[family.parameter] if family.parameter else np.ones(1)
-        return observation_summary(family, link, own, np.broadcast_to(rows.trials, m), prob, threshold)
+            columns = link.summary(prob) | ({} if threshold is None else {"exceedance": link.exceedance(threshold)})
+        else:
+            own = draws.values[family.parameter] if family.parameter else np.ones(1)
+            columns = observation_summary(family, link, own, np.broadcast_to(rows.trials, m), prob, threshold)
+        return np.column_stack([columns[name] for name in request.names])
+
+    def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
+        draws = self._draws(len(self._data.y))
+        return new_trace(
+            {"log_likelihood": dataset(self.model, pointwise_values(draws, kind, progressbar), draws.shape)}
+        )
+
+    def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
+        """`lpml` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
+        return criteria.lpml(self._log_likelihood(kind, progressbar))
+
+    def waic(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.WAIC:
+        """`waic` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
+        return criteria.waic(self._log_likelihood(kind, progressbar))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns that it used, to one netCDF file. A failure leaves an earlier file intact.

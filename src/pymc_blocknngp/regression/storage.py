@@ -31,7 +31,9 @@ def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
             values = groups[name][key].to_numpy()
             digest.update(f"{name}/{key}{values.shape}".encode())
             is_number = values.dtype.kind in "biuf"
-            digest.update(np.ascontiguousarray(values + 0.0, "<f8") if is_number else "\0".join(map(str, values.flat)).encode())
+            digest.update(
+                np.ascontiguousarray(values + 0.0, "<f8") if is_number else "\0".join(map(str, values.flat)).encode()
+            )
     return digest.hexdigest()
 
 
@@ -108,7 +110,9 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Da
     except Exception as error:  # HDF5 reports damage in many ways
         raise ValueError(f"{damaged}: {error!r}") from error
     if version > VERSION:
-        raise ValueError(f"{path} has format version {version}, newer than this package's {VERSION}; upgrade pymc-blocknngp")
+        raise ValueError(
+            f"{path} has format version {version}, newer than this package's {VERSION}; upgrade pymc-blocknngp"
+        )
     if version < 1 or attrs.get("sha256") != _checksum(str(attrs.get("header")), groups):
         raise ValueError(f"{damaged}: its contents do not match its checksum")
     return json.loads(attrs["header"]), groups
@@ -124,7 +128,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, Trace]:
         for number, (name, levels) in enumerate(header["columns"].items()):
             values = stored[f"column_{number}"].to_numpy()
             columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
-        lists = (Ragged(arrays[f"{kind}_rows"].values, arrays[f"{kind}_sizes"].values).split() for kind in ("block", "parent"))
+        lists = (
+            Ragged(arrays[f"{kind}_rows"].values, arrays[f"{kind}_sizes"].values).split()
+            for kind in ("block", "parent")
+        )
         graph = BlockGraph(arrays["sites"].values, *lists)
         graph.__setstate__((graph._layout, as_scale(arrays["scale"].values, graph.sites.shape[1])))
         priors = {name: Prior(kind, arguments) for name, (kind, arguments) in header["priors"].items()}

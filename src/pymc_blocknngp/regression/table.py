@@ -110,6 +110,10 @@ def times(table: pd.DataFrame, name: str) -> tuple[np.ndarray, str]:
     if values.dtype.kind != "M":
         if values.dtype.kind != "m" and not _is_numeric(values):
             raise ValueError(f"{_text_error(values)}; or, for dates, with pd.to_datetime")
-        return numbers(table.assign(**{name: values / pd.Timedelta(days=1)}) if values.dtype.kind == "m" else table, name), "number"
+        return numbers(
+            table.assign(**{name: values / pd.Timedelta(days=1)}) if values.dtype.kind == "m" else table, name
+        ), "number"
     origin = pd.Timestamp("1970-01-01", tz=values.dt.tz and "UTC")
-    return ((values - origin) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan), "aware" if values.dt.tz else "naive"
+    return ((values - origin) / pd.Timedelta(days=1)).to_numpy(
+        float, na_value=np.nan
+    ), "aware" if values.dt.tz else "naive"

@@ -1,0 +1,78 @@
+"""The response form on a LocalCluster of two one-thread processes."""
+
+import tempfile
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import QUIET, estimates, isolated, median_time, peak_gb, report, timed, uniform_sites
+
+
+def _client():
+    from distributed import Client
+
+    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=None)
+
+
+def _loopback_bytes():
+    import psutil
+
+    return next(each.bytes_sent for name, each in psutil.net_io_counters(pernic=True).items() if name.startswith("lo"))
+
+
+def evaluation(n):
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+    from pymc_blocknngp.inference.hyperposterior import HyperPosterior
+    from pymc_blocknngp.inference.reading import read_model
+    from pymc_blocknngp.inference.shards import sharded
+    from pymc_blocknngp.numerics.threads import one_blas_thread
+
+    x, y = np.random.default_rng(1).normal(size=(2, n))
+    with pm.Model() as model:
+        cov, graph = pm.gp.cov.Matern12(2, pm.HalfNormal("ls", 0.1)), bn.multiscale_graph(uniform_sites(n))
+        bn.BlockNNGP("y", pm.Flat("a") + pm.Flat("b") * x, cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y)
+    local = HyperPosterior(reading := read_model(model))
+    with one_blas_thread():
+        here = median_time(lambda: local.evaluate(local.start), 15)
+    with _client() as client:
+        remote = HyperPosterior(sharded(reading, client))
+        remote.evaluate(local.start)
+        before, there = _loopback_bytes(), median_time(lambda: remote.evaluate(local.start), 15)
+        moved = (_loopback_bytes() - before) / 16e3
+    return {"sites": f"{n:,}", "shards": len(remote.marginal.shards), "two threads (s)": here, "two workers (s)": there, "ratio": there / here, "kB on the wire": moved}
+
+
+def write(folder, n):
+    """A field of random waves with an exponential spectrum, which can be written piece by piece."""
+    rng = np.random.default_rng(0)
+    waves, phases = 20 * rng.normal(size=(2, 100)) / np.abs(rng.normal(size=100)), rng.uniform(0, 2 * np.pi, 100)
+    for part in range(n // 250_000):
+        table = pd.DataFrame(rng.random((250_000, 2)), columns=["east", "north"])
+        field = np.sqrt(2 / 100) * np.cos((table.to_numpy() @ waves + phases).astype(np.float32)).sum(axis=1)
+        table["x"] = rng.normal(size=250_000)
+        table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=250_000)).to_parquet(f"{folder}/{part}.parquet")
+
+
+def from_parquet(folder):
+    import dask.dataframe as dd
+
+    import pymc_blocknngp as bn
+
+    with _client() as client:
+        seconds, fit = timed(lambda: bn.fit("y ~ x", dd.read_parquet(folder), sites=["east", "north"], client=client, **QUIET))
+        workers = ", ".join(f"{each:.2f}" for each in client.run(peak_gb).values())
+        found = {name: value for name, value in estimates(fit).items() if name in ("beta[x]", "nugget")}
+        return {"fit (s)": seconds, "client and scheduler (GB)": peak_gb(), "workers (GB)": workers} | found
+
+
+def main():
+    report("One evaluation on the cluster", [isolated(evaluation, n) for n in (10**5, 10**6)])
+    with tempfile.TemporaryDirectory() as folder:
+        write(folder, 5 * 10**6)
+        report("5,000,000 sites from Parquet; the true slope is 0.5 and the nugget 0.1", [isolated(from_parquet, folder)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""From 100,000 to 1,000,000 sites."""
+
+import tempfile
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import QUIET, estimates, isolated, peak_gb, report, simulated_table, timed, uniform_sites
+
+
+def stages(n):
+    """Seconds and peak bytes of each stage. Numba's arrays are traced as well as NumPy's."""
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+    from pymc_blocknngp.matrices import fixed_problem
+    from pymc_blocknngp.numerics.density import log_density
+    from tests.cases import posterior
+
+    (sites, new), y = np.split(uniform_sites(2 * n), 2), np.random.default_rng(1).normal(size=n)
+    graph, cov = bn.multiscale_graph(sites), pm.gp.cov.Matern12(2, 1 / 3)
+    with pm.Model() as model:
+        bn.BlockNNGP("y", cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y)
+    problem, result = fixed_problem(graph, cov, 0.1), {}
+    for name, repeats, call in [
+        ("graph", 1, lambda: bn.multiscale_graph(sites)),
+        ("logp", 9, lambda: log_density(problem, y, False)),
+        ("gradient", 9, lambda: log_density(problem, y, True)),
+        ("kriging", 1, lambda: bn.predict(posterior(nugget=[0.1]), new, model=model, progressbar=False)),
+    ]:
+        tracemalloc.start()
+        call()
+        memory = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        result[name] = float(np.median([timed(call)[0] for _ in range(repeats * (1 + 2 * (n < 10**6)))])), memory
+    return result
+
+
+def simulate(path, n):
+    simulated_table(n).to_parquet(path)
+
+
+def million(path):
+    import pymc_blocknngp as bn
+
+    table, new = (each.reset_index(drop=True) for whole in [pd.read_parquet(path)] for each in (whole[::2], whole[1::2]))
+    fitting, fit = timed(lambda: bn.fit("y ~ x", table, sites=["east", "north"], **QUIET))
+    predicting, prediction = timed(lambda: fit.predict(new, progressbar=False))
+    figures = {"fit (s)": fitting, "predict (s)": predicting, "peak GB": peak_gb(), "coverage": bn.scores(new.y, prediction)["coverage"]}
+    return figures | estimates(fit)
+
+
+def main():
+    small, large = isolated(stages, 10**5), isolated(stages, 10**6)
+    rows = [
+        {"stage": name, "s at 1,000,000": s, "time grows": s / small[name][0], "MB at 1,000,000": m / 1e6, "memory grows": m / small[name][1]}
+        for name, (s, m) in large.items()
+    ]
+    report("Growth from 100,000 sites", rows)
+    with tempfile.TemporaryDirectory() as folder:
+        isolated(simulate, path := f"{folder}/sites.parquet", 2 * 10**6)
+        report("1,000,000 sites fitted and 1,000,000 predicted; the truth is 1, 0.5, 1, 0.05 and 0.1", [isolated(million, path)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""The little that is asked of a Dask client. Dask itself is imported only where a Dask table is given."""
+
+import os
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "map_partitions")
+
+
+def dask_index(data: Any) -> Any:
+    """An empty index like a Dask table's."""
+    from dask.dataframe.dispatch import make_meta
+
+    return make_meta(data).index
+
+
+def check_client(client: Any) -> None:
+    if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
+        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}")
+
+
+def slots(client: Any) -> list[str]:
+    """Each worker's address, once for each of its threads, taking the workers in turn."""
+    threads = client.nthreads()
+    if not threads:
+        raise ValueError("the client has no workers yet; call client.wait_for_workers(1) first")
+    return [address for turn in range(max(threads.values())) for address in sorted(threads) if turn < threads[address]]
+
+
+def on_worker(origin: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function with no more threads than its worker has. `origin` is the client's process."""
+    if os.getpid() != origin:
+        from distributed import get_worker
+
+        set_thread_count(get_worker().state.nthreads)
+    with one_blas_thread():
+        return function(*arguments)
+
+
+def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
+    """Start a task. The scheduler keeps how it was made, so the result survives the loss of a worker."""
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # scattered data could not be recovered
+        return client.submit(
+            on_worker, os.getpid(), function, *arguments, key=key, workers=worker, allow_other_workers=bool(worker)
+        )
+
+
+class _Parcel:
+    """Keeps Dask from searching a value for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _unwrap(parcel: _Parcel) -> Any:
+    return parcel.value
+
+
+def place(client: Any, value: Any, worker: str | None = None) -> Any:
+    """Send a value to the cluster, once."""
+    return submit(client, _unwrap, _Parcel(value), worker=worker)
+
+
+def mapper(client: Any, shared: Any) -> Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]:
+    """A `map` of `function(shared, item)`, in order: on the workers, or here if there is no client."""
+    if client is None:
+        return lambda function, items: (function(shared, item) for item in items)
+    placed, workers = place(client, shared), slots(client)
+
+    def spread(function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        targets = [(item, workers[i % len(workers)]) for i, item in enumerate(items)]
+        futures = [
+            submit(client, function, placed, place(client, item, worker), worker=worker) for item, worker in targets
+        ]
+        return (future.result() for future in futures)
+
+    return spread

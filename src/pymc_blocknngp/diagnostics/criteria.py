@@ -1,0 +1,124 @@
+"""LPML and WAIC. Both are on the scale of a log density, so higher is better."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pymc_blocknngp.compat import Trace, group, smoothed_loo
+
+_CHUNK = 4096  # observations at a time
+
+
+@dataclasses.dataclass(frozen=True)
+class _Criterion:
+    value: float
+    se: float
+    pointwise: xr.DataArray = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class LPML(_Criterion):
+    """`pointwise` is each observation's log CPO, and `pareto_k` tells how far it can be trusted."""
+
+    pareto_k: xr.DataArray = dataclasses.field(repr=False)
+
+    @property
+    def cpo(self) -> xr.DataArray:
+        return np.exp(self.pointwise)  # type: ignore[return-value]
+
+
+@dataclasses.dataclass(frozen=True)
+class WAIC(_Criterion):
+    """`p_waic` is the effective number of parameters."""
+
+    p_waic: float
+
+    @property
+    def deviance(self) -> float:
+        """The paper's scale, on which lower is better."""
+        return -2 * self.value
+
+
+def _log_likelihood(idata: Trace, var_name: str | None) -> xr.DataArray:
+    found = group(idata, "log_likelihood")
+    if found is None:
+        raise ValueError(
+            "the trace has no log_likelihood group; call pymc_blocknngp.compute_log_likelihood(idata) first"
+        )
+    names = list(found.data_vars)
+    if var_name not in names and (var_name is not None or len(names) != 1):
+        raise ValueError(f"var_name must be one of {names}")
+    values = found[var_name or names[0]]
+    if values.size == values.sizes["chain"] * values.sizes["draw"]:
+        raise ValueError(
+            f"the log-likelihood of '{values.name}' is joint, with one number a draw; "
+            "call pymc_blocknngp.compute_log_likelihood(idata) for a pointwise one"
+        )
+    return values
+
+
+def _chunks(values: xr.DataArray) -> tuple[xr.DataArray, list[np.ndarray]]:
+    """An array shaped like the observations, and (draws, observations) views of the values."""
+    template = values.isel(chain=0, draw=0, drop=True)
+    flat = values.transpose("chain", "draw", ...).to_numpy().reshape(-1, template.size)
+    return template, [flat[:, start : start + _CHUNK] for start in range(0, template.size, _CHUNK)]
+
+
+def _shaped(template: xr.DataArray, parts: list[np.ndarray]) -> xr.DataArray:
+    return template.copy(data=np.concatenate(parts).reshape(template.shape))
+
+
+def _total(pointwise: xr.DataArray) -> tuple[float, float, xr.DataArray]:
+    return float(pointwise.values.sum()), float(np.sqrt(pointwise.size * pointwise.values.var())), pointwise
+
+
+def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
+    """Compute the log pseudo-marginal likelihood, the sum of the log CPOs, with ArviZ's Pareto smoothing.
+
+    Parameters
+    ----------
+    idata : a trace, after `compute_log_likelihood`
+    var_name : str, optional
+        Which observed variable, if there are several.
+
+    Returns
+    -------
+    An object with ``value``, ``se``, and for each observation ``pointwise`` (log CPO), ``cpo`` and ``pareto_k``.
+    """
+    template, chunks = _chunks(_log_likelihood(idata, var_name))
+    logs, shapes, unstable = [], [], 0
+    for chunk in chunks:
+        spread = np.ptp(chunk, axis=0)
+        logs.append(chunk[0].copy())
+        shapes.append(np.zeros(len(spread)))
+        if (varies := spread > 1e-10).any():
+            logs[-1][varies], shapes[-1][varies] = smoothed_loo(chunk[:, varies])
+        unstable += int(((shapes[-1] > 0.7) & (spread > 1)).sum())  # nearly equal weights are safe whatever their tail
+    if unstable:
+        warnings.warn(
+            f"{unstable:,} observation(s) have a Pareto k above 0.7, so their CPO is unreliable", stacklevel=2
+        )
+    return LPML(*_total(_shaped(template, logs)), _shaped(template, shapes))
+
+
+def waic(idata: Trace, *, var_name: str | None = None) -> WAIC:
+    """Compute the widely applicable information criterion, as an expected log density like ``az.loo``'s.
+
+    Parameters
+    ----------
+    idata : a trace, after `compute_log_likelihood`
+    var_name : str, optional
+        Which observed variable, if there are several.
+
+    Returns
+    -------
+    An object with ``value``, ``se``, ``pointwise``, ``p_waic`` (the effective number of parameters) and
+    ``deviance``, which is ``-2 * value``.
+    """
+    template, chunks = _chunks(_log_likelihood(idata, var_name))
+    penalty = _shaped(template, [chunk.var(axis=0) for chunk in chunks])
+    fitted = _shaped(template, [special.logsumexp(chunk, axis=0) - np.log(len(chunk)) for chunk in chunks])
+    return WAIC(*_total(fitted - penalty), float(penalty.sum()))

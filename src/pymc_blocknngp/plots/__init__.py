@@ -1,0 +1,1 @@
+"""Pictures of graphs and of posteriors. Each function takes `ax=` and returns it."""

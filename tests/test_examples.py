@@ -1,0 +1,50 @@
+"""The demo, the notebooks and every Python example of the manual, each in a process of its own.
+
+It needs only pytest and the installed package, so CI also runs it against a built wheel.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLES.search(page.read_text("utf-8"))]
+
+
+def run(folder, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, env=os.environ | {"MPLBACKEND": "agg"})
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert not re.search(r"Warning: ", done.stderr), done.stderr[-3000:]
+    return done.stdout
+
+
+def test_demo(tmp_path):
+    output = run(tmp_path, "-m", "pymc_blocknngp.demo", "--cells", "5000", "--output", "map.png")
+    scores = {name: float(re.search(rf"^{name} +(\S+)", output, re.M)[1]) for name in ("rmse", "coverage")}
+    assert scores["rmse"] < 30 and 0.92 < scores["coverage"] < 0.97 and (tmp_path / "map.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_without_warnings(page, tmp_path):
+    """A page's examples build on each other. The script is guarded, as samplers and Dask start processes."""
+    source = "\n".join(EXAMPLES.findall(page.read_text("utf-8")))
+    (tmp_path / "page.py").write_text(f"if __name__ == '__main__':\n    exec({source!r})\n", "utf-8")
+    run(tmp_path, "page.py")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_at_reduced_size(path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("BLOCKNNGP_SMALL", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
