@@ -1,4 +1,8 @@
 import importlib
+import pkgutil
 
-for name in "density accuracy regression scaling startup factorisation samplers laplace calibration cluster paper".split():
-    importlib.import_module(f"benchmarks.{name}").main()
+import benchmarks
+
+for module in pkgutil.iter_modules(benchmarks.__path__):
+    if module.name not in ("__main__", "harness"):
+        importlib.import_module(f"benchmarks.{module.name}").main()

@@ -20,13 +20,17 @@ def graphs():
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.matrices import density_at_zero, fixed_problem
+    from pymc_blocknngp.distribution.matrices import density_at_zero, fixed_problem
 
     sites = uniform_sites(N)
     families = {
         "multiscale (ours)": [bn.multiscale_graph(sites, n_neighbors=k) for k in (32, 48, 64, 96, 128)],
-        "the paper's regular blocks": [bn.regular_graph(sites, n_blocks=324, n_neighbor_blocks=k) for k in (1, 2, 4, 6)],
-        "the paper's irregular blocks": [bn.kdtree_graph(sites, n_blocks=313, n_neighbor_blocks=k) for k in (1, 2, 4, 6)],
+        "the paper's regular blocks": [
+            bn.regular_graph(sites, n_blocks=324, n_neighbor_blocks=k) for k in (1, 2, 4, 6)
+        ],
+        "the paper's irregular blocks": [
+            bn.kdtree_graph(sites, n_blocks=313, n_neighbor_blocks=k) for k in (1, 2, 4, 6)
+        ],
         "NNGP": [bn.nngp_graph(sites, n_neighbors=k) for k in (7, 15, 31, 47)],
     }
 
@@ -53,7 +57,11 @@ def dense_and_hsgp():
     seconds, (covariance, log_det) = timed(exact)
     for m in (15, 30, 45):  # PyMC has no spectral density for Matern12, so it is written out
         with pm.Model():
-            basis = pm.gp.HSGP([m, m], c=2.0, cov_func=pm.gp.cov.Matern32(2, LENGTH)).prior_linearized(sites)[0].eval(mode="FAST_COMPILE")
+            basis = (
+                pm.gp.HSGP([m, m], c=2.0, cov_func=pm.gp.cov.Matern32(2, LENGTH))
+                .prior_linearized(sites)[0]
+                .eval(mode="FAST_COMPILE")
+            )
         half = np.ptp(sites, axis=0)
         frequencies = np.pi * (np.array(np.meshgrid(*[np.arange(1, m + 1)] * 2)).reshape(2, -1).T) / (2 * half)
         spectrum = 2 * np.pi / LENGTH * (LENGTH**-2 + (frequencies**2).sum(axis=1)) ** -1.5
@@ -62,7 +70,10 @@ def dense_and_hsgp():
         def factor(gram=gram, spectrum=spectrum):
             return linalg.cho_factor(gram / NUGGET + np.diag(1 / spectrum))
 
-        trace = np.trace(covariance) / NUGGET - np.trace(linalg.cho_solve(factor(), basis.T @ covariance @ basis)) / NUGGET**2
+        trace = (
+            np.trace(covariance) / NUGGET
+            - np.trace(linalg.cho_solve(factor(), basis.T @ covariance @ basis)) / NUGGET**2
+        )
         own = N * np.log(NUGGET) + np.log(spectrum).sum() + 2 * np.log(np.diag(factor()[0])).sum()
         results.append((median_time(factor, 5), 0.5 * (trace - N + own - log_det)))
     return seconds, -0.5 * (log_det + N * np.log(2 * np.pi)), results
@@ -71,7 +82,9 @@ def dense_and_hsgp():
 def main():
     dense, exact, hsgp = isolated(dense_and_hsgp)
     curves = isolated(graphs)
-    curves["GPBoost (Vecchia)"] = [(r["logp"], r["at_zero"]) for k in (10, 20, 30, 50) for r in [isolated(density.peer, N, 0.5, LENGTH, k)]]
+    curves["GPBoost (Vecchia)"] = [
+        (r["logp"], r["at_zero"]) for k in (10, 20, 30, 50) for r in [isolated(density.peer, N, 0.5, LENGTH, k)]
+    ]
     curves = {name: [(seconds, exact - value) for seconds, value in points] for name, points in curves.items()}
     curves["HSGP (PyMC's basis)"] = hsgp
     figure = Figure(figsize=(7.5, 4.4), layout="constrained")
@@ -81,10 +94,17 @@ def main():
     default = curves["multiscale (ours)"][2]
     ax.annotate("default", (1e3 * default[0], default[1]), xytext=(-45, -12), textcoords="offset points")
     ax.axvline(1e3 * dense, color="black", linestyle=":", label="dense GP (exact)")
-    ax.set(xlabel="time for one density (ms)", ylabel="KL divergence from the exact GP (nats)", title="10,000 sites, exponential covariance")
+    ax.set(
+        xlabel="time for one density (ms)",
+        ylabel="KL divergence from the exact GP (nats)",
+        title="10,000 sites, exponential covariance",
+    )
     ax.legend(fontsize=8, loc="upper right", framealpha=1)
     figure.savefig(FIGURES / "accuracy.png", dpi=90)
-    rows = [{"method": name, "ms, KL": "; ".join(f"{1e3 * s:.1f}, {kl:.1f}" for s, kl in points)} for name, points in curves.items()]
+    rows = [
+        {"method": name, "ms, KL": "; ".join(f"{1e3 * s:.1f}, {kl:.1f}" for s, kl in points)}
+        for name, points in curves.items()
+    ]
     report("Accuracy against time", [*rows, {"method": "dense GP", "ms, KL": f"{1e3 * dense:.0f}, 0"}])
 
 

@@ -15,7 +15,9 @@ def covered(family, seed):
     import pymc_blocknngp as bn
 
     rng = np.random.default_rng(seed)
-    scales = {"variance": (-0.5, 0.5), "lengthscale": (-1.6, 0.5)} | ({"nugget": (-2, 0.5)} if family == "gaussian" else {})
+    scales = {"variance": (-0.5, 0.5), "lengthscale": (-1.6, 0.5)} | (
+        {"nugget": (-2, 0.5)} if family == "gaussian" else {}
+    )
     truth = {"beta[Intercept]": rng.normal(1, 0.5), "beta[x]": rng.normal(0, 0.5)}
     truth |= {name: rng.lognormal(*scale) for name, scale in scales.items()}
     sites, x = rng.random((SITES + 1, 2)), rng.normal(size=SITES + 1)
@@ -24,7 +26,16 @@ def covered(family, seed):
     y = rng.normal(eta, np.sqrt(truth["nugget"])) if family == "gaussian" else rng.poisson(np.exp(eta))
     table = pd.DataFrame({"e": sites[:, 0], "n": sites[:, 1], "x": x, "y": y})
     priors = {name: pm.LogNormal.dist(*scale) for name, scale in scales.items()} | {"beta": pm.Normal.dist([1, 0], 0.5)}
-    fit = bn.fit("y ~ x", table[:-1], sites=["e", "n"], family=family, priors=priors, draws=200, random_seed=seed, progressbar=False)
+    fit = bn.fit(
+        "y ~ x",
+        table[:-1],
+        sites=["e", "n"],
+        family=family,
+        priors=priors,
+        draws=200,
+        random_seed=seed,
+        progressbar=False,
+    )
     summary = fit.summary(0.9)
     result = {name: bool(summary.lower[name] <= value <= summary.upper[name]) for name, value in truth.items()}
 

@@ -32,7 +32,9 @@ def evaluation(n):
     x, y = np.random.default_rng(1).normal(size=(2, n))
     with pm.Model() as model:
         cov, graph = pm.gp.cov.Matern12(2, pm.HalfNormal("ls", 0.1)), bn.multiscale_graph(uniform_sites(n))
-        bn.BlockNNGP("y", pm.Flat("a") + pm.Flat("b") * x, cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y)
+        bn.BlockNNGP(
+            "y", pm.Flat("a") + pm.Flat("b") * x, cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y
+        )
     local = HyperPosterior(reading := read_model(model))
     with one_blas_thread():
         here = median_time(lambda: local.evaluate(local.start), 15)
@@ -41,7 +43,14 @@ def evaluation(n):
         remote.evaluate(local.start)
         before, there = _loopback_bytes(), median_time(lambda: remote.evaluate(local.start), 15)
         moved = (_loopback_bytes() - before) / 16e3
-    return {"sites": f"{n:,}", "shards": len(remote.marginal.shards), "two threads (s)": here, "two workers (s)": there, "ratio": there / here, "kB on the wire": moved}
+    return {
+        "sites": f"{n:,}",
+        "shards": len(remote.marginal.shards),
+        "two threads (s)": here,
+        "two workers (s)": there,
+        "ratio": there / here,
+        "kB on the wire": moved,
+    }
 
 
 def write(folder, n):
@@ -52,7 +61,9 @@ def write(folder, n):
         table = pd.DataFrame(rng.random((250_000, 2)), columns=["east", "north"])
         field = np.sqrt(2 / 100) * np.cos((table.to_numpy() @ waves + phases).astype(np.float32)).sum(axis=1)
         table["x"] = rng.normal(size=250_000)
-        table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=250_000)).to_parquet(f"{folder}/{part}.parquet")
+        table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=250_000)).to_parquet(
+            f"{folder}/{part}.parquet"
+        )
 
 
 def from_parquet(folder):
@@ -61,7 +72,9 @@ def from_parquet(folder):
     import pymc_blocknngp as bn
 
     with _client() as client:
-        seconds, fit = timed(lambda: bn.fit("y ~ x", dd.read_parquet(folder), sites=["east", "north"], client=client, **QUIET))
+        seconds, fit = timed(
+            lambda: bn.fit("y ~ x", dd.read_parquet(folder), sites=["east", "north"], client=client, **QUIET)
+        )
         workers = ", ".join(f"{each:.2f}" for each in client.run(peak_gb).values())
         found = {name: value for name, value in estimates(fit).items() if name in ("beta[x]", "nugget")}
         return {"fit (s)": seconds, "client and scheduler (GB)": peak_gb(), "workers (GB)": workers} | found
@@ -71,7 +84,9 @@ def main():
     report("One evaluation on the cluster", [isolated(evaluation, n) for n in (10**5, 10**6)])
     with tempfile.TemporaryDirectory() as folder:
         write(folder, 5 * 10**6)
-        report("5,000,000 sites from Parquet; the true slope is 0.5 and the nugget 0.1", [isolated(from_parquet, folder)])
+        report(
+            "5,000,000 sites from Parquet; the true slope is 0.5 and the nugget 0.1", [isolated(from_parquet, folder)]
+        )
 
 
 if __name__ == "__main__":

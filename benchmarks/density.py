@@ -27,7 +27,11 @@ def ours(n, nu, ls, with_gradient=True):
         data = pm.Data("data", np.zeros(n))
         bn.BlockNNGP("y", pm.Flat("mean"), cov_func=cov, graph=graph, nugget=nugget, observed=data)
     point, logp = model.initial_point(), model.compile_logp(jacobian=False, mode="NUMBA")
-    result = {"graph": building, "at_zero": float(logp(point)), "flops": (graph._layout.all_members().sizes ** 3.0).sum() / 3}
+    result = {
+        "graph": building,
+        "at_zero": float(logp(point)),
+        "flops": (graph._layout.all_members().sizes ** 3.0).sum() / 3,
+    }
     data.set_value(np.random.default_rng(1).normal(size=n))
     result["logp"] = median_time(lambda: logp(point), 31)
     if with_gradient:

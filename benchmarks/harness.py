@@ -73,7 +73,10 @@ def on_two_cores(function, cases):
     """Call a function for each tuple of arguments, in two processes of one thread each."""
     with ThreadPoolExecutor(2) as pool:
         threads = dict.fromkeys(("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        halves = [pool.submit(isolated, call_each, _module(function), function.__name__, cases[i::2], **threads) for i in range(2)]
+        halves = [
+            pool.submit(isolated, call_each, _module(function), function.__name__, cases[i::2], **threads)
+            for i in range(2)
+        ]
     results = [None] * len(cases)
     results[::2], results[1::2] = (half.result() for half in halves)
     return results
@@ -88,11 +91,11 @@ def _module(function):
 
 
 def simulated_table(n):
-    """Uniform sites with y = 1 + 0.5 x + an exponential field (variance 1, lengthscale 0.05) + noise of variance 0.1."""
+    """Uniform sites with y = 1 + 0.5 x + an exponential field (variance 1, lengthscale 0.05) + N(0, 0.1)."""
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.matrices import checked_factors
+    from pymc_blocknngp.distribution.matrices import checked_factors
     from pymc_blocknngp.numerics.factors import colour
 
     rng, sites = np.random.default_rng(1), uniform_sites(n)

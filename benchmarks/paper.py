@@ -55,9 +55,15 @@ def mcmc(*graph):
     import pymc_blocknngp as bn
 
     table = simulation("SIM I")[0]
-    model = cases.paper_model(table, "response" if graph[0] == "GP" else "latent", build(cases.coordinates(table), *graph))
+    model = cases.paper_model(
+        table, "response" if graph[0] == "GP" else "latent", build(cases.coordinates(table), *graph)
+    )
     seconds, idata = timed(lambda: bn.sample_full(500, tune=150, chains=1, model=model, **QUIET))
-    return {"graph": label(*graph), **{k: interval(v) for k, v in cases.paper_draws(idata).items()}, "seconds": round(seconds)}
+    return {
+        "graph": label(*graph),
+        **{k: interval(v) for k, v in cases.paper_draws(idata).items()},
+        "seconds": round(seconds),
+    }
 
 
 def inla(name, *graph):
@@ -69,7 +75,11 @@ def inla(name, *graph):
     built = build(cases.coordinates(table), *graph)
     with pm.Model():
         beta, tau2 = pm.Flat("beta", shape=2), pm.InverseGamma("tau2", 1, 5e-5)
-        w = bn.BlockNNGP("w", cov_func=pm.InverseGamma("sigma2", 2, 1) * bn.Matern(2, nu=nu, phi=pm.Uniform("phi", 1, 30)), graph=built)
+        w = bn.BlockNNGP(
+            "w",
+            cov_func=pm.InverseGamma("sigma2", 2, 1) * bn.Matern(2, nu=nu, phi=pm.Uniform("phi", 1, 30)),
+            graph=built,
+        )
         pm.Normal("y", beta[0] + beta[1] * table.x.values + w, pm.math.sqrt(tau2), observed=table.y.values)
         seconds, idata = timed(lambda: bn.sample_inla(100, **QUIET))
         bn.compute_log_likelihood(idata, kind="field", progressbar=False)
@@ -95,11 +105,23 @@ def application(name, *graph):
         table, held, formula, sites, family = table[:11_000], table[11_000:], "FCH ~ PTC", ["x", "y"], "gaussian"
     else:
         table = real_data("rainfall.csv")
-        table, held, formula, sites, family = table.query("holdout == 0"), table.query("holdout == 1"), "precip ~ lat", ["lon", "lat"], "gamma"
+        table, held, formula, sites, family = (
+            table.query("holdout == 0"),
+            table.query("holdout == 1"),
+            "precip ~ lat",
+            ["lon", "lat"],
+            "gamma",
+        )
     options = {"sites": sites, "family": family, "graph": build(table[sites], *graph), "draws": 100}
     seconds, fit = timed(lambda: bn.fit(formula, table, **options, **QUIET))
     error = bn.scores(held[formula.split()[0]], fit.predict(held, progressbar=False))["rmse"]
-    return {"data": name, "graph": label(*graph), **fit.summary()["mean"][2:], "RMSP": error, "seconds": round(seconds, 1)}
+    return {
+        "data": name,
+        "graph": label(*graph),
+        **fit.summary()["mean"][2:],
+        "RMSP": error,
+        "seconds": round(seconds, 1),
+    }
 
 
 def draw_criteria(results):
@@ -107,8 +129,16 @@ def draw_criteria(results):
     for row, name in zip(figure.subplots(3, 4), list(SIMULATIONS)[:3], strict=True):
         for ax, score in zip(row, ("KL", "LPML", "WAIC", "RMSP"), strict=True):
             for kind, m in dict.fromkeys(key[1:3] for key in results if key[0] == name):
-                points = sorted((key[3] * (2000 / m if m else 1), found[score]) for key, found in results.items() if key[:3] == (name, kind, m))
-                ax.semilogx(*zip(*points, strict=True), {"R": "s-", "I": "o--", "NNGP": "k^-"}[kind], label=f"({kind}) M={m}" if m else kind)
+                points = sorted(
+                    (key[3] * (2000 / m if m else 1), found[score])
+                    for key, found in results.items()
+                    if key[:3] == (name, kind, m)
+                )
+                ax.semilogx(
+                    *zip(*points, strict=True),
+                    {"R": "s-", "I": "o--", "NNGP": "k^-"}[kind],
+                    label=f"({kind}) M={m}" if m else kind,
+                )
             ax.set(xlabel="parents of a block", ylabel=f"{name}: {score}", yscale="log" if score == "KL" else "linear")
     figure.axes[0].legend(fontsize=8)
     figure.savefig(FIGURES / "paper_criteria.png", dpi=80)
@@ -136,7 +166,10 @@ def main(whole=False):
     for title, chosen, hidden in [
         ("Table 2: SIM III by INLA", extra[:6], ("KL", "LPML", "WAIC")),
         ("Matérn 3/2", extra[6:], ("beta1", "LPML", "WAIC")),
-        *((f"Criteria for {name}", [k for k in keys if k[0] == name], ("phi", "sigma2", "tau2", "beta0", "beta1")) for name in list(SIMULATIONS)[:3]),
+        *(
+            (f"Criteria for {name}", [k for k in keys if k[0] == name], ("phi", "sigma2", "tau2", "beta0", "beta1"))
+            for name in list(SIMULATIONS)[:3]
+        ),
     ]:
         report(title, [{k: v for k, v in results[key].items() if k not in (*hidden, "field")} for key in chosen])
     report("Applications", on_two_cores(application, [("bcef", *g) for g in MINING] + [("rainfall", *g) for g in RAIN]))

@@ -36,7 +36,13 @@ def dense(draws=12):
         gp = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(beta[0] + beta[1] * table.x.values), cov_func=cov)
         gp.marginal_likelihood("y", cases.coordinates(table), table.y.values, sigma=pm.math.sqrt(tau2))
     found = cases.paper_draws(bn.sample_inla(model=cases.paper_model(table, "response"), **QUIET))
-    free = [found["beta0"], found["beta1"], np.log(found["sigma2"]), np.log(found["tau2"]), np.log((found["phi"] - 1) / (30 - found["phi"]))]
+    free = [
+        found["beta0"],
+        found["beta1"],
+        np.log(found["sigma2"]),
+        np.log(found["tau2"]),
+        np.log((found["phi"] - 1) / (30 - found["phi"])),
+    ]
     step = pm.NUTS(scaling=np.cov([each.ravel() for each in free]), is_cov=True, step_scale=1.2, model=model, rng=0)
     step.stop_tuning()
     point, seconds = step.step(model.initial_point())[0], 0.0
@@ -50,7 +56,13 @@ def main():
     results = {name: isolated(ours, name) for name in ("sample_collapsed", "sample_collapsed, NUTS", "sample_full")}
     results["pm.gp.Marginal, NUTS"] = seconds, effective = isolated(dense)
     rows = [
-        {"sampler": name, "seconds": s, "smallest ESS": float(ess), "a second": ess / s, "times the dense model's": ess / s * seconds / effective}
+        {
+            "sampler": name,
+            "seconds": s,
+            "smallest ESS": float(ess),
+            "a second": ess / s,
+            "times the dense model's": ess / s * seconds / effective,
+        }
         for name, (s, ess) in results.items()
     ]
     report("Samplers on 2,000 sites", rows)

@@ -14,7 +14,7 @@ def stages(n):
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.matrices import fixed_problem
+    from pymc_blocknngp.distribution.matrices import fixed_problem
     from pymc_blocknngp.numerics.density import log_density
     from tests.cases import posterior
 
@@ -44,23 +44,39 @@ def simulate(path, n):
 def million(path):
     import pymc_blocknngp as bn
 
-    table, new = (each.reset_index(drop=True) for whole in [pd.read_parquet(path)] for each in (whole[::2], whole[1::2]))
+    table, new = (
+        each.reset_index(drop=True) for whole in [pd.read_parquet(path)] for each in (whole[::2], whole[1::2])
+    )
     fitting, fit = timed(lambda: bn.fit("y ~ x", table, sites=["east", "north"], **QUIET))
     predicting, prediction = timed(lambda: fit.predict(new, progressbar=False))
-    figures = {"fit (s)": fitting, "predict (s)": predicting, "peak GB": peak_gb(), "coverage": bn.scores(new.y, prediction)["coverage"]}
+    figures = {
+        "fit (s)": fitting,
+        "predict (s)": predicting,
+        "peak GB": peak_gb(),
+        "coverage": bn.scores(new.y, prediction)["coverage"],
+    }
     return figures | estimates(fit)
 
 
 def main():
     small, large = isolated(stages, 10**5), isolated(stages, 10**6)
     rows = [
-        {"stage": name, "s at 1,000,000": s, "time grows": s / small[name][0], "MB at 1,000,000": m / 1e6, "memory grows": m / small[name][1]}
+        {
+            "stage": name,
+            "s at 1,000,000": s,
+            "time grows": s / small[name][0],
+            "MB at 1,000,000": m / 1e6,
+            "memory grows": m / small[name][1],
+        }
         for name, (s, m) in large.items()
     ]
     report("Growth from 100,000 sites", rows)
     with tempfile.TemporaryDirectory() as folder:
         isolated(simulate, path := f"{folder}/sites.parquet", 2 * 10**6)
-        report("1,000,000 sites fitted and 1,000,000 predicted; the truth is 1, 0.5, 1, 0.05 and 0.1", [isolated(million, path)])
+        report(
+            "1,000,000 sites fitted and 1,000,000 predicted; the truth is 1, 0.5, 1, 0.05 and 0.1",
+            [isolated(million, path)],
+        )
 
 
 if __name__ == "__main__":

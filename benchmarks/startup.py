@@ -32,7 +32,10 @@ def main():
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
         seconds = np.array([[timed(lambda f=f: isolated(f, **caches))[0] for f in (ours, plain)] for _ in range(4)])
     rows = {"cold": seconds[0], "warm": np.median(seconds[1:], axis=0)}
-    report("Fitting 2,000 sites in a new process", [{"caches": k, "fit (s)": a, "plain PyMC (s)": b, "ratio": a / b} for k, (a, b) in rows.items()])
+    report(
+        "Fitting 2,000 sites in a new process",
+        [{"caches": k, "fit (s)": a, "plain PyMC (s)": b, "ratio": a / b} for k, (a, b) in rows.items()],
+    )
 
 
 if __name__ == "__main__":

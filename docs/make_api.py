@@ -33,7 +33,12 @@ def page():
     parts = ["# API\n\nMade from the docstrings by `python -m docs.make_api`. Names that are not here are private."]
     for signature, text in signatures():
         prose, *sections = re.split(r"\n\n(?=\w+\n-{4,}\n)", text, maxsplit=1)
-        parts += [f"## {signature.split('(')[0]}", f"`{signature}`", prose, *(f"```text\n{each}\n```" for each in sections)]
+        parts += [
+            f"## {signature.split('(')[0]}",
+            f"`{signature}`",
+            prose,
+            *(f"```text\n{each}\n```" for each in sections),
+        ]
     return "\n\n".join(parts) + "\n"
 
 

@@ -12,12 +12,12 @@ SOURCE = Path(bn.__file__).parent
 LAYERS = [  # lowest first, with the libraries that each is the first to use
     ({"graph"}, {"numpy", "scipy"}),
     ({"numerics"}, {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"}),
-    ({"runtime"}, {"psutil", "rich", "dask", "distributed"}),
+    ({"runtime"}, {"psutil", "rich", "dask", "distributed", "cloudpickle"}),
     ({"bridge"}, {"pymc", "pytensor", "xarray", "arviz"}),
     ({"covariance", "ops"}, set()),
     ({"distribution"}, set()),
     ({"inference"}, {"pandas"}),
-    ({"prediction", "diagnostics", "plots"}, {"matplotlib", "cloudpickle"}),
+    ({"prediction", "diagnostics", "plots"}, {"matplotlib"}),
     ({"regression"}, {"formulaic"}),
 ]
 
@@ -44,4 +44,6 @@ def test_the_promised_signatures_hold():
 
 
 def test_the_api_page_is_current():
-    assert (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8") == page(), "run python -m docs.make_api"
+    assert (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8") == page(), (
+        "run python -m docs.make_api"
+    )

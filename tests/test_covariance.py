@@ -65,10 +65,19 @@ TUNED = OURS | {
         lambda s, p: p[0] * matern(s, nu=2.5, ls=p[1]) + p[2] * matern(s, ls=p[3]) + p[1],
     ),
     "separable": (
-        lambda p: p[0] * cov.Matern32(2, p[1], active_dims=[1]) * (cov.Matern12(2, p[2], active_dims=[0]) + cov.WhiteNoise(p[3])),
-        lambda s, p: p[0] * matern(s[:, 1:], nu=1.5, ls=p[1]) * (matern(s[:, :1], ls=p[2]) + p[3] ** 2 * np.eye(len(s))),
+        lambda p: (
+            p[0]
+            * cov.Matern32(2, p[1], active_dims=[1])
+            * (cov.Matern12(2, p[2], active_dims=[0]) + cov.WhiteNoise(p[3]))
+        ),
+        lambda s, p: (
+            p[0] * matern(s[:, 1:], nu=1.5, ls=p[1]) * (matern(s[:, :1], ls=p[2]) + p[3] ** 2 * np.eye(len(s)))
+        ),
     ),
-    "reordered columns": (lambda p: cov.Matern12(2, p[1:3], active_dims=[1, 0]), lambda s, p: matern(s[:, ::-1], ls=p[1:3])),
+    "reordered columns": (
+        lambda p: cov.Matern12(2, p[1:3], active_dims=[1, 0]),
+        lambda s, p: matern(s[:, ::-1], ls=p[1:3]),
+    ),
 }
 GENERAL = {
     "ours, squared": (

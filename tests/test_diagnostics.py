@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.compat import PYMC6, new_trace
+from pymc_blocknngp.bridge.compat import PYMC6, new_trace
 from tests import cases, oracle
 
 QUIET = {"random_seed": 1, "progressbar": False}

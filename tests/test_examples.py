@@ -13,11 +13,15 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLES.search(page.read_text("utf-8"))]
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLES.search(page.read_text("utf-8"))
+]
 
 
 def run(folder, *arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, env=os.environ | {"MPLBACKEND": "agg"})
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, env=os.environ | {"MPLBACKEND": "agg"}
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     assert not re.search(r"Warning: ", done.stderr), done.stderr[-3000:]
     return done.stdout

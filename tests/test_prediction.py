@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.compat import new_trace
+from pymc_blocknngp.bridge.compat import new_trace
 from pymc_blocknngp.prediction import predict as predict_module
 from tests import cases, oracle
 

@@ -4,7 +4,8 @@ from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spher
 from pymc_blocknngp.diagnostics.criteria import lpml, waic
 from pymc_blocknngp.diagnostics.holdout import scores
 from pymc_blocknngp.diagnostics.pointwise import compute_log_likelihood
-from pymc_blocknngp.distribution import BlockNNGP
+from pymc_blocknngp.distribution.blocknngp import BlockNNGP
+from pymc_blocknngp.distribution.matrices import factors, kl_divergence, precision
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
 from pymc_blocknngp.graph.sites import lonlat_to_xyz, unique_sites
@@ -12,7 +13,6 @@ from pymc_blocknngp.inference.collapse import collapse
 from pymc_blocknngp.inference.inla import sample_inla
 from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.inference.steps import FieldGibbs, JointMetropolis
-from pymc_blocknngp.matrices import factors, kl_divergence, precision
 from pymc_blocknngp.ops.sparse import SparseCholesky
 from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_graph, plot_precision
 from pymc_blocknngp.plots.posterior import plot_map, plot_variogram

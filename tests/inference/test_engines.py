@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.compat import group
+from pymc_blocknngp.bridge.compat import group
 from tests import cases, oracle
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.matrices import fixed_problem
+from pymc_blocknngp.distribution.matrices import fixed_problem
 from pymc_blocknngp.numerics import tiles
 from pymc_blocknngp.numerics.density import log_density, quadratic_forms
 from pymc_blocknngp.numerics.factors import block_factors, factors_pullback

@@ -48,7 +48,7 @@ def test_every_method_agrees_with_dense_kriging(survey, method):
         result, table[["e", "n"]], x, table.y.values, new[["e", "n"]], x_new, table.error.values**2
     )
     found = predict(result, new, threshold=1.0)
-    assert_close(found, *expected, tolerance=0.12 if method == "full" else 0.06)
+    assert_close(found, *expected, tolerance=0.06 if method == "inla" else 4 / np.sqrt(1000))  # 4 Monte Carlo errors
     assert found.index.equals(new.index) and list(found) == ["mean", "sd", "lower", "upper", "exceedance"]
     np.testing.assert_allclose(found.exceedance, stats.norm.sf(1, *expected), atol=0.04)
     link, nugget = predict(result, new, scale="link"), float(result.idata.posterior["nugget"].mean())

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.compat import groups_of
+from pymc_blocknngp.bridge.compat import groups_of
 from pymc_blocknngp.regression import storage
 from pymc_blocknngp.regression.priors import Prior
 from tests.cases import fit, predict, quickly

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real
 from pymc_blocknngp.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.ops.matern import matern_correlation
-from pymc_blocknngp.symbolic import Tensor, as_real
 
 _TINY = 1e-280  # under a root, it keeps the gradient finite at a distance of zero
 

@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
-from pymc_blocknngp.compat import factor_list
+from pymc_blocknngp.bridge.compat import factor_list
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, frontier, shape_of
 from pymc_blocknngp.covariance.functions import Rotated
 from pymc_blocknngp.covariance.tuned import per_column
-from pymc_blocknngp.symbolic import Tensor, as_real, frontier, shape_of
 
 
 class Template(NamedTuple):

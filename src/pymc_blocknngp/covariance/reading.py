@@ -10,13 +10,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_blocknngp.compat import factor_list, interpreted
+from pymc_blocknngp.bridge.compat import factor_list, interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, shape_of
 from pymc_blocknngp.covariance.functions import Gneiting, Matern
 from pymc_blocknngp.covariance.general import Template, read_general
 from pymc_blocknngp.covariance.tuned import read_tuned
 from pymc_blocknngp.graph.layout import Layout
 from pymc_blocknngp.numerics.matern import SMOOTHNESS
-from pymc_blocknngp.symbolic import Tensor, as_real, shape_of
 
 
 class BlockCovariance:

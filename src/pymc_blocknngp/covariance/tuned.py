@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_blocknngp.compat import factor_list
+from pymc_blocknngp.bridge.compat import factor_list
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, shape_of, value_of
 from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
 from pymc_blocknngp.numerics import covariance as kinds
-from pymc_blocknngp.symbolic import Tensor, as_real, shape_of, value_of
 
 # Each class's kind, and what multiplies its distances. Exact classes only: a subclass may differ.
 _STATIONARY = {

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_blocknngp.compat import Trace, group, smoothed_loo
+from pymc_blocknngp.bridge.compat import Trace, group, smoothed_loo
 
 _CHUNK = 4096  # observations at a time
 

@@ -8,18 +8,18 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
-from pymc_blocknngp.compat import Trace, group, set_group
-from pymc_blocknngp.draws import Draws, group_draws
-from pymc_blocknngp.fields import Field, fields_of
+from pymc_blocknngp.bridge.compat import Trace, group, set_group
+from pymc_blocknngp.bridge.symbolic import depends, shape_of
+from pymc_blocknngp.distribution.draws import Draws, group_draws
+from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.inference.completion import dataset
 from pymc_blocknngp.inference.given import FieldGivenDraws
 from pymc_blocknngp.inference.latent import LatentState
-from pymc_blocknngp.memory import check_memory
 from pymc_blocknngp.numerics.cliques import precision_diagonal, precision_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
-from pymc_blocknngp.progress import progress
-from pymc_blocknngp.symbolic import depends, shape_of
+from pymc_blocknngp.runtime.memory import check_memory
+from pymc_blocknngp.runtime.progress import progress
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _BUDGET, _FEWEST_GROUPS = 8.0, 8  # of a marginal's `conditional_cost`, before like draws share a factorisation
@@ -68,10 +68,10 @@ def pointwise_values(draws: Draws, kind: str, progressbar: bool) -> dict[str, np
             waiting = [rv for rv in model.observed_RVs if rv.name not in result]
             if field.data is not None:
                 result[field.name] = _response(draws, field, kind, advance)
-            elif kind == "loo" and depends(waiting, field.variable):
+            elif (kind == "loo" or draws.missing([field.variable])) and depends(waiting, field.variable):
                 given = FieldGivenDraws(draws, field)
                 ends = np.cumsum([math.prod(shapes[name]) for name in given.reading.observed])
-                parts = np.split(_latent(given, draws, field, ends[-1], advance), ends[:-1], axis=1)
+                parts = np.split(_latent(given, draws, field, kind, ends[-1], advance), ends[:-1], axis=1)
                 for name, part in zip(given.reading.observed, parts, strict=True):
                     result.setdefault(name, part.reshape(-1, *shapes[name]))
         for rv in (rv for rv in model.observed_RVs if rv.name not in result):
@@ -108,10 +108,14 @@ def _normal(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
 
 
-def _latent(given: FieldGivenDraws, draws: Draws, field: Field, size: int, advance: Callable[..., None]) -> np.ndarray:
-    marginal, result = given.marginal, np.empty((draws.count, size))
+def _latent(
+    given: FieldGivenDraws, draws: Draws, field: Field, kind: str, size: int, advance: Callable[..., None]
+) -> np.ndarray:
+    marginal, result, rng = given.marginal, np.empty((draws.count, size)), np.random.default_rng(0)
     if len(marginal.columns) != size:
-        raise ValueError('kind="loo" needs one predictor an observation: index the field first, or use kind="field"')
+        raise ValueError(
+            "the log-likelihood needs one predictor an observation: index the field before any other operation"
+        )
     most = max(_FEWEST_GROUPS, int(_BUDGET / marginal.conditional_cost))
     for leader, members in group_draws(given.features(draws, field), most):
         state = marginal.corrected(given.state(leader))
@@ -119,7 +123,11 @@ def _latent(given: FieldGivenDraws, draws: Draws, field: Field, size: int, advan
         for some in np.array_split(members, -(-len(members) // 16)):
             moved, shifts = given.shifts(state, some)
             for draw, change in zip(some, (moved + design @ shifts).T, strict=True):
-                result[draw] = _left_out(marginal.likelihood, state, variance, change)
+                if kind == "loo":
+                    result[draw] = _left_out(marginal.likelihood, state, variance, change)
+                else:  # the field is not in the trace, and each observation needs only its own marginal of it
+                    eta = rng.normal(state.point.eta + change, np.sqrt(variance))
+                    result[draw] = marginal.likelihood.derivatives(eta, state.inputs.psi).pointwise
             advance(len(some))
     return result
 

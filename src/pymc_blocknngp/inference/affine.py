@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_blocknngp.symbolic import Tensor, is_fixed, shape_of, substitute, value_of
+from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, shape_of, substitute, value_of
 
 # Ops that only move entries about. What they do is learnt by running them on the entries' numbers.
 _MOVES = (DimShuffle, Reshape, SpecifyShape, ViewOp, basic.Alloc, basic.Join, basic.MakeVector, subtensor.Subtensor)

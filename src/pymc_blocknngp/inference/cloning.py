@@ -9,7 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_blocknngp.symbolic import Tensor, shape_of, substitute, value_of
+from pymc_blocknngp.bridge.symbolic import Tensor, shape_of, substitute, value_of
 
 
 def clone_model(

@@ -7,11 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_blocknngp.compat import DifferentiableOp, register_object_mode
+from pymc_blocknngp.bridge.compat import DifferentiableOp, register_object_mode
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.reading import Reading, read_model
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.ops.base import HasGradientPass
-from pymc_blocknngp.symbolic import Tensor
 
 _TOLERANCE = 1e-9  # Newton's, and it starts cold, so that the Op is a smooth function of its inputs alone
 

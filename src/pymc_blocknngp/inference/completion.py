@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.compat import Trace, new_trace
-from pymc_blocknngp.draws import Draws, Group
-from pymc_blocknngp.fields import Field
+from pymc_blocknngp.bridge.compat import Trace, new_trace
+from pymc_blocknngp.bridge.symbolic import Tensor, depends, shape_of, value_of
+from pymc_blocknngp.distribution.draws import Draws, Group
+from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.inference.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.inference.reading import predictive_variables
-from pymc_blocknngp.memory import check_memory
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.progress import progress
-from pymc_blocknngp.symbolic import Tensor, depends, shape_of, value_of
+from pymc_blocknngp.runtime.memory import check_memory
+from pymc_blocknngp.runtime.progress import progress
 
 _BATCH = 1 << 23  # draws × sites made at once
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_blocknngp.compat import interpreted
+from pymc_blocknngp.bridge.compat import interpreted
+from pymc_blocknngp.bridge.symbolic import substitute
 from pymc_blocknngp.inference.reading import USE_NUTS, Reading
-from pymc_blocknngp.symbolic import substitute
 
 
 class Evaluation(NamedTuple):

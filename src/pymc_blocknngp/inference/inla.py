@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.cluster import check_client, mapper
-from pymc_blocknngp.compat import Trace
-from pymc_blocknngp.draws import group_draws
+from pymc_blocknngp.bridge.compat import Trace
+from pymc_blocknngp.bridge.symbolic import Tensor, depends
+from pymc_blocknngp.distribution.draws import Group, group_draws
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.completion import build_trace, complete, dataset, traced_variables
 from pymc_blocknngp.inference.coordinates import Coordinates
@@ -19,12 +19,13 @@ from pymc_blocknngp.inference.reading import Reading, read_model
 from pymc_blocknngp.inference.shards import sharded
 from pymc_blocknngp.inference.surrogate import Proposal, Surrogate, draw
 from pymc_blocknngp.numerics.threads import one_blas_thread
-from pymc_blocknngp.progress import progress
-from pymc_blocknngp.symbolic import Tensor
+from pymc_blocknngp.runtime.cluster import check_client, mapper
+from pymc_blocknngp.runtime.progress import progress
 
 CHAINS = 4
 _MOST_HYPERPARAMETERS = 20
 _GOOD, _FAIR, _POOR = 0.03, 0.15, 0.4  # errors in the log density: stop; stop if over budget; warn
+_NEAR = 0.5  # between a draw and its leader, on the hyperparameters' unconstrained scale
 _BUDGET = 3.0  # of a marginal's `cost`, for the integration; a third as much again goes on the conditionals
 
 
@@ -87,6 +88,21 @@ def _integrate(
     return Integral(coordinates.theta(u), mode.at.logp - surrogate.drop(u), mode.at.logp + log_integral, error)
 
 
+def _tightened(groups: list[Group], thetas: np.ndarray, most: int) -> list[Group]:
+    """Regroup the draws that lie far from their leaders, as in the long tail of a nugget near zero.
+
+    A field drawn for a tenfold nugget would be at odds with the draw's own.
+    """
+    for _ in range(4):
+        far = [np.abs(thetas[rows] - thetas[leader]).max(axis=1, initial=0) > _NEAR for leader, rows in groups]
+        strays = np.concatenate([rows[mask] for (_, rows), mask in zip(groups, far, strict=True)])
+        if not len(strays):
+            break
+        groups = [Group(leader, rows[~mask]) for (leader, rows), mask in zip(groups, far, strict=True)]
+        groups += [Group(strays[leader], strays[rows]) for leader, rows in group_draws(thetas[strays], most)]
+    return groups
+
+
 def sample_inla(
     draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
     model: pm.Model | None = None, client: Any = None,
@@ -139,9 +155,10 @@ def inla_trace(
     with progress("Integrating", None, progressbar) as advance:
         integral = _integrate(posterior, mode, CHAINS * draws, rng, advance, client)
     conditionals = int(np.clip(_BUDGET / 3 / posterior.marginal.conditional_cost, 6, 128))
-    values = complete(
-        posterior, integral.thetas, group_draws(integral.thetas, conditionals), mode.at, wanted, rng, progressbar
-    )
+    groups = group_draws(integral.thetas, conditionals)
+    if reading.marginal.sites and depends(wanted, reading.field.variable):
+        groups = _tightened(groups, integral.thetas, conditionals)
+    values = complete(posterior, integral.thetas, groups, mode.at, wanted, rng, progressbar)
 
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not mode.found:

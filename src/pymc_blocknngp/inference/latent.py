@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_blocknngp.fields import Field
+from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.inference.likelihood import Derivatives, Likelihood
 from pymc_blocknngp.inference.marginal import Inputs, coefficient_gradients, coefficient_logp
 from pymc_blocknngp.inference.newton import Objective, Point, maximise
-from pymc_blocknngp.memory import check_memory
 from pymc_blocknngp.numerics import cliques
 from pymc_blocknngp.numerics.design import add_curvature, times_covariance
 from pymc_blocknngp.numerics.factors import block_factors, factors_pullback
 from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.numerics.sparse.symbolic import dissection_order
+from pymc_blocknngp.runtime.memory import check_memory
 
 _SMALLER = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)

@@ -12,8 +12,8 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.compat import CALLING
-from pymc_blocknngp.symbolic import Tensor, frontier, shape_of, substitute
+from pymc_blocknngp.bridge.compat import CALLING
+from pymc_blocknngp.bridge.symbolic import Tensor, frontier, shape_of, substitute
 
 
 def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.compat import Trace, groups_of
-from pymc_blocknngp.draws import Draws, group_draws
+from pymc_blocknngp.bridge.compat import Trace, groups_of
+from pymc_blocknngp.distribution.draws import Draws, group_draws
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.collapse import collapsed_model
 from pymc_blocknngp.inference.completion import Derived, build_trace, complete, traced_variables

@@ -8,9 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.compat import interpreted
+from pymc_blocknngp.bridge.compat import interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor, depends, is_fixed, shape_of, substitute, value_of
 from pymc_blocknngp.covariance.reading import shared
-from pymc_blocknngp.fields import Field, fields_of, find_field
+from pymc_blocknngp.distribution.fields import Field, fields_of, find_field
 from pymc_blocknngp.graph.sites import first_rows
 from pymc_blocknngp.inference.affine import Linear, affine_variables, linear_parts
 from pymc_blocknngp.inference.cloning import clone_model
@@ -18,7 +19,6 @@ from pymc_blocknngp.inference.latent import LatentMarginal
 from pymc_blocknngp.inference.likelihood import Likelihood, read_likelihood
 from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.inference.response import ResponseMarginal
-from pymc_blocknngp.symbolic import Tensor, depends, is_fixed, shape_of, substitute, value_of
 
 USE_NUTS = "pm.sample can fit this model."
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from pymc_blocknngp.fields import Field
+from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.inference.marginal import Inputs, coefficient_gradients, coefficient_logp
-from pymc_blocknngp.memory import check_memory
 from pymc_blocknngp.numerics.density import quadratic_forms
+from pymc_blocknngp.runtime.memory import check_memory
 
 
 class ResponseState(NamedTuple):

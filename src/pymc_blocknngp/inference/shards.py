@@ -7,14 +7,14 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 
-from pymc_blocknngp.cluster import place, slots, submit
+from pymc_blocknngp.bridge.symbolic import as_real, is_fixed, shape_of, value_of
 from pymc_blocknngp.graph.layout import Layout
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.inference.reading import Reading
 from pymc_blocknngp.inference.response import ResponseMarginal
 from pymc_blocknngp.numerics.density import quadratic_forms
-from pymc_blocknngp.symbolic import as_real, is_fixed, shape_of, value_of
+from pymc_blocknngp.runtime.cluster import place, slots, submit
 
 SHARD_SIZE = 250_000  # sites
 
@@ -32,8 +32,11 @@ class Shard:
 
 
 def shard_forms(shard: Shard, program: np.ndarray, parameters: np.ndarray, nugget: np.ndarray, mix: Any) -> list[Any]:
-    problem = (*shard.layout, program, parameters, nugget + shard.noise)
-    found = quadratic_forms(problem, shard.values if mix is None else shard.values @ mix, mix is not None)
+    # Arrays that came over the wire may be misaligned.
+    values, *problem = (
+        np.require(each, requirements="CA") for each in (shard.values, *shard.layout, program, parameters)
+    )
+    found = quadratic_forms((*problem, nugget + shard.noise), values if mix is None else values @ mix, mix is not None)
     return [*found[:3], found[3].sum(keepdims=True)]
 
 

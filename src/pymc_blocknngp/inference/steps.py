@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 
-from pymc_blocknngp.compat import interpreted
+from pymc_blocknngp.bridge.compat import interpreted
 from pymc_blocknngp.inference.completion import white_noise
 from pymc_blocknngp.inference.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.inference.metropolis import AdaptiveProposals

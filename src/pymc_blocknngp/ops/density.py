@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.numerics.density import log_density
 from pymc_blocknngp.ops.base import HasGradientPass, KernelOp
 from pymc_blocknngp.ops.factors import PROBLEM, as_problem
-from pymc_blocknngp.symbolic import Tensor
 
 
 class Density(KernelOp, HasGradientPass):

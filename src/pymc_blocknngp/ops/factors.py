@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.covariance.reading import BlockCovariance
 from pymc_blocknngp.graph.layout import Layout
 from pymc_blocknngp.numerics.factors import block_factors, colour, colour_pullback, factors_pullback
 from pymc_blocknngp.ops.base import KernelOp
-from pymc_blocknngp.symbolic import Tensor
 
 PROBLEM = "(s,d),(m),(k,c),(f,r),(p),(g)"  # sites, members, table, program, parameters, nugget
 

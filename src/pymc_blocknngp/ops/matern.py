@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.numerics.matern import correlations
 from pymc_blocknngp.ops.base import KernelOp
-from pymc_blocknngp.symbolic import Tensor
 
 
 class MaternCorrelation(KernelOp):

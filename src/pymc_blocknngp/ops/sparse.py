@@ -7,14 +7,14 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 from numba.extending import register_jitable
 
-from pymc_blocknngp.compat import register_object_mode
+from pymc_blocknngp.bridge.compat import register_object_mode
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.covariance.reading import shared
-from pymc_blocknngp.memory import check_memory
 from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.numerics.sparse.supernodal import assemble, factorize, lower_product, reverse, solve_triangular
 from pymc_blocknngp.numerics.sparse.symbolic import VALUE, adjacency, dissection_order
 from pymc_blocknngp.ops.base import KernelOp
-from pymc_blocknngp.symbolic import Tensor
+from pymc_blocknngp.runtime.memory import check_memory
 
 # Every Op's first inputs are the structure's table, rows and updates. Compiled code cannot tell BLAS to stay on
 # one thread, so the Ops start none of their own, and leave the cores to BLAS.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_blocknngp.bridge.symbolic import value_of
 from pymc_blocknngp.covariance.reading import read_covariance
+from pymc_blocknngp.distribution.matrices import checked_factors, density_at_zero, exact_layout, fixed_problem
 from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph
 from pymc_blocknngp.graph.spatial import centres
-from pymc_blocknngp.matrices import checked_factors, density_at_zero, exact_layout, fixed_problem
 from pymc_blocknngp.numerics.factors import colour, colour_pullback
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
 from pymc_blocknngp.prediction.kriging import pair_covariances
-from pymc_blocknngp.symbolic import value_of
 
 _ARROWS = 250
 _PIXELS = 600

@@ -10,15 +10,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.compat import register_object_mode, running_posterior_predictive
+from pymc_blocknngp.bridge.compat import register_object_mode, running_posterior_predictive
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.covariance.reading import BlockCovariance
-from pymc_blocknngp.draws import check_data_unchanged
-from pymc_blocknngp.fields import find_field
+from pymc_blocknngp.distribution.draws import check_data_unchanged
+from pymc_blocknngp.distribution.fields import find_field
 from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.graph.sites import as_new_sites
 from pymc_blocknngp.numerics.factors import block_factors, colour
 from pymc_blocknngp.prediction.kriging import check_factored, krige_piece, piece_problem, piece_size
-from pymc_blocknngp.symbolic import Tensor
 
 
 class NewSites(Op):

@@ -11,8 +11,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from pymc_blocknngp.cluster import dask_index, is_dask, on_worker, place, slots, submit
-from pymc_blocknngp.compat import Trace, group, new_trace
+from pymc_blocknngp.bridge.compat import Trace, group, new_trace
 from pymc_blocknngp.graph.blockgraph import trusted_graph
 from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.layout import Layout, Ragged
@@ -28,6 +27,7 @@ from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows
 from pymc_blocknngp.regression.formula import Formula
 from pymc_blocknngp.regression.model import Specification, build_model
 from pymc_blocknngp.regression.result import Fit, Request
+from pymc_blocknngp.runtime.cluster import dask_index, is_dask, on_worker, place, slots, submit
 
 _SAMPLE = 20_000
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.cluster import check_client, is_dask
-from pymc_blocknngp.compat import Trace
+from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.completion import traced_variables
@@ -24,6 +23,7 @@ from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_mo
 from pymc_blocknngp.regression.pilot import pilot_scale
 from pymc_blocknngp.regression.priors import Prior, default_priors
 from pymc_blocknngp.regression.result import Fit
+from pymc_blocknngp.runtime.cluster import check_client, is_dask
 
 METHODS = ("inla", "nuts", "collapsed", "full")
 _STORED_FIELD = 5_000_000  # draws × sites up to which the trace holds a latent field

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_blocknngp.draws import Draws
-from pymc_blocknngp.fields import Field, find_field
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.fields import Field, find_field
 from pymc_blocknngp.graph.sites import canonical_order
 from pymc_blocknngp.inference.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.mode import find_mode

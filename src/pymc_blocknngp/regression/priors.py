@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, value_of
 from pymc_blocknngp.regression.dataset import Dataset
-from pymc_blocknngp.symbolic import Tensor, is_fixed, value_of
 
 # The distributions that can be stored, with the arguments that their Ops' parameters stand for.
 _ARGUMENTS = {

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_blocknngp.cluster import dask_index, is_dask
-from pymc_blocknngp.compat import Trace, new_trace
+from pymc_blocknngp.bridge.compat import Trace, new_trace
 from pymc_blocknngp.diagnostics import criteria
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
-from pymc_blocknngp.distribution import per_site
-from pymc_blocknngp.draws import Draws
-from pymc_blocknngp.fields import find_field
+from pymc_blocknngp.distribution.blocknngp import per_site
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.fields import find_field
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.sites import as_floats, as_new_sites
 from pymc_blocknngp.inference.completion import dataset
@@ -25,6 +24,7 @@ from pymc_blocknngp.regression import storage
 from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows
 from pymc_blocknngp.regression.model import Specification, build_model, mean_of
 from pymc_blocknngp.regression.predictive import observation_summary
+from pymc_blocknngp.runtime.cluster import dask_index, is_dask
 
 # A prediction thins the draws to go through about this many draws × sites, within these bounds.
 _WORK, _DRAWS = 30_000_000, (128, 2000)

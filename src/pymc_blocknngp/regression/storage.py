@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_blocknngp.compat import Trace, groups_of, new_trace
+from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.layout import Ragged
 from pymc_blocknngp.graph.sites import as_scale
@@ -49,10 +49,11 @@ def _check_storable(data: Dataset, specification: Specification) -> None:
             )
 
 
-def _plain(dataset: xr.Dataset) -> xr.Dataset:
-    """Without attributes, which go in the header, and with any objects as text."""
-    dataset = dataset.drop_attrs().drop_encoding()
-    return dataset.assign({name: each.astype(str) for name, each in dataset.items() if each.dtype.kind in "OT"})
+def _recoded(dataset: xr.Dataset, names: list[str], code: Any) -> xr.Dataset:
+    """netCDF has no type for objects, such as a sampler's messages or None, so those are kept as JSON text."""
+    return dataset.assign(
+        {name: dataset[name].copy(data=np.vectorize(code, [object])(dataset[name].values)) for name in names}
+    )
 
 
 def write(path: str | os.PathLike[str], data: Dataset, specification: Specification, idata: Trace) -> None:
@@ -71,7 +72,10 @@ def write(path: str | os.PathLike[str], data: Dataset, specification: Specificat
         "parent_rows": ("parent", parents.rows),
         "parent_sizes": ("block", parents.sizes),
     }
-    groups = {name: _plain(each) for name, each in trace.items()}
+    objects = {name: [str(key) for key in each if each[key].dtype.kind in "OT"] for name, each in trace.items()}
+    groups = {
+        name: _recoded(each.drop_attrs().drop_encoding(), objects[name], json.dumps) for name, each in trace.items()
+    }
     groups |= dict(zip(_OURS, (xr.Dataset(columns), xr.Dataset(arrays)), strict=True))
     contents = {
         "roles": data.roles._asdict(),
@@ -80,6 +84,7 @@ def write(path: str | os.PathLike[str], data: Dataset, specification: Specificat
         "method": specification.method,
         "latent": specification.latent,
         "priors": {name: [prior.name, prior.arguments] for name, prior in specification.priors.items()},
+        "objects": objects,
         "attrs": {name: each.attrs for name, each in trace.items()},
     }
     header = json.dumps(contents, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
@@ -138,6 +143,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, Trace]:
         data = Dataset(pd.DataFrame(columns), roles, formula)
         if header["cov"] not in COVARIANCES or data.coefficients != list(groups["posterior"].coords.get("coef", [])):
             raise KeyError("its model does not match its posterior")
+        groups = {name: _recoded(each, header["objects"][name], json.loads) for name, each in groups.items()}
         trace = new_trace({name: each.assign_attrs(header["attrs"][name]) for name, each in groups.items()})
         return data, Specification(header["cov"], priors, header["method"], header["latent"], graph), trace
     except (KeyError, TypeError) as error:

@@ -11,11 +11,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.logprob.abstract import _logprob
 from pytensor.graph.op import Op
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
 CALLING = threading.RLock()  # a PyTensor function keeps its arguments in storage that threads would share
+
+register_logp, register_support_point, register_resize = (
+    _logprob.register,
+    _support_point.register,
+    _change_dist_size.register,
+)
 
 Trace = Any  # an xarray.DataTree under PyMC 6, an arviz.InferenceData under PyMC 5
 

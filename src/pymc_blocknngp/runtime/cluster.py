@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import cloudpickle
+
 from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count
 
 
@@ -40,7 +42,7 @@ def on_worker(origin: int, function: Callable[..., Any], *arguments: Any) -> Any
 
         set_thread_count(get_worker().state.nthreads)
     with one_blas_thread():
-        return function(*arguments)
+        return function(*(each.value if isinstance(each, _Parcel) else each for each in arguments))
 
 
 def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
@@ -54,32 +56,37 @@ def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: s
 
 
 class _Parcel:
-    """Keeps Dask from searching a value for tasks."""
+    """A value that travels as one string of bytes. Dask would search it for tasks, and misalign its arrays."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _opened, (cloudpickle.dumps(self.value),)
 
-def _unwrap(parcel: _Parcel) -> Any:
-    return parcel.value
+
+def _opened(packed: bytes) -> _Parcel:
+    return _Parcel(cloudpickle.loads(packed))
+
+
+def _keep(value: Any) -> Any:
+    return value
 
 
 def place(client: Any, value: Any, worker: str | None = None) -> Any:
     """Send a value to the cluster, once."""
-    return submit(client, _unwrap, _Parcel(value), worker=worker)
+    return submit(client, _keep, _Parcel(value), worker=worker)
 
 
 def mapper(client: Any, shared: Any) -> Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]:
     """A `map` of `function(shared, item)`, in order: on the workers, or here if there is no client."""
     if client is None:
         return lambda function, items: (function(shared, item) for item in items)
-    placed, workers = place(client, shared), slots(client)
+    placed, workers = place(client, _Parcel(shared)), slots(client)
 
     def spread(function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         targets = [(item, workers[i % len(workers)]) for i, item in enumerate(items)]
-        futures = [
-            submit(client, function, placed, place(client, item, worker), worker=worker) for item, worker in targets
-        ]
+        futures = [submit(client, function, placed, _Parcel(item), worker=worker) for item, worker in targets]
         return (future.result() for future in futures)
 
     return spread

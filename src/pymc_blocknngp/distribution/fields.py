@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.covariance.reading import BlockCovariance
-from pymc_blocknngp.distribution import BlockNNGPRV, NoncenteredField
+from pymc_blocknngp.distribution.variables import BlockNNGPRV, NoncenteredField
 from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.symbolic import Tensor
 
 
 class Field(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_blocknngp.bridge.symbolic import is_fixed, value_of
 from pymc_blocknngp.covariance.reading import read_covariance
-from pymc_blocknngp.distribution import per_site
+from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.graph.blockgraph import MAX_BLOCK, BlockGraph, check_graph
 from pymc_blocknngp.graph.layout import Layout, Ragged
 from pymc_blocknngp.numerics.density import log_density
 from pymc_blocknngp.numerics.factors import block_factors, whitening_matrix
-from pymc_blocknngp.symbolic import is_fixed, value_of
 
 
 def fixed_problem(

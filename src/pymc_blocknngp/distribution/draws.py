@@ -8,10 +8,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
-from pymc_blocknngp.compat import Trace, group, interpreted
-from pymc_blocknngp.fields import Field, fields_of
+from pymc_blocknngp.bridge.compat import Trace, group, interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, substitute, value_of
+from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.graph.spatial import centres, kd_cells
-from pymc_blocknngp.symbolic import Tensor, is_fixed, substitute, value_of
 
 
 class Draws:

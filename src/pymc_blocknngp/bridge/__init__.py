@@ -1,0 +1,1 @@
+"""The thin layer over PyMC, PyTensor and ArviZ."""

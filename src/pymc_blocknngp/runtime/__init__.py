@@ -1,0 +1,1 @@
+"""Memory limits, progress bars and clusters."""
