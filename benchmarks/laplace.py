@@ -1,4 +1,4 @@
-"""INLA beside long NUTS runs, on 500 sites."""
+"""INLA beside NUTS, on 500 sites."""
 
 import numpy as np
 import pandas as pd
@@ -8,26 +8,27 @@ from benchmarks.harness import QUIET, isolated, report
 from tests import oracle
 
 
-def compare(family, draws=1500):
+def compare(family, draws=800):
     import arviz as az
+    import pymc as pm
 
     import pymc_blocknngp as bn
+    from pymc_blocknngp.regression.model import build_model
 
     rng = np.random.default_rng(4)
     table = pd.DataFrame(rng.random((500, 2)), columns=["e", "n"]).assign(x=rng.normal(size=500))
     eta = (0.5 + 0.7 * table.x + oracle.simulate(rng, oracle.matern(table[["e", "n"]].to_numpy(), ls=0.15))).to_numpy()
     simulated = {"gamma": rng.gamma(2, np.exp(eta) / 2), "poisson": rng.poisson(np.exp(eta))}
     table["y"] = simulated.get(family, rng.binomial(1, special.expit(eta)))
-    nuts, inla = (
-        bn.fit("y ~ x", table, sites=["e", "n"], family=family, method=m, draws=draws, **QUIET)
-        for m in ("nuts", "inla")
-    )
-    errors = (inla.summary() - nuts.summary())["mean"] / nuts.summary()["sd"]
-    effective = az.ess(nuts.idata, var_names=["beta", "variance", "lengthscale"])
+    inla = bn.fit("y ~ x", table, sites=["e", "n"], family=family, **QUIET)
+    model = build_model(inla._data, inla._specification._replace(method="nuts"))
+    nuts = pm.sample(draws, tune=300, chains=2, cores=2, nuts_sampler="nutpie", model=model, **QUIET)
+    exact = bn.Fit(inla._data, inla._specification, model, nuts).summary()
+    errors = (inla.summary() - exact)["mean"] / exact["sd"]
     return {
         "family": family,
         **errors.round(2),
-        "NUTS's smallest ESS": round(min(float(v.min()) for v in effective.values())),
+        "NUTS's ESS for β": round(float(az.ess(nuts, var_names=["beta"])["beta"].min())),
     }
 
 

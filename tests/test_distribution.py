@@ -174,3 +174,30 @@ def test_jax_is_told_what_to_use(graph):
     fgraph = FunctionGraph(outputs=[pm.logp(bn.BlockNNGP.dist(cov_func=COV, graph=graph), value)])
     pytensor.compile.mode.JAX.optimizer.rewrite(fgraph)
     assert 'nuts_sampler="nutpie"' in str(fgraph.outputs[0].owner.op)
+
+
+def test_noncentered_field_and_its_compiled_gradient(graph, rng):
+    with pm.Model() as model:
+        p = pm.Flat("p", shape=3)
+        cov = pm.gp.cov.Matern32(2, p[0])
+        w = bn.BlockNNGP("w", p[1], cov_func=cov, graph=graph, nugget=p[2], noncentered=True)
+        pm.Potential("pull", (w**3).sum())
+    function = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mode="NUMBA")
+    point = np.r_[0.3, 0.5, 0.1, rng.normal(size=30)]
+
+    def expected(x):
+        lower, conditional = oracle.factors(graph, oracle.matern(graph.sites, nu=1.5, ls=x[0]) + x[2] * np.eye(30))
+        order, noise = np.concatenate(graph.blocks), np.empty(30)
+        noise[order] = np.linalg.cholesky(conditional[np.ix_(order, order)]) @ x[3:][order]
+        return stats.norm.logpdf(x[3:]).sum() + ((x[1] + np.linalg.solve(lower, noise)) ** 3).sum()
+
+    value, gradient = function(point[:3], point[3:])
+    np.testing.assert_allclose(value, expected(point))
+    np.testing.assert_allclose(gradient, oracle.gradient(expected, point), rtol=1e-6, atol=1e-6)
+
+
+def test_the_gradient_allows_for_the_jitter():
+    """At zero the density is −(n/2) log variance plus a constant, with or without jitter."""
+    graph, variance = bn.multiscale_graph([[0, 0], [1e-9, 0], [1, 0]]), pt.dscalar()
+    density = pm.logp(bn.BlockNNGP.dist(cov_func=variance * COV, graph=graph), np.zeros(3))
+    assert quickly([variance], pt.grad(density, variance))(2.0) == pytest.approx(-0.75, abs=1e-4)

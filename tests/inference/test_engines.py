@@ -130,6 +130,17 @@ def test_inla_copes_with_a_nugget_near_zero(rng):
     assert abs(idata.posterior["noise"].mean() - mean) < 0.1 * sd and abs(idata.posterior["noise"].std() / sd - 1) < 0.1
 
 
+def test_inla_corrects_the_mean_for_skew():
+    """Sites so far apart that each posterior is a one-dimensional integral."""
+    counts, w = np.array([0, 1, 3]), np.linspace(-12, 8, 4001)[:, None]
+    with pm.Model():
+        field = bn.BlockNNGP("w", cov_func=2.0 * pm.gp.cov.Matern12(1, 1e-3), graph=bn.multiscale_graph([0, 1, 2]))
+        pm.Poisson("y", pm.math.exp(field), observed=counts)
+        found = bn.sample_inla(5000, **QUIET).posterior["w"].mean(("chain", "draw"))
+    weights = special.softmax(counts * w - np.exp(w) - w**2 / 4, axis=0)
+    np.testing.assert_allclose(found, (weights * w).sum(axis=0), atol=0.05)  # the modes lie 0.15 to 0.25 higher
+
+
 def test_inla_warns_of_an_improper_posterior(rng):
     case = Small(rng)
     with case.model, pytest.warns(UserWarning, match="INLA.*priors are proper"):
