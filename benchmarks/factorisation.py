@@ -2,7 +2,7 @@
 
 import scipy.sparse as sp
 
-from benchmarks.harness import isolated, median_time, report, timed, uniform_sites
+from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
 
 
 def posterior_precision(n):
@@ -44,6 +44,21 @@ def cholmod_alone(n):
     return median_time(lambda: cholmod.refactor(factor, matrix), 3)
 
 
+def collapsed_gradient(n):
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+
+    sites = uniform_sites(n)
+    with pm.Model():
+        cov = pm.HalfNormal("variance") * pm.gp.cov.Matern12(2, pm.HalfNormal("ls", 0.3))
+        w = bn.BlockNNGP("w", cov_func=cov, graph=bn.multiscale_graph(sites))
+        pm.Normal("y", pm.Flat("level") + w, pm.HalfNormal("noise"), observed=sites[:, 0])
+        small = bn.collapse()
+    gradient, point = small.compile_dlogp(), small.initial_point()
+    return {"seconds": median_time(lambda: gradient(point), 1), "peak GB": peak_gb()}
+
+
 def main():
     rows = []
     for n in (10_000, 100_000):
@@ -63,6 +78,7 @@ def main():
             }
         )
     report("Sparse factorisation", rows)
+    report("A collapsed gradient at 100,000 sites", [isolated(collapsed_gradient, 100_000)])
 
 
 if __name__ == "__main__":

@@ -75,7 +75,8 @@ def test_a_dask_table_from_parquet_to_parquet(client, table, tmp_path, monkeypat
     with pytest.warns(UserWarning, match="row 3"):
         expected = cases.predict(local, new, threshold=1)
     assert found.index.equals(new.index) and found.isna().equals(expected.isna())
-    assert (found - expected).div(expected.sd, axis=0).abs().max(axis=None) < 0.1
+    errors = (found - expected).div(expected.sd, axis=0)  # two approximations, with different blocks of neighbours
+    assert np.sqrt((errors**2).mean()).max() < 0.03
     np.testing.assert_allclose(cases.predict(remote, new[5:9]), found.iloc[5:9, :4], atol=0.03)
 
     cov, parts = pm.gp.cov.Matern12(2, 1 / 3), client.gather(remote._shards)

@@ -12,11 +12,12 @@ from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import as_count
 from pymc_blocknngp.inference.completion import traced_variables
-from pymc_blocknngp.inference.inla import CHAINS, sample_inla
+from pymc_blocknngp.inference.inla import CHAINS, inla_trace, sample_inla
 from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.regression import distributed
 from pymc_blocknngp.regression import table as tables
 from pymc_blocknngp.regression.dataset import Dataset, Roles, clean_columns, warn_of_degrees
+from pymc_blocknngp.regression.distributed_result import ShardedFit
 from pymc_blocknngp.regression.families import FAMILIES
 from pymc_blocknngp.regression.formula import Formula, quote_columns
 from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model, choose_form, default_graph
@@ -117,9 +118,9 @@ def fit(
         specification = specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
     model = build_model(dataset, specification)
     if is_dask(data):
-        return distributed.fit_shards(
-            client, data, count, dataset, specification, model, draws, random_seed, progressbar
-        )
+        reading, rows = distributed.read_shards(client, data, count.present, dataset, specification, model)
+        trace = inla_trace(reading, draws, model.unobserved_RVs, random_seed, progressbar)
+        return ShardedFit(specification, model, trace, rows)
     return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar, client))
 
 
@@ -128,10 +129,10 @@ def _as_list(names: str | Sequence[str] | None) -> list[str]:
 
 
 def _callers_functions() -> dict[str, Any]:
-    """The functions and modules that the caller of `fit` can see. Other names in a formula must be columns."""
+    """The functions that the caller of `fit` can see. Other names in a formula must be columns."""
     caller = inspect.stack(0)[2].frame
     names = caller.f_globals | dict(caller.f_locals)
-    return {name: each for name, each in names.items() if callable(each) or inspect.ismodule(each)}
+    return {name: each for name, each in names.items() if callable(each)}
 
 
 def _check_choices(formula: Any, family: str, method: str, cov: Any, trials: str | None, noise_sd: str | None) -> None:
