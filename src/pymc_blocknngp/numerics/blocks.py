@@ -116,11 +116,11 @@ def pull_back_block(
     by_member: OutVector,
 ) -> None:  # fmt: skip
     """Carry a gradient for block k's covariance on to the parameters and to each member's nugget."""
-    sites, _, table, program, parameters, _ = problem
+    sites, _, table, program, parameters, nugget = problem
     start, size = table[k, START], table[k + 1, START] - table[k, START]
     for i in range(size):
         gradient[upper(i, i)] *= 1 + jitter
-        by_member[start + i] = gradient[upper(i, i)]
+        by_member[start + i if len(nugget) > 1 else k] += gradient[upper(i, i)]
     if len(program):
         points, kept = scratch[2], scratch[3]
         contract(tile_count(size), sites.shape[1], program, parameters, points, kept, gradient, by_parameters)
@@ -130,9 +130,13 @@ def pull_back_block(
 
 @kernel
 def new_gradients(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Zeros for `pull_back_block`: a row a task (given matrices never overlap), and a value a member."""
-    _, members, table, program, parameters, _ = problem
-    return np.zeros((task_count(table) if len(program) else 1, len(parameters))), np.zeros(len(members))
+    """Zeros for `pull_back_block`: a row a task (given matrices never overlap), and a value a member.
+
+    One nugget for all sites needs only a value a block. At a million sites fresh pages cost more than the sums.
+    """
+    _, members, table, program, parameters, nugget = problem
+    by_member = np.zeros(len(members) if len(nugget) > 1 else len(table) - 1)
+    return np.zeros((task_count(table) if len(program) else 1, len(parameters))), by_member
 
 
 @kernel
@@ -143,7 +147,7 @@ def sum_gradients(problem: Problem, by_task: Matrix, by_member: Vector) -> tuple
     for task in range(len(by_task)):
         for i in range(len(by_parameters)):
             by_parameters[i] += by_task[task, i]
-    for i in range(len(members)):
+    for i in range(len(by_member)):
         by_nugget[members[i] if len(nugget) > 1 else 0] += by_member[i]
     return by_parameters, by_nugget
 

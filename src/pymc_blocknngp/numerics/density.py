@@ -126,7 +126,7 @@ def quadratic_forms(
     count = values.shape[1]
     sums = np.zeros((task_count(table), upper(0, 8 * tile_count(count)) + 1))
     by_task, by_member = new_gradients(problem) if with_gradient else (np.zeros((0, 0)), np.zeros(0))
-    weighted = np.zeros((len(by_member), count))
+    weighted = np.zeros((len(members) if with_gradient else 0, count))
     log_det = np.inf
     if in_domain(problem):
         log_det = 0.0
