@@ -14,6 +14,7 @@ from pymc_blocknngp.graph.multiscale import BLOCK_SIZE, N_NEIGHBORS, level_block
 from pymc_blocknngp.graph.spatial import thin, tree_of
 
 COARSE = 2  # the level that is gathered
+_PARENTS = N_NEIGHBORS + 8  # the extra ones make up for the less even order of blocks at the borders
 _RIM = 64  # a site is in the rim if the border is nearer than about this many sites of its level
 
 
@@ -73,7 +74,5 @@ def fine_blocks(points: np.ndarray, level: np.ndarray, rank: np.ndarray, own: in
                 Ragged(rows[np.argsort(rank[rows], kind="stable")], np.unique(rank[rows], return_counts=True)[1])
             )
             same, coarser = np.flatnonzero(level == depth), np.flatnonzero(level > depth)
-            parents.append(
-                Ragged.unpadded(level_parents(points, blocks[-1].padded(), rank, same, coarser, N_NEIGHBORS))
-            )
+            parents.append(Ragged.unpadded(level_parents(points, blocks[-1].padded(), rank, same, coarser, _PARENTS)))
     return Ragged.joined(blocks), Ragged.joined(parents)

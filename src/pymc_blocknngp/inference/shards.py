@@ -34,7 +34,7 @@ class Shard:
 def shard_forms(shard: Shard, program: np.ndarray, parameters: np.ndarray, nugget: np.ndarray, mix: Any) -> list[Any]:
     # Arrays that came over the wire may be misaligned.
     values, *problem = (
-        np.require(each, requirements="CA") for each in (shard.values, *shard.layout, program, parameters)
+        np.require(each, requirements=["C", "A"]) for each in (shard.values, *shard.layout, program, parameters)
     )
     found = quadratic_forms((*problem, nugget + shard.noise), values if mix is None else values @ mix, mix is not None)
     return [*found[:3], found[3].sum(keepdims=True)]
