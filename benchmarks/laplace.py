@@ -22,6 +22,18 @@ def compare(family, draws=800):
     table["y"] = simulated.get(family, rng.binomial(1, special.expit(eta)))
     inla = bn.fit("y ~ x", table, sites=["e", "n"], family=family, **QUIET)
     model = build_model(inla._data, inla._specification._replace(method="nuts"))
+    if (
+        family == "poisson"
+    ):  # counts say much about each site, and NUTS then mixes far better with the mean in the field
+        with pm.Model(coords={"coef": ["Intercept", "x"]}) as model:
+            v = {
+                name: prior.add(name, "coef" if name == "beta" else None)
+                for name, prior in inla._specification.priors.items()
+            }
+            cov = v["variance"] * pm.gp.cov.Matern12(2, v["lengthscale"])
+            w = bn.BlockNNGP("w", v["beta"][0], cov_func=cov, graph=inla.graph)
+            pm.Poisson("y", pm.math.exp(w + v["beta"][1] * table.x.values), observed=table.y.values)
+        draws *= 2
     nuts = pm.sample(draws, tune=300, chains=2, cores=2, nuts_sampler="nutpie", model=model, **QUIET)
     exact = bn.Fit(inla._data, inla._specification, model, nuts).summary()
     errors = (inla.summary() - exact)["mean"] / exact["sd"]
