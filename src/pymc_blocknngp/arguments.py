@@ -1,6 +1,7 @@
 """Checks of the numbers that many public functions take."""
 
 import operator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +38,14 @@ def as_count(value: int, name: str, least: int) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}; got {count}")
     return count
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """A generator from any seed that PyMC takes. An old `RandomState` has no seed sequence, so it draws a seed."""
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31, size=4)
+    rng = np.random.default_rng(seed)
+    return rng if rng.bit_generator.seed_seq is not None else np.random.default_rng(rng.integers(2**31, size=4))
 
 
 def check_prob(prob: float) -> None:

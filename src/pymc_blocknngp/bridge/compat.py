@@ -1,14 +1,16 @@
 """Where PyMC 5 and PyMC 6 differ, and every use of a private name or habit of theirs."""
 
+import contextlib
 import importlib
 import inspect
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import _support_point
@@ -78,6 +80,22 @@ def register_object_mode(op_type: type) -> None:
     def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return basic.generate_fallback_impl(op, node), None
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Build graphs in float64, whatever PyTensor's default. PyMC would also cut counts to 16 bits under float32."""
+    is_set = pytensor.config.floatX == "float64"
+    with contextlib.nullcontext() if is_set else pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+def observe(model: Any, rv: Any, name: str, data: np.ndarray, dims: Any) -> None:
+    """Register an observed variable with just these data. PyMC would wrap whole numbers round at 2³¹."""
+    model.register_rv(rv, name, observed=data, dims=dims)
+    del model.values_to_rvs[model.rvs_to_values[rv]]
+    value = rv.tag.observations = model.rvs_to_values[rv] = pt.constant(data, name=name, dtype=rv.dtype)
+    model.values_to_rvs[value] = rv
 
 
 def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:

@@ -15,6 +15,7 @@ from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.inference.given import FieldGivenDraws
 from pymc_blocknngp.inference.latent import LatentState
+from pymc_blocknngp.inference.predictor import entries_of_observations
 from pymc_blocknngp.inference.trace import dataset
 from pymc_blocknngp.numerics.cliques import precision_diagonal, precision_times
 from pymc_blocknngp.numerics.factors import block_factors
@@ -113,19 +114,17 @@ def _latent(
     given: FieldGivenDraws, draws: Draws, field: Field, kind: str, size: int, advance: Callable[..., None]
 ) -> np.ndarray:
     marginal, result, rng = given.marginal, np.empty((draws.count, size)), np.random.default_rng(0)
-    if len(marginal.columns) != size:
-        raise ValueError(
-            "the log-likelihood needs one predictor an observation: index the field before any other operation"
-        )
-    most = max(_FEWEST_GROUPS, int(_BUDGET / marginal.conditional_cost))
+    most, entries = max(_FEWEST_GROUPS, int(_BUDGET / marginal.conditional_cost)), None
     for leader, members in group_draws(given.features(draws, field), most):
         state = marginal.corrected(given.state(leader))
         variance, design = np.maximum(marginal.variances(state)[2], 1e-300), marginal.design(state.inputs)
+        if entries is None:
+            entries = _entries(marginal.likelihood, state)
         for some in np.array_split(members, -(-len(members) // 16)):
             moved, shifts = given.shifts(state, some)
             for draw, change in zip(some, (moved + design @ shifts).T, strict=True):
                 if kind == "loo":
-                    result[draw] = _left_out(marginal.likelihood, state, variance, change)
+                    result[draw] = _left_out(marginal.likelihood, state, variance, change, entries)
                 else:  # the field is not in the trace, and each observation needs only its own marginal of it
                     eta = rng.normal(state.point.eta + change, np.sqrt(variance))
                     result[draw] = marginal.likelihood.derivatives(eta, state.inputs.psi).pointwise
@@ -133,16 +132,41 @@ def _latent(
     return result
 
 
-def _left_out(likelihood: Any, state: LatentState, variance: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """log ∫ p(y_i | η) q(η) dη, where q is η_i's marginal N(η̂ + change, v) with observation i's term taken out."""
-    _, slope, curvature, _ = state.point.derivatives
-    centre, slope = state.point.eta + change, slope - curvature * change
-    without = variance / np.maximum(1 - variance * curvature, 1e-12)
+def _entries(likelihood: Any, state: LatentState) -> np.ndarray:
+    """Each observation's entry of η. They differ when an index or a broadcast stands outside the link."""
+    rows = np.arange(len(state.point.eta))
     if likelihood.quadratic:
+        return rows
+    with np.errstate(all="ignore"):
+        found = entries_of_observations(
+            lambda eta: likelihood.derivatives(eta, state.inputs.psi).pointwise, state.point.eta
+        )
+    if found is None:
+        raise ValueError("the log-likelihood needs one predictor an observation, and this model's have several")
+    return rows if len(found) == len(rows) and ((found == rows) | (found < 0)).all() else np.maximum(found, 0)
+
+
+def _left_out(
+    likelihood: Any, state: LatentState, variance: np.ndarray, change: np.ndarray, entries: np.ndarray
+) -> np.ndarray:
+    """log ∫ p(y_i | η) q(η) dη, where q is η_i's marginal N(η̂ + change, v) with observation i's term taken out."""
+
+    def at_nodes(centre: np.ndarray) -> np.ndarray:  # placed where the integrand is
+        return np.array(
+            [likelihood.derivatives(centre + x * np.sqrt(variance), state.inputs.psi).pointwise for x in _NODES]
+        )
+
+    own, weights = variance[entries], _WEIGHTS / np.sqrt(2 * np.pi)
+    terms = None if likelihood.quadratic else at_nodes(state.point.eta + change)
+    if terms is None or (np.bincount(entries) <= 1).all():
+        _, slope, curvature, _ = state.point.derivatives
+        slope, curvature = (slope - curvature * change)[entries], curvature[entries]
+    else:  # observations share an entry, so each one's own expected slope and curvature come from Stein's identity
+        level = np.nan_to_num(terms - terms[len(terms) // 2], neginf=0)
+        slope, curvature = (weights * _NODES) @ level / np.sqrt(own), (weights * (1 - _NODES**2)) @ level / own
+    without = own / np.maximum(1 - own * curvature, 1e-12)
+    if terms is None:
         return _normal(slope / curvature + without * slope, without + 1 / curvature)
-    terms = []
-    for node, weight in zip(_NODES, _WEIGHTS / np.sqrt(2 * np.pi), strict=True):  # placed where the integrand is
-        step = node * np.sqrt(variance)
-        log_ratio = _normal(step + without * slope, without) - _normal(step, variance)
-        terms.append(np.log(weight) + likelihood.derivatives(centre + step, state.inputs.psi).pointwise + log_ratio)
+    steps = _NODES[:, None] * np.sqrt(own)
+    terms += np.log(weights)[:, None] + _normal(steps + without * slope, without) - _normal(steps, own)
     return special.logsumexp(np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf), axis=0)

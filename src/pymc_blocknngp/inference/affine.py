@@ -52,14 +52,14 @@ def stacked(parts: list[Linear]) -> Linear:
 
 
 def constant_rows(count: int) -> Linear:
-    return Linear(np.full((count, 1), -1), pt.zeros((count, 1)))
+    return Linear(np.full((count, 1), -1), pt.zeros((count, 1), dtype="float64"))
 
 
 def _kind(node: Any, linear: list[bool]) -> str | None:
     """How a node keeps the marked inputs linear, or None if it does not."""
     op = node.op.core_op if isinstance(node.op, Blockwise) and node.outputs[0].ndim == 2 else node.op
     scalar = op.scalar_op if isinstance(op, Elemwise) else None
-    if getattr(node.outputs[0].type, "dtype", None) != "float64":
+    if getattr(node.outputs[0].type, "dtype", None) not in ("float64", "float32"):
         return None
     if isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Cast):
         return "add"
@@ -108,7 +108,7 @@ def linear_parts(outputs: list[Tensor], latents: list[Tensor]) -> Linear:
     forms, start = {}, 0
     for latent in latents:
         columns = start + _numbers(latent).reshape(-1, 1)
-        forms[latent], start = Linear(columns, pt.ones(columns.shape)), start + len(columns)
+        forms[latent], start = Linear(columns, pt.ones(columns.shape, dtype="float64")), start + len(columns)
     for node, kind in _affine_nodes(outputs, latents):
         forms[node.outputs[0]] = _RULES[kind](node, forms)
     return stacked([forms[each] if each in forms else constant_rows(_numbers(each).size) for each in outputs])
@@ -159,7 +159,7 @@ def _move(node: Any, forms: dict[Tensor, Linear]) -> Linear:
     parts: list[Linear] = []
     for each in dict.fromkeys(_moved_inputs(node)):
         numbers = _numbers(each)
-        numbered[each] = pt.constant(numbers + sum(len(part.columns) for part in parts), dtype=each.dtype)
+        numbered[each] = pt.constant(numbers + sum(len(part.columns) for part in parts), dtype="float64")
         parts.append(forms[each] if each in forms else constant_rows(numbers.size))
     rows = value_of(substitute(node.outputs, numbered)[0]).astype(np.int64)
     return (stacked(parts) if len(parts) > 1 else parts[0]).take(rows)

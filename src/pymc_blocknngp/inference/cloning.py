@@ -9,6 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_blocknngp.bridge.compat import observe
 from pymc_blocknngp.bridge.symbolic import Tensor, depends, is_fixed, shape_of, substitute, value_of
 from pymc_blocknngp.distribution.fields import fields_of
 
@@ -40,7 +41,7 @@ def clone_model(
     for variable in keep:
         copy, name, dims = copies[variable], variable.name, model.named_vars_to_dims.get(variable.name)
         if variable in model.observed_RVs:
-            new.register_rv(copy, name, observed=value_of(model.rvs_to_values[variable]), dims=dims)
+            observe(new, copy, name, value_of(model.rvs_to_values[variable]), dims)
         elif variable in model.free_RVs:
             initval = copies[initial[variable]] if variable in initial else model.rvs_to_initial_values[variable]
             transform = model.rvs_to_transforms[variable]

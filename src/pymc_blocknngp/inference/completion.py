@@ -1,5 +1,6 @@
 """From draws of the hyperparameters to draws of the coefficients, the field and the Deterministics."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.distribution.groups import Group
 from pymc_blocknngp.inference.cloning import predictive_variables
 from pymc_blocknngp.inference.hyperposterior import Evaluation, HyperPosterior
+from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.runtime.progress import progress
@@ -39,6 +41,10 @@ class Derived:
         return values | {each.name: value for each, value in zip(self.variables, derived, strict=True)}
 
 
+def _inputs(posterior: HyperPosterior, thetas: np.ndarray, number: int) -> Inputs:
+    return posterior.inputs(thetas[number])
+
+
 def complete(
     posterior: HyperPosterior, thetas: np.ndarray, groups: list[Group], near: Evaluation, wanted: list[Tensor],
     rng: np.random.Generator, progressbar: bool,
@@ -61,7 +67,8 @@ def complete(
                 raise RuntimeError(f"the field has no mode at the draw {posterior.point(at.theta)}; try pm.sample")
             draw, logps[leader] = posterior.marginal.sampler(at.state, rng), at.logp
             for some in np.array_split(members, -(-len(members) * len(field.graph.sites) // _BATCH) if n else 1):
-                z = draw(len(some))
+                is_own = (thetas[some] == thetas[leader]).all()
+                z = draw(len(some), None if is_own else functools.partial(_inputs, posterior, thetas[some]))
                 batch.values = values = {name: each[some] for name, each in hyper.items()} | reading.split(z[:, n:])
                 if needs_field:
                     mu, parameters, nugget = field_inputs(range(len(some)))

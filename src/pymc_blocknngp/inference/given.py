@@ -11,6 +11,7 @@ from pymc_blocknngp.distribution.groups import Group
 from pymc_blocknngp.inference.latent import LatentMarginal, LatentState
 from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.inference.reading import read_model
+from pymc_blocknngp.inference.transport import needs_transport
 
 
 class FieldGivenDraws:
@@ -60,6 +61,10 @@ class FieldGivenDraws:
                 latest[group.leader] = self.marginal.corrected(self.state(group.leader))
             state, count = latest[group.leader], len(group.members)
             noise = self.marginal.pattern.draw(state.factor, rng.normal(size=(self.marginal.sites, (count + 1) // 2)))
-            return state.point.z + (self.shifts(state, group.members)[1] + np.hstack([noise, -noise])[:, :count]).T
+            noise = np.hstack([noise, -noise])[:, :count].T
+            probes = [self.inputs(each)._replace(offset=state.inputs.offset) for each in group.members[:3]]
+            if not needs_transport(self.marginal, state, probes):  # only the offset matters, and that is quicker
+                return state.point.z + self.shifts(state, group.members)[1].T + noise
+            return self.marginal.drawn(state, noise, lambda k: self.inputs(group.members[k]), rng)
 
         return draw

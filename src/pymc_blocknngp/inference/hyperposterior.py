@@ -9,6 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from pymc_blocknngp.bridge.compat import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
+from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.inference.reading import USE_NUTS, Reading
 
 
@@ -60,6 +61,9 @@ class HyperPosterior:
         )
         return {rv.name: value for rv, value in zip(self.reading.hyper.free_RVs, values, strict=True)}
 
+    def inputs(self, theta: np.ndarray) -> Inputs:
+        return self.reading.filled(self._forward(theta)[1:])
+
     @np.errstate(all="ignore")
     def evaluate(self, theta: np.ndarray, near: Evaluation | None = None) -> Evaluation:
         """The log posterior. Newton's method starts from the mode that was found for `near`."""
@@ -77,7 +81,7 @@ class HyperPosterior:
 
     @functools.cached_property
     def _reverse(self) -> Any:
-        smooth = [each for each in self._outputs[1:] if each.dtype == "float64"]
-        given = [each.type() for each in smooth]
+        smooth = [each for each in self._outputs[1:] if each.dtype.startswith("float")]
+        given = [each.type.clone(dtype="float64")() for each in smooth]
         total = self._outputs[0] + sum((value * weight).sum() for value, weight in zip(smooth, given, strict=True))
         return interpreted([self._theta, *given], [pt.grad(total, self._theta, disconnected_inputs="ignore")])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.arguments import as_count
+from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.bridge.symbolic import Tensor, depends
 from pymc_blocknngp.distribution.groups import group_draws, tightened
@@ -15,6 +15,7 @@ from pymc_blocknngp.inference.completion import complete
 from pymc_blocknngp.inference.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.integration import integrate
 from pymc_blocknngp.inference.mode import find_mode
+from pymc_blocknngp.inference.onesided import warn_of_one_sided
 from pymc_blocknngp.inference.reading import Reading, read_model
 from pymc_blocknngp.inference.shards import sharded
 from pymc_blocknngp.inference.trace import build_trace, dataset, traced_variables
@@ -68,7 +69,7 @@ def inla_trace(
     reading: Reading, draws: int, wanted: list[Tensor], random_seed: Any, progressbar: bool, client: Any = None
 ) -> Trace:
     """INLA on a model that has been read. A `client` takes the integration points."""
-    posterior, rng, shape = HyperPosterior(reading), np.random.default_rng(random_seed), (CHAINS, draws)
+    posterior, rng, shape = HyperPosterior(reading), as_generator(random_seed), (CHAINS, draws)
     if len(posterior.start) > _MOST_HYPERPARAMETERS:
         raise ValueError(
             f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
@@ -88,6 +89,7 @@ def inla_trace(
     misses = np.clip([logps[leader] - integral.logp[leader] for leader, _ in groups], -3, 3)
     error = max(integral.error, float(np.average(misses**2, weights=[len(rows) for _, rows in groups]) ** 0.5))
 
+    warn_of_one_sided(reading, integral.mode.at.state)
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not integral.mode.found:
         warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)

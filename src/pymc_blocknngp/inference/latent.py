@@ -18,8 +18,9 @@ import scipy.sparse as sp
 from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.inference.likelihood import Derivatives, Likelihood
-from pymc_blocknngp.inference.marginal import Inputs, coefficient_gradients, coefficient_logp
+from pymc_blocknngp.inference.marginal import Inputs, Sampler, coefficient_gradients, coefficient_logp
 from pymc_blocknngp.inference.newton import Objective, Point, maximise
+from pymc_blocknngp.inference.transport import needs_transport, transported
 from pymc_blocknngp.numerics import cliques
 from pymc_blocknngp.numerics.design import add_curvature, times_covariance
 from pymc_blocknngp.numerics.factors import block_factors, factors_pullback
@@ -28,6 +29,7 @@ from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.runtime.memory import check_memory
 
 _SMALLER = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
+_PROBES, _CARRIED = 3, 1 << 22  # members tried before all are carried; entries of their designs held at once
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 # For each graph, its order of elimination and its latest patterns.
@@ -184,7 +186,31 @@ class LatentMarginal:
         found = maximise(self._objective(state.inputs, state.factors, expected), state.point.z, state.factor, 0.03)
         return state if found is None else state._replace(point=found[0], factor=found[1])
 
-    def sampler(self, state: LatentState, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
-        """A function that gives so many draws of z, a row each."""
-        _, _, _, point, factor = self.corrected(state)
-        return lambda count: point.z + self.pattern.draw(factor, rng.normal(size=(len(point.z), count))).T
+    def noise(self, state: LatentState, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from N(0, H⁻¹), a row each."""
+        return self.pattern.draw(state.factor, rng.normal(size=(len(state.point.z), count))).T
+
+    def sampler(self, state: LatentState, rng: np.random.Generator) -> Sampler:
+        state = self.corrected(state)
+
+        def draw(count: int, member: Callable[[int], Inputs] | None = None) -> np.ndarray:
+            return self.drawn(state, self.noise(state, count, rng), member, rng)
+
+        return draw
+
+    def drawn(
+        self, state: LatentState, noise: np.ndarray, member: Callable[[int], Inputs] | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws of z from the state's `noise`, each for the inputs of its own `member`, if those differ."""
+        if member is None or not needs_transport(self, state, [member(k) for k in range(len(noise))[:_PROBES]]):
+            return state.point.z + noise
+
+        def own(inputs: Inputs) -> np.ndarray:
+            if (found := self.evaluate(inputs, state)) is None:
+                raise RuntimeError("the field has no posterior mode at one of the draws; try pm.sample")
+            return self.sampler(found, rng)(1, None)[0]
+
+        parts = np.array_split(np.arange(len(noise)), -(-len(noise) * self.columns.size // _CARRIED))
+        return np.vstack(
+            [transported(self, state, [member(k) for k in part], noise[part], own, rng) for part in parts if len(part)]
+        )

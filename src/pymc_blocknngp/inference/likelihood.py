@@ -12,10 +12,11 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.bridge.compat import CALLING
+from pymc_blocknngp.bridge.compat import CALLING, double_precision
 from pymc_blocknngp.bridge.symbolic import Tensor, frontier, shape_of, substitute
 
 
+@double_precision()
 def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Numba will use object mode")  # for polygamma; the user can do nothing
@@ -79,7 +80,7 @@ class ModelLikelihood:
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
         with CALLING:
-            return Derivatives(*map(np.ascontiguousarray, self._forward(eta, *psi)))
+            return Derivatives(*(np.ascontiguousarray(each, float) for each in self._forward(eta, *psi)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
         """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""
@@ -119,7 +120,7 @@ def read_likelihood(
         size = int(np.prod(shape))
         own = joined if len(observed) == 1 else joined[start : start + size]
         own = own if len(shape) == 1 and size > 1 else own.reshape(shape)
-        terms.append(pm.logp(substitute([rv], inputs | {eta: own})[0], y).ravel())
+        terms.append(pm.logp(substitute([rv], inputs | {eta: own.astype(eta.dtype)})[0], y).ravel())
         start += size
     pointwise = rewrite_pregrad(pt.concatenate(terms) if len(terms) > 1 else terms[0])
 
@@ -129,6 +130,8 @@ def read_likelihood(
     further = frontier([pointwise], [joined])
     psi = [_placeholder(each) for each in further]
     (pointwise,) = substitute([pointwise], dict(zip(further, psi, strict=True)))
-    moving = [each.dtype == "float64" and not set(ancestors([each])).isdisjoint(inputs.values()) for each in further]
+    moving = [
+        each.dtype.startswith("float") and not set(ancestors([each])).isdisjoint(inputs.values()) for each in further
+    ]
     originals = substitute(further, {new: old for old, new in (holders | inputs).items()})
     return ModelLikelihood(joined, psi, moving, pointwise), originals

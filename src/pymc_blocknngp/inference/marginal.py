@@ -1,6 +1,6 @@
 """What the two forms share: their numeric inputs, and the prior of the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,15 @@ class Inputs(NamedTuple):
 
     def flat(self) -> list[Any]:
         return [*self[:6], *self.psi]
+
+
+# Gives so many draws of z, a row each. With a function from a draw's number to its own inputs, each is for those.
+Sampler = Callable[[int, Callable[[int], Inputs] | None], np.ndarray]
+
+
+def same_predictor(first: Inputs, second: Inputs) -> bool:
+    """Whether no hyperparameter enters the predictor: inputs that none moves are always the same arrays."""
+    return all(getattr(first, name) is getattr(second, name) for name in ("offset", "weights", "prior_mean"))
 
 
 def coefficient_logp(inputs: Inputs, beta: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.arguments import as_count
+from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace, groups_of
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import group_draws
@@ -15,6 +15,7 @@ from pymc_blocknngp.inference.cloning import without_predictions
 from pymc_blocknngp.inference.collapse import collapsed_model
 from pymc_blocknngp.inference.completion import Derived, complete
 from pymc_blocknngp.inference.hyperposterior import HyperPosterior
+from pymc_blocknngp.inference.onesided import warn_of_one_sided
 from pymc_blocknngp.inference.reading import read_model
 from pymc_blocknngp.inference.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.inference.trace import build_trace, traced_variables
@@ -68,7 +69,7 @@ def sample_collapsed(
     """
     if sampler not in ("metropolis", "nuts"):
         raise ValueError(f'sampler must be "metropolis" or "nuts"; got {sampler!r}')
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    model, rng = pm.modelcontext(model), as_generator(random_seed)
     options = _options(draws, tune, chains, cores, progressbar)
     wanted = traced_variables(model, var_names, options["chains"] * draws)
     posterior = HyperPosterior(reading := read_model(model))
@@ -92,6 +93,7 @@ def sample_collapsed(
     thetas = np.hstack([found.values[name].reshape(found.count, -1) for name in posterior.shapes])
     groups = group_draws(thetas, found.count if reading.marginal.exact else _CORRECTED)
     with one_blas_thread():
+        warn_of_one_sided(reading, step.mode.at.state)
         values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, progressbar)
     return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], {})
 
@@ -114,7 +116,7 @@ def sample_full(
     -------
     What ``pm.sample`` returns.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    model, rng = pm.modelcontext(model), as_generator(random_seed)
     options = _options(draws, tune, chains, cores, progressbar)
     wanted = traced_variables(model, var_names, options["chains"] * (draws + tune))
     snapshot = without_predictions(model)

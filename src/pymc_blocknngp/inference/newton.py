@@ -64,7 +64,11 @@ def maximise(
         radius *= 2 if length < 1 else 1
         for _ in range(40):
             trial = objective.at(point.z + length * step)
-            if trial.is_finite() and trial.value > point.value + 0.1 * length * decrement - noise:
+            # Counts in the billions leave few digits in the value, so near the top the slopes at both ends decide.
+            gain = trial.value - point.value
+            if decrement < 1 and abs(gain) < 1:
+                gain = 0.5 * length * (decrement + step @ trial.gradient)
+            if trial.is_finite() and gain > 0.1 * length * decrement - noise:
                 break
             length /= 2
         else:

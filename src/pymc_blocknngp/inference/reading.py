@@ -9,14 +9,15 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.arguments import first_rows
-from pymc_blocknngp.bridge.compat import interpreted
-from pymc_blocknngp.bridge.symbolic import Tensor, depends, is_fixed, shape_of, shared, substitute, value_of
+from pymc_blocknngp.bridge.compat import double_precision, interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends, is_fixed, shape_of, shared, substitute, value_of
 from pymc_blocknngp.distribution.fields import Field, fields_of, find_field
 from pymc_blocknngp.inference.affine import Linear, affine_variables, linear_parts
 from pymc_blocknngp.inference.cloning import clone_model, without_predictions
 from pymc_blocknngp.inference.latent import LatentMarginal
 from pymc_blocknngp.inference.likelihood import Likelihood, read_likelihood
 from pymc_blocknngp.inference.marginal import Inputs
+from pymc_blocknngp.inference.predictor import entries_of_observations, find_predictor
 from pymc_blocknngp.inference.response import ResponseMarginal
 
 USE_NUTS = "pm.sample can fit this model."
@@ -57,6 +58,7 @@ class Reading(NamedTuple):
         return {name: part.reshape((*beta.shape[:-1], *shape)) for (name, shape), part in parts}
 
 
+@double_precision()
 def read_model(model: Any, *, backend: str = "builtin", field_name: str | None = None) -> Reading:
     """Read a model. With a `field_name`, only that field is integrated out, given all else."""
     snapshot = without_predictions(model)
@@ -73,7 +75,7 @@ def read_model(model: Any, *, backend: str = "builtin", field_name: str | None =
         observed = _children(snapshot, field)
         w = pt.tensor("w", dtype="float64", shape=(len(field.graph.sites),))
         likelihoods = [conditioned(rv, {field.variable: field.mu + w}) for rv in observed]
-        latents, predictors = [w], [_predictor(rv, w) for rv in likelihoods]
+        latents, predictors = [w], [find_predictor(rv, w) for rv in likelihoods]
     else:
         observed, likelihoods = [field.variable], []
         latents, predictors = [], [conditioned(field.mu, {}) - field.data]
@@ -85,8 +87,8 @@ def read_model(model: Any, *, backend: str = "builtin", field_name: str | None =
     shapes = {each.name: shape_of(each) or () for each in coefficients}
     count = sum(map(math.prod, shapes.values()))
     columns, weights = _design(linear_parts(predictors, latents + coefficients), field, observed)
-    zeros = {each: pt.zeros(shape_of(each), dtype="float64") for each in latents + coefficients}
-    offset = pt.concatenate([each.ravel() for each in substitute(predictors, zeros)])
+    zeros = {each: pt.zeros(shape_of(each), dtype=each.dtype) for each in latents + coefficients}
+    offset = pt.concatenate([as_real(each).ravel() for each in substitute(predictors, zeros)])
     likelihood = None
     psi: list[Tensor] = []
     if latents:
@@ -129,11 +131,6 @@ def _children(model: Any, field: Field) -> list[Tensor]:
     if not observed:
         raise ValueError(f"no observed variable depends on the field '{field.name}'. {USE_NUTS}")
     return observed
-
-
-def _predictor(rv: Tensor, w: Tensor) -> Tensor:
-    """The last expression that is affine in the field and through which alone the field reaches `rv`."""
-    return next(each for each in reversed(affine_variables([rv], [w])) if each is w or not depends([rv], w, [each]))
 
 
 def _coefficients(
@@ -195,7 +192,7 @@ def _design(linear: Linear, field: Field, observed: list[Tensor]) -> tuple[np.nd
 
 
 def _check_start(reading: Reading, likelihood: Likelihood | None) -> None:
-    """Refuse missing covariates, and a likelihood whose Hessian is not diagonal along a random direction."""
+    """Refuse missing covariates, and a likelihood in which an observation has several predictors."""
     fixed = Inputs.of(reading.inputs)
     for name, values in (("offset", fixed.offset), ("covariates", fixed.weights)):
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
@@ -206,10 +203,7 @@ def _check_start(reading: Reading, likelihood: Likelihood | None) -> None:
     hyper, point = reading.hyper, reading.hyper.initial_point(random_seed=0)
     function = interpreted(hyper.value_vars, hyper.replace_rvs_by_values(reading.moving()))
     inputs = reading.filled(function(*(point[each.name] for each in hyper.value_vars)))
-    eta, direction = np.random.default_rng(0).uniform(0.1, 0.3, (2, len(inputs.offset)))
-    low, middle, high = (likelihood.derivatives(eta + step * direction, inputs.psi) for step in (-1e-4, 0, 1e-4))
+    eta = np.random.default_rng(0).uniform(0.1, 0.3, len(inputs.offset))
     with np.errstate(all="ignore"):
-        expected, found = middle.curvature * direction, (low.slope - high.slope) / 2e-4
-        differs = np.abs(found - expected) > 1e-4 * np.abs(expected) + 1e-7 * np.abs(middle.slope) + 1e-12
-    if differs.mean() > 0.002:  # a likelihood with a kink may differ at a rare entry
-        raise coupled_error(reading.field, reading.observed)
+        if entries_of_observations(lambda at: likelihood.derivatives(at, inputs.psi).pointwise, eta) is None:
+            raise coupled_error(reading.field, reading.observed)

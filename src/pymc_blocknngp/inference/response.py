@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy import linalg
 
 from pymc_blocknngp.distribution.fields import Field
-from pymc_blocknngp.inference.marginal import Inputs, coefficient_gradients, coefficient_logp
+from pymc_blocknngp.inference.marginal import Inputs, Sampler, coefficient_gradients, coefficient_logp, same_predictor
 from pymc_blocknngp.numerics.density import quadratic_forms
 from pymc_blocknngp.runtime.memory import check_memory
 
@@ -90,11 +90,35 @@ class ResponseMarginal:
         by_weights = np.take_along_axis(by_values @ np.vstack([mode, root.T]), self.columns, axis=1)
         return Inputs(by_parameters, by_nugget, *by_prior, by_values[:, 0], by_weights)
 
-    def sampler(self, state: ResponseState, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
-        """A function that gives so many draws of β, a row each. They come in opposite pairs, for an exact mean."""
+    def sampler(self, state: ResponseState, rng: np.random.Generator) -> Sampler:
+        """Its draws come in opposite pairs, for an exact mean."""
 
-        def draw(count: int) -> np.ndarray:
-            noise = rng.normal(size=((count + 1) // 2, self.count)) @ state.root.T
-            return state.mode + np.vstack([noise, -noise])[:count]
+        def draw(count: int, member: Callable[[int], Inputs] | None = None) -> np.ndarray:
+            white = rng.normal(size=((count + 1) // 2, self.count))
+            white, first = np.vstack([white, -white])[:count], member(0) if member else state.inputs
+            if member is None or not self.count or same_predictor(first, state.inputs):
+                return state.mode + white @ state.root.T
+            carry = self._carrier(state)
+            return np.array([carry(member(k), white[k]) for k in range(count)])
 
         return draw
+
+    def _carrier(self, state: ResponseState) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        """Draws β for other inputs. While X is the state's with its columns scaled, the state's QX serves."""
+        values = self.values(state.inputs)[0]
+        x, weighted = values[:, 1:], -self._forms(state.inputs, np.eye(self.count + 1))[-1][:, 1:]
+        gram, weights = x.T @ weighted, state.inputs.weights
+        norms = np.bincount(self.columns.ravel(), weights.ravel() ** 2, self.count)
+
+        def carry(inputs: Inputs, white: np.ndarray) -> np.ndarray:
+            scale = np.bincount(self.columns.ravel(), (weights * inputs.weights).ravel(), self.count) / (norms + 1e-300)
+            if not np.allclose(weights * scale[self.columns], inputs.weights, rtol=1e-9, atol=0):
+                if (own := self.evaluate(inputs)) is None:
+                    raise RuntimeError("the coefficients have no posterior at one of the draws; try pm.sample")
+                return own.mode + own.root @ white
+            lower = linalg.cholesky(scale[:, None] * gram * scale + np.diag(inputs.prior_precision), lower=True)
+            pull = inputs.prior_precision * (inputs.prior_mean - state.mode)
+            pull -= scale * ((inputs.offset + x @ (scale * state.mode)) @ weighted)
+            return state.mode + np.linalg.solve(lower.T, np.linalg.solve(lower, pull) + white)
+
+        return carry

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp.arguments import as_generator
 from pymc_blocknngp.bridge.compat import PlainStep, interpreted
 from pymc_blocknngp.inference.cloning import predictive_variables
 from pymc_blocknngp.inference.completion import white_noise
@@ -29,7 +30,7 @@ class _Step(PlainStep):
         return (), {}
 
     def _prepare(self, posterior: HyperPosterior, variables: list[Any], rng: Any) -> None:
-        self.posterior, self.vars, self.rng = posterior, variables, np.random.default_rng(rng)
+        self.posterior, self.vars, self.rng = posterior, variables, as_generator(rng)
         self.var_names = [each.name for each in variables]
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
         self.threads, self.tune = thread_count(), True
@@ -94,7 +95,7 @@ class _FullConditional:
 
     def draw(self, at: Evaluation, rng: np.random.Generator) -> Point:
         reading, n = self.posterior.reading, self.posterior.marginal.sites
-        z, field = reading.marginal.sampler(at.state, rng)(1)[0], reading.field
+        z, field = reading.marginal.sampler(at.state, rng)(1, None)[0], reading.field
         point = reading.split(z[n:])
         if n:
             known = self.posterior.point(at.theta) | point

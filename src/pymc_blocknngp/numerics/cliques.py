@@ -59,6 +59,29 @@ def precision_times(members: Index, table: Table, factors: Vector, field: Vector
 
 
 @kernel
+def root_times(members: Index, table: Table, factors: Vector, values: Matrix, is_white: bool) -> np.ndarray:
+    """For columns V of shape (n, q): UV, which has covariance Q, if they are white noise, and otherwise QV."""
+    q, out = values.shape[1], np.zeros(values.shape)
+    gathered, white = np.empty(8 * survey(table)[0] * q), np.empty(survey(table)[1] * q)
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        size, u = parents + own, factors[table[k, FACTOR] :]
+        first, target = (parents, white) if is_white else (0, gathered)
+        for i in range(size - first):
+            source, row = values[members[start + first + i]], target[i * q :]
+            for c in range(q):
+                row[c] = source[c]
+        if not is_white:
+            multiply(True, False, own, q, size, 1.0, u, gathered, 0.0, white)
+        multiply(False, False, size, q, own, 1.0, u, white, 0.0, gathered)
+        for i in range(size):
+            total, row = out[members[start + i]], gathered[i * q :]
+            for c in range(q):
+                total[c] += row[c]
+    return out
+
+
+@kernel
 def factor_diagonal(table: Table) -> np.ndarray:
     """Where the diagonals of the blocks' own triangles are: ½ log|Q| is the sum of their logarithms."""
     found = []

@@ -1,5 +1,6 @@
 """`predict`: the predictive distribution at new sites, streamed over the draws."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.arguments import check_prob
 from pymc_blocknngp.bridge.compat import Trace
-from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, shape_of, value_of
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, is_fixed, shape_of, value_of
 from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, find_field
@@ -20,6 +21,7 @@ from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.graph.sites import as_new_sites
 from pymc_blocknngp.inference.given import FieldGivenDraws
+from pymc_blocknngp.inference.predictor import field_multiplier
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.kriging import krige_piece, piece_size
 from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
@@ -48,8 +50,8 @@ def predict(
     mu : scalar or tensor of shape (m,)
         The mean at the new sites, written with the model's variables, such as ``X_new @ beta``.
     pred_noise : bool
-        Add the nugget, to predict a new observation. A latent field without one takes the variance
-        of its Normal likelihood.
+        Predict a new observation: multiply the field as the model's predictor does, and add the nugget.
+        A latent field without one takes the variance of its Normal likelihood.
     field : str or variable, optional
         Which ``BlockNNGP``, if the model has several.
     rule : {"nearest", "own_block"}
@@ -72,13 +74,38 @@ def predict(
     chosen = find_field(model, field)
     sites = as_new_sites(new_sites, chosen.graph.sites)
     draws = Draws.of(idata, model)
-    noise = _noise_variance(model, chosen) if pred_noise else 0.0
+    scale = _multiplier(draws, chosen, pred_noise)
+    noise = _noise_variance(model, chosen, scale) if pred_noise else 0.0
     mean, noise = per_site(mu, "mu", len(sites), "new site"), per_site(noise, "noise", len(sites))
-    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar, client)
+    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar, client, scale)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
 
 
-def _noise_variance(model: Any, field: Field) -> Tensor:
+def _multiplier(draws: Draws, field: Field, pred_noise: bool) -> Tensor:
+    """What multiplies the field in a new observation's predictor. Otherwise it is left out, with a warning."""
+    if (multipliers := field_multiplier(draws.model, field)) is None:
+        return 1.0
+    if not pred_noise and draws.missing([multipliers]):
+        return 1.0
+    values = draws.evaluator([multipliers])(np.linspace(0, draws.count - 1, 3).astype(int))[0]
+    if np.allclose(values, 1, rtol=1e-12, atol=0):
+        return 1.0
+    if not pred_noise:
+        warnings.warn(
+            f"the model multiplies '{field.name}' in its predictor, and this summary of mu + {field.name} leaves that "
+            "multiplier out. Give pred_noise=True for a new observation, or use `conditional`",
+            stacklevel=3,
+        )
+        return 1.0
+    if not np.allclose(values, values[:, :1], rtol=1e-12, atol=0):
+        raise ValueError(
+            f"pred_noise=True needs the multiplier of '{field.name}' at the new sites, but it differs from row to "
+            "row; use `conditional` to draw new observations"
+        )
+    return multipliers[0]
+
+
+def _noise_variance(model: Any, field: Field, scale: Tensor) -> Tensor:
     variance = field.nugget
     if field.data is None and is_fixed(variance) and not value_of(variance).any():
         children = [rv.owner for rv in model.observed_RVs if field.variable in ancestors([rv])]
@@ -88,6 +115,8 @@ def _noise_variance(model: Any, field: Field) -> Tensor:
                 "use `conditional` to draw new observations"
             )
         variance = children[0].op.dist_params(children[0])[1] ** 2
+    else:
+        variance = scale**2 * variance
     if shape_of(variance) not in ((), (1,)):
         raise ValueError(
             "pred_noise=True needs one nugget for all sites, since a new site's own is unknown; "
@@ -110,13 +139,15 @@ def fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, in
 class _Kriging:
     """The loop over the draws, for any of the pieces. Its groups and batches depend on the whole job alone."""
 
-    def __init__(self, draws: Draws, field: Field, pieces: list[Piece], mu: Tensor, noise: Tensor) -> None:
+    def __init__(
+        self, draws: Draws, field: Field, pieces: list[Piece], mu: Tensor, noise: Tensor, scale: Tensor
+    ) -> None:
         self.covariance, self.sites = field.covariance, sum(len(piece.new) for piece in pieces)
         cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
         features, most, self.values_of = fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
         self.covariance_of, self.new_of = (
             draws.evaluator([field.parameters, field.nugget]),
-            draws.evaluator([mu, noise]),
+            draws.evaluator([mu, noise, as_real(scale).reshape((1,))]),
         )
         self.groups = group_draws(features, most)
         self.batch = int(np.clip(_BATCH // (self.sites + len(field.graph.sites)), 2, 64))
@@ -132,11 +163,11 @@ class _Kriging:
             parameters, nugget = (each[0] for each in self.covariance_of([leader]))
             for some in np.array_split(members, -(-len(members) // self.batch)):
                 values = self.values_of(Group(leader, some))
-                means, noises = (np.broadcast_to(each, (len(some), self.sites)) for each in self.new_of(some))
+                means, noises, scales = (np.broadcast_to(each, (len(some), self.sites)) for each in self.new_of(some))
                 for start, piece in zip(starts, pieces, strict=False):
                     mean, variance = krige_piece(piece, self.covariance, parameters, nugget, values[:, piece.fitted].T)
-                    mean += means[:, piece.new].T
-                    builder.add(start, some, mean, variance[:, None] + noises[:, piece.new].T)
+                    mean = scales[:, 0] * mean + means[:, piece.new].T
+                    builder.add(start, some, mean, scales[:, 0] ** 2 * variance[:, None] + noises[:, piece.new].T)
                 advance(len(some))
         return builder.finish()
 
@@ -148,12 +179,13 @@ def _run_remotely(job: bytes, pieces: list[Piece]) -> Mixture:
 
 @one_blas_thread()
 def predictive_mixture(
-    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool, client: Any
-) -> Mixture:
-    """The distribution of mu + w + N(0, noise) at `sites`."""
+    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool, client: Any,
+    scale: Tensor = 1.0,
+) -> Mixture:  # fmt: skip
+    """The distribution of mu + scale · w + N(0, noise) at `sites`."""
     check_client(client)
     pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
-    job = _Kriging(draws, field, pieces, mu, noise)
+    job = _Kriging(draws, field, pieces, mu, noise, scale)
     if client is None or not pieces:
         with progress("Kriging", draws.count, progressbar) as advance:
             mixture = job.run(pieces, advance)

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.arguments import first_rows
+from pymc_blocknngp.bridge.compat import double_precision
 from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.covariance.functions import Matern, Spherical
 from pymc_blocknngp.covariance.reading import read_covariance
@@ -106,6 +108,14 @@ def mean_of(model: Any, rows: Rows) -> Tensor:
     return mean
 
 
+def _labels(data: Dataset, subset: Any) -> dict[str, pd.Categorical]:
+    """The rows' levels, by which an engine's warning can name them. A column of few numbers counts too."""
+    table = data.columns[data.kept][[*data.formula.covariate_columns, *data.roles.groups]].iloc[subset]
+    few = {name: each for name, each in table.items() if name in data.levels or each[:1000].nunique() <= 20}
+    return {str(name): pd.Categorical(each) for name, each in few.items()}
+
+
+@double_precision()
 def build_model(data: Dataset, specification: Specification, subset: Any = slice(None)) -> pm.Model:
     """The regression, on all the rows or a subset. Its variables are `w`, if latent, and `y`."""
     cov, priors, method, latent, graph = specification
@@ -119,7 +129,8 @@ def build_model(data: Dataset, specification: Specification, subset: Any = slice
         own = variables[family.parameter] + rows.noise_variance if family.parameter else None
         if latent:
             w = BlockNNGP("w", cov_func=cov_func, graph=graph, noncentered=method == "nuts")
-            family.observe("y", mean + w[_rows_in(graph, rows.sites)], own, rows.trials, observed=y)
+            observed = family.observe("y", mean + w[_rows_in(graph, rows.sites)], own, rows.trials, observed=y)
+            observed.tag.labels = _labels(data, subset)
         else:
             BlockNNGP("y", mean, cov_func=cov_func, graph=graph, nugget=own, observed=y)
     return model
