@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from pymc_blocknngp.arguments import as_floats, check_prob, first_rows
+from pymc_blocknngp.diagnostics.alignment import aligned
 
 
 def scores(observed: ArrayLike, prediction: Any, *, prob: float = 0.95) -> pd.Series:
@@ -19,12 +20,14 @@ def scores(observed: ArrayLike, prediction: Any, *, prob: float = 0.95) -> pd.Se
     Parameters
     ----------
     observed : array of shape (m,)
-        In the order of the prediction's rows.
+        In the order of the prediction's rows. A Series is matched to a DataFrame's rows by its index.
     prediction : what `predict` or `Fit.predict` returned
     prob : float
         The probability that the prediction's intervals were made for.
     """
     check_prob(prob)
+    if isinstance(prediction, pd.DataFrame):
+        observed = aligned(observed, prediction.index, "observed")
     y = as_floats(observed, "observed")
     mean, sd, lower, upper = columns = np.array(
         [as_floats(prediction[name], name) for name in ("mean", "sd", "lower", "upper")]

@@ -2,41 +2,24 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.graph.sites import lonlat_to_xyz
-from pymc_blocknngp.regression import table as tables
+from pymc_blocknngp.regression.columns import Roles, new_columns, typed
+from pymc_blocknngp.regression.containers import GEOMETRY, as_table, with_geometry
 from pymc_blocknngp.regression.families import FAMILIES
 from pymc_blocknngp.regression.formula import Formula
+from pymc_blocknngp.regression.labels import labels, positions
+from pymc_blocknngp.regression.table import is_categorical
 
-_MOST_LEVELS = 300
 _LONGITUDE, _LATITUDE = (
     re.compile(rf"(.*[ _.]|decimal)?({name})([ _.].*)?", re.I) for name in ("lon|long|lng|longitude", "lat|latitude")
 )
-
-
-class Roles(NamedTuple):
-    """What each column of a table is for. `crs` is that of a GeoDataFrame's points."""
-
-    formula: str
-    family: str
-    sites: list[str]
-    lonlat: bool
-    crs: str | None
-    time: str | None
-    time_kind: str | None
-    offset: str | None
-    trials: str | None
-    noise_sd: str | None
-    groups: list[str]
-
-    def numeric(self) -> list[str]:
-        return [*self.sites, *(name for name in (self.offset, self.trials, self.noise_sd) if name is not None)]
 
 
 class Rows(NamedTuple):
@@ -78,38 +61,29 @@ def warn_of_degrees(sites: list[str]) -> None:
         )
 
 
-def warn_of_near_labels(levels: Mapping[str, pd.Index]) -> None:
-    """Codes such as "a" and "A", or "b1" and "B1", are often meant to differ, so case counts only in words."""
-    for name, labels in levels.items():
-        plain = labels.astype(str).str.normalize("NFKC").str.strip()
-        plain = plain.where(~plain.str.fullmatch(r"\D{3,}"), plain.str.casefold())
-        if plain.has_duplicates:
-            twins = list(labels[plain == plain[plain.duplicated()][0]])
-            warnings.warn(
-                f"column '{name}' has the labels {twins}, which differ only in case, spaces or encoding, and are "
-                "fitted as different levels",
-                stacklevel=3,
-            )
+def warn_of_raw_offset(data: "Dataset") -> None:
+    """An exposure as it stands is never negative; and its exponential is vast, or fits far worse than no offset."""
+    offset, y = np.asarray(data.rows.offset), data.y
+    if data.roles.offset is None or data.family.inverse_link is not np.exp or offset.min() < 0:
+        return
+
+    def deviance(exposure: np.ndarray) -> float:
+        return special.kl_div(y, exposure * y.sum() / exposure.sum()).sum()
+
+    if offset.max() > 30 or (np.ptp(offset) > 3 and deviance(np.exp(offset)) > 2 * deviance(np.ones(len(y)))):
+        warnings.warn(
+            f"the offset '{data.roles.offset}' runs from {offset.min():.3g} to {offset.max():.3g}, and looks like an "
+            "exposure that was not logged. An offset is on the link scale: give a column of np.log(exposure)",
+            stacklevel=3,
+        )
 
 
-def _is_missing(values: Any) -> np.ndarray:
-    return (
-        np.asarray(values.isna()) if isinstance(values.dtype, pd.CategoricalDtype) else ~np.isfinite(np.asarray(values))
-    )
-
-
-def clean_columns(table: pd.DataFrame, roles: Roles, formula: Formula) -> pd.DataFrame:
-    """The columns that are used, as float64 or as labels, with rows numbered from zero."""
-    clean = {name: tables.covariate(table, name, name in formula.factor_columns) for name in formula.covariate_columns}
-    clean |= {name: tables.labels(table, name) for name in roles.groups if name not in clean}
-    clean |= {name: tables.numbers(table, name) for name in (*roles.numeric(), *formula.response_columns)}
-    if roles.time is not None:
-        clean[roles.time] = tables.times(table, roles.time)[0]
-    return pd.DataFrame(clean)
+def _is_missing(values: pd.Series) -> np.ndarray:
+    return values.isna().to_numpy() if is_categorical(values) else ~np.isfinite(values.to_numpy())
 
 
 class Dataset:
-    """The fitted rows. `columns` is `clean_columns`' result, and is all that a saved fit needs of the table."""
+    """The fitted rows. `columns` is `fitted_columns`' result, and is all that a saved fit needs of the table."""
 
     def __init__(self, columns: pd.DataFrame, roles: Roles, formula: Formula) -> None:
         self.columns, self.roles, self.formula, self.family = columns, roles, formula, FAMILIES[roles.family]
@@ -121,16 +95,19 @@ class Dataset:
             self._require(
                 ~_is_missing(table[name]), f"column '{name}' is missing or infinite", "drop or fill those rows"
             )
-        self.levels = {name: tables.labels(table, name).categories for name in self._labelled(table)}
-        for name in set(formula.covariate_columns) & set(self.levels):
-            if isinstance(table[name].dtype, pd.CategoricalDtype):
-                table[name] = table[name].cat.set_categories(self.levels[name])
-            if len(self.levels[name]) > _MOST_LEVELS and (name in formula.factor_columns or name not in roles.groups):
-                raise ValueError(
-                    f"column '{name}' has {len(self.levels[name]):,} different labels, such as "
-                    f"{self.levels[name][0]!r}, too many for dummy variables. Give it as groups=, or convert it"
-                )
-        response, design = formula.matrix(0, table), formula.matrix(1, table)
+        self._labelled = {*roles.groups, *formula.factor_columns}
+        for name in table:
+            if is_categorical(table[name]):
+                table[name] = table[name].cat.remove_unused_categories()
+        self.levels = {
+            name: labels(table[name]).categories
+            for name in table
+            if name in self._labelled or is_categorical(table[name])
+        }
+        if roles.kinds is None:
+            formula.read_as_floats()
+        sides = self._typed(0, table), self._typed(1, table)
+        response, design = formula.matrix(0, sides[0]), formula.matrix(1, sides[1])
         if response.shape[1] != 1:
             raise ValueError(f"the formula must have one response; it has {list(response)}")
         for name, values in [*response.items(), *design.items()]:
@@ -138,13 +115,20 @@ class Dataset:
                 np.isfinite(values.to_numpy()), f"the term '{name}' is not finite", "check its transformation"
             )
         self.response, self.y, self.coefficients = response.columns[0], response.to_numpy()[:, 0], list(design)
+        if roles.kinds is not None:
+            formula.check_rowwise(0, sides[0])
+            formula.check_rowwise(1, sides[1])
+        if self.family.supports(np.array([0.0, 0.5]), 1).tolist() == [True, False]:
+            # A count that was computed, such as a share times its trials, is whole only up to rounding.
+            whole = np.round(self.y)
+            self.y = np.where(np.abs(self.y - whole) <= np.clip(2e-7 * whole, 1e-9, 1e-3), whole, self.y)
         self.rows = self._rows(table, design.to_numpy(), self.kept)
         self._check_response()
         _check_rank(self.rows.x, self.coefficients)
 
-    def _labelled(self, table: pd.DataFrame) -> list[str]:
-        named = {*self.roles.groups, *self.formula.factor_columns}
-        return [name for name in table if name in named or isinstance(table[name].dtype, pd.CategoricalDtype)]
+    def _typed(self, side: int, table: pd.DataFrame) -> pd.DataFrame:
+        names = self.formula.covariate_columns if side else self.formula.response_columns
+        return typed(table, names, self.roles, self.formula)
 
     def _require(self, holds: np.ndarray, fault: str, remedy: str, kept: np.ndarray | None = None) -> None:
         """Raise unless something holds in all the rows that were `kept`, counting rows as in the user's table."""
@@ -172,8 +156,8 @@ class Dataset:
         return Rows(np.ascontiguousarray(sites), x, offset, trials, noise**2, groups)
 
     def _codes(self, table: pd.DataFrame, name: str) -> np.ndarray:
-        found = tables.labels(table, name)
-        return self.levels[name].get_indexer(found.categories)[found.codes]
+        found = labels(table[name])
+        return positions(found.categories, self.levels[name], not is_categorical(table[name]))[found.codes]
 
     def _check_response(self) -> None:
         fault = f"the response '{self.response}' is outside the {self.roles.family} family's support"
@@ -182,49 +166,51 @@ class Dataset:
         if np.ptp(shares) == 0 and (self.roles.trials is None or shares[0] in (0, 1)):
             raise ValueError(f"the response '{self.response}' is constant, so there is nothing to fit")
 
+    def responses(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows of another table have a response, and its values there."""
+        new = new_columns(table, self.formula.response_columns, self.columns, self.roles, self._labelled)
+        present = new.notna().all(axis=1).to_numpy()
+        if not present.any():
+            return present, np.empty(0)
+        return present, self.formula.matrix(0, self._typed(0, new[present])).to_numpy()[:, 0]
+
     def new_rows(self, data: Any) -> NewRows:
-        table, roles = tables.as_table(data, "new_data"), self.roles
-        if roles.sites == list(tables.GEOMETRY):
-            table = tables.with_geometry(table, data, roles.crs)
-        optional = [roles.noise_sd] if roles.noise_sd not in table.columns else []
-        clean = {}
-        for name in dict.fromkeys([*self.formula.covariate_columns, *roles.groups, *roles.numeric()]):
-            if name not in optional and name != roles.time:
-                is_label = isinstance(self.columns[name].dtype, pd.CategoricalDtype)
-                clean[name] = tables.labels(table, name) if is_label else tables.numbers(table, name)
-        if roles.time is not None:
-            clean[roles.time], kind = tables.times(table, roles.time)
-            if kind != roles.time_kind and len(table):
-                words: Mapping[Any, str] = {
-                    "number": "numbers",
-                    "naive": "datetimes with no time zone",
-                    "aware": "datetimes with a time zone",
-                }
-                raise ValueError(
-                    f"column '{roles.time}' holds {words[kind]}, but was fitted as {words[roles.time_kind]}"
-                )
-        new = pd.DataFrame(clean)
+        table, roles = as_table(data, "new_data"), self.roles
+        if roles.sites == list(GEOMETRY):
+            table = with_geometry(table, data, roles.crs, degrees=roles.kinds is not None and roles.crs is not None)
+        numeric = [name for name in roles.numeric() if name != roles.noise_sd or name in table.columns]
+        names = [*self.formula.covariate_columns, *roles.groups, *numeric, *filter(None, [roles.time])]
+        new = new_columns(table, names, self.columns, roles, self._labelled)
         missing = pd.DataFrame({name: _is_missing(new[name]) for name in new})
         complete = ~missing.any(axis=1).to_numpy()
         new, faulty, rows = new[complete].reset_index(drop=True), list(missing.columns[missing.any()]), None
         if len(new):
             self._match_levels(new)
-            design = self.formula.matrix(1, new)
+            design = self.formula.matrix(1, self._typed(1, new))
             finite = np.isfinite(design.to_numpy())
             faulty += list(design.columns[~finite.all(axis=0)])
             complete[complete] = usable = finite.all(axis=1)
             rows = self._rows(new[usable], design.to_numpy()[usable], complete) if usable.any() else None
-        fault = f"{faulty} are missing or infinite in {first_rows(~complete)}" if faulty else None
+        splines = any(re.search(r"\b(bs|cr|cc|cs)\(", name) for name in faulty)
+        beyond = ", or beyond the range that the spline was fitted on," * splines
+        fault = f"{faulty} are missing or infinite{beyond} in {first_rows(~complete)}" if faulty else None
         return NewRows(table.index, complete, rows, fault)
 
     def _match_levels(self, new: pd.DataFrame) -> None:
-        for name in set(self.formula.covariate_columns) & set(self.levels):
-            is_label = isinstance(new[name].dtype, pd.CategoricalDtype)
-            unseen = tables.labels(new, name).categories.difference(self.levels[name])
-            if len(unseen) and (is_label or name in self.formula.factor_columns):
-                raise ValueError(f"column '{name}' has levels that the fit did not see: {list(unseen[:5])}")
-            if is_label:
-                new[name] = new[name].cat.set_categories(self.levels[name])
+        for name in self.roles.groups:
+            if (self._codes(new, name) < 0).all():
+                warnings.warn(
+                    f"no new row matches any fitted level of the group '{name}', so all get effects from its prior. "
+                    f"New labels: {list(labels(new[name]).categories[:3])}; fitted: {list(self.levels[name][:3])}",
+                    stacklevel=5,
+                )
+        for name in self.formula.covariate_columns:
+            if is_categorical(new[name]):
+                new[name] = new[name].cat.remove_unused_categories()
+                if (self.roles.kinds or {}).get(name, "text") in ("text", "ordered"):
+                    if len(unseen := new[name].cat.categories.difference(self.levels[name])):
+                        raise ValueError(f"column '{name}' has levels that the fit did not see: {list(unseen[:5])}")
+                    new[name] = new[name].cat.set_categories(self.levels[name])
 
 
 def _check_rank(x: np.ndarray, names: list[str]) -> None:

@@ -15,10 +15,10 @@ from pymc_blocknngp.inference.marginal import Inputs
 from pymc_blocknngp.inference.reading import Reading, read_model
 from pymc_blocknngp.inference.response import ResponseMarginal
 from pymc_blocknngp.inference.shards import Shard, ShardedMarginal, shard_count, shared_out, split_nugget
-from pymc_blocknngp.regression import table as tables
 from pymc_blocknngp.regression.dataset import Dataset
 from pymc_blocknngp.regression.formula import Formula
 from pymc_blocknngp.regression.model import Specification
+from pymc_blocknngp.regression.table import column, is_categorical, is_numeric, numbers
 from pymc_blocknngp.runtime.cluster import place, slots, submit
 
 _SAMPLE = 20_000
@@ -45,25 +45,29 @@ def _partition_sample(table: pd.DataFrame, formula: Formula, share: float) -> pd
     """Random rows, and those that show every level and the range of every covariate."""
     table = table.dropna(subset=formula.response_columns).reset_index(drop=True)
     keep = np.random.default_rng(0).random(len(table)) < share
-    for name in formula.covariate_columns if len(table) else []:
-        values = tables.covariate(table, name, name in formula.factor_columns)
-        if isinstance(values, pd.Categorical) or name in formula.factor_columns:
-            keep[np.flatnonzero(~table[name].duplicated())[:_SAMPLE]] = True
-        else:
-            keep[[values.argmin(), values.argmax()]] = True
+    for name in (*formula.covariate_columns, *formula.response_columns) if len(table) else []:
+        values = column(table, name)
+        if is_categorical(values) or not is_numeric(values) or name in formula.label_columns:
+            keep[np.flatnonzero(~values.duplicated())[:_SAMPLE]] = True
+        if is_numeric(values) and name in formula.covariate_columns:
+            keep[[numbers(values).argmin(), numbers(values).argmax()]] = True
     return table[keep]
 
 
 def sample_rows(client: Any, data: Any, formula: Formula, others: list[str | None]) -> tuple[pd.DataFrame, Count]:
     names = dict.fromkeys([*formula.response_columns, *formula.covariate_columns, *filter(None, others)])
     for name in names:
-        tables.column(data, name)
+        if name not in data.columns:
+            column(client.compute(data.head(10, compute=False)).result(), name)
     present = data[formula.response_columns].notnull().all(axis=1)
     known, total = client.gather(client.compute([present.sum(), present.size]))
     parts = client.compute(data[list(names)].to_delayed())
     samples = [submit(client, _partition_sample, part, formula, _SAMPLE / max(known, 1)) for part in parts]
     del parts  # so that the workers drop each partition once it is sampled
-    return pd.concat(client.gather(samples), ignore_index=True), Count(int(known), int(total - known))
+    sample = pd.concat(client.gather(samples), ignore_index=True)
+    # Partitions with unknown categories each have their own, which pandas joins as plain values.
+    sample = sample.astype({name: "category" for name in names if is_categorical(data[name])})
+    return sample, Count(int(known), int(total - known))
 
 
 @dataclasses.dataclass
@@ -91,15 +95,12 @@ def _points(sites: np.ndarray, data: Dataset, scale: np.ndarray) -> np.ndarray:
 
 def _pack(plan: Plan, table: pd.DataFrame, number: int) -> list[np.ndarray]:
     """A partition's packed rows, by region."""
-    formula = plan.data.formula
-    response = pd.DataFrame({name: tables.numbers(table, name) for name in formula.response_columns})
-    present = response.notna().all(axis=1).to_numpy()
+    present, y = plan.data.responses(table)
     _, _, rows, fault = plan.data.new_rows(table[present])
     if fault:
         raise ValueError(f"{fault} of partition {number}, counting those with a response; drop or fill them")
     if rows is None:
         return [np.empty((0, len(plan.scale) + len(plan.start) + 2))] * len(plan.regions.low)
-    y = formula.matrix(0, response[present]).to_numpy()[:, 0]
     if not np.isfinite(y).all():
         raise ValueError(f"the response '{plan.data.response}' is not finite in partition {number}")
     packed = np.column_stack(

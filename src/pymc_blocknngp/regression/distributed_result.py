@@ -14,11 +14,11 @@ from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.graph.blockgraph import trusted_graph
 from pymc_blocknngp.graph.layout import Ragged
 from pymc_blocknngp.inference.shards import Shard
+from pymc_blocknngp.regression.containers import as_table
 from pymc_blocknngp.regression.dataset import NewRows, Rows
 from pymc_blocknngp.regression.distributed import Plan, ShardedData
 from pymc_blocknngp.regression.model import Specification, build_model
 from pymc_blocknngp.regression.result import Fit, Request
-from pymc_blocknngp.regression.table import as_table
 from pymc_blocknngp.runtime.cluster import dask_index, is_dask, on_worker, place
 
 

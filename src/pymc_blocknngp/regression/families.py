@@ -24,8 +24,17 @@ def _is_count(y: np.ndarray, trials: Any) -> np.ndarray:
     return (y >= 0) & (y == np.round(y))
 
 
+def _by_row(rng: np.random.Generator, draw: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    """Every row starts from the same random numbers, so its result depends neither on its place nor on the others."""
+    start, rows = rng.bit_generator.state, []
+    for row in zip(*np.broadcast_arrays(*map(np.atleast_2d, arguments)), strict=True):
+        rng.bit_generator.state = start
+        rows.append(draw(*row))
+    return np.reshape(rows, np.broadcast(*arguments).shape)
+
+
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    return rng.poisson(np.minimum(mean, 1e18))
+    return _by_row(rng, rng.poisson, np.minimum(mean, 1e18))
 
 
 def _gamma_noise(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
@@ -41,7 +50,7 @@ _BINOMIAL = Family(
     special.expit,
     lambda name, eta, a, trials, **options: pm.Binomial(name, trials, logit_p=eta, **options),
     lambda mu, a, trials: (trials * mu, trials * mu * (1 - mu)),
-    lambda rng, mu, a, trials: rng.binomial(np.asarray(trials, np.int64), mu),
+    lambda rng, mu, a, trials: _by_row(rng, rng.binomial, np.asarray(trials, np.int64), mu),
 )
 FAMILIES = {
     "gaussian": Family(
@@ -51,7 +60,7 @@ FAMILIES = {
         lambda eta: eta,
         lambda name, eta, a, trials, **options: pm.Normal(name, eta, pm.math.sqrt(a), **options),
         lambda mu, a, trials: (mu, a),
-        lambda rng, mu, a, trials: rng.normal(mu, np.sqrt(a)),
+        lambda rng, mu, a, trials: _by_row(rng, rng.normal, mu, np.sqrt(a)),
     ),
     "gamma": Family(
         "shape",
@@ -91,6 +100,6 @@ FAMILIES = {
         np.exp,
         lambda name, eta, a, trials, **options: pm.ZeroInflatedPoisson(name, psi=a, mu=pm.math.exp(eta), **options),
         lambda mu, a, trials: (a * mu, a * mu * (1 + (1 - a) * mu)),
-        lambda rng, mu, a, trials: _poisson(rng, mu) * (rng.random(len(a)) < a),
+        lambda rng, mu, a, trials: (rng.random(len(a)) < a) * _poisson(rng, mu),
     ),
 }

@@ -15,15 +15,18 @@ from pymc_blocknngp.inference.inla import CHAINS, inla_trace, sample_inla
 from pymc_blocknngp.inference.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.inference.trace import traced_variables
 from pymc_blocknngp.regression import distributed
-from pymc_blocknngp.regression import table as tables
-from pymc_blocknngp.regression.dataset import Dataset, Roles, clean_columns, warn_of_degrees, warn_of_near_labels
+from pymc_blocknngp.regression.columns import Roles, fitted_columns
+from pymc_blocknngp.regression.containers import GEOMETRY, as_table, with_geometry
+from pymc_blocknngp.regression.dataset import Dataset, warn_of_degrees, warn_of_raw_offset
 from pymc_blocknngp.regression.distributed_result import ShardedFit
 from pymc_blocknngp.regression.families import FAMILIES
-from pymc_blocknngp.regression.formula import Formula, quote_columns
+from pymc_blocknngp.regression.formula import Formula
+from pymc_blocknngp.regression.labels import warn_of_near_labels
 from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model, choose_form, default_graph
 from pymc_blocknngp.regression.pilot import pilot_scale
 from pymc_blocknngp.regression.priors import Prior, default_priors
 from pymc_blocknngp.regression.result import Fit
+from pymc_blocknngp.regression.spelling import from_r, quote_columns
 from pymc_blocknngp.runtime.cluster import check_client, is_dask
 
 METHODS = ("inla", "nuts", "collapsed", "full")
@@ -58,7 +61,7 @@ def fit(
     lonlat : bool
         ``sites`` are longitude and latitude in degrees. The lengthscale is then in km.
     time : str, optional
-        A column of numbers or datetimes, which adds a ``time_lengthscale``: in days for datetimes.
+        A column of numbers, datetimes, periods or ISO 8601 text, which adds a ``time_lengthscale``: in days for dates.
     offset : str, optional
         A column added to the predictor, on the link scale: the logarithm of an exposure, say.
     trials : str, optional
@@ -84,27 +87,31 @@ def fit(
     >>> result.summary()
     >>> result.predict(new_data)
     """
+    for argument, name in (("time", time), ("offset", offset), ("trials", trials), ("noise_sd", noise_sd)):
+        if name is not None and not isinstance(name, str | int):
+            raise _not_a_name(argument, name)
     _check_choices(formula, family, method, cov, trials, noise_sd)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
     check_client(client)
     if client is not None and method != "inla":
         raise ValueError('client= is for method="inla"')
-    table, crs = data if is_dask(data) else tables.as_table(data, "data"), None
+    table, crs = data if is_dask(data) else as_table(data, "data"), None
     if sites is None:
-        table, sites = tables.with_geometry(table, data), tables.GEOMETRY
+        table, sites = with_geometry(table, data), GEOMETRY
         crs, lonlat = data.crs and data.crs.to_wkt(), lonlat or bool(data.crs and data.crs.is_geographic)
-    names = _as_list(sites)
+    names, groups = _as_names(sites, "sites", table), _as_names(groups, "groups", table)
     if not names or not all(isinstance(name, str) for name in names) or (lonlat and len(names) != 2):
         raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {sites!r}")
     if not lonlat:
         warn_of_degrees(names)
-    parsed = Formula(quote_columns(formula, table.columns), _callers_functions())
+    functions = _callers_functions()
+    parsed = Formula(from_r(quote_columns(formula, table.columns), table.columns, functions), functions)
     if is_dask(data):
         distributed.check_supported(client, family, groups, graph)
         table, count = distributed.sample_rows(client, data, parsed, [*names, time, offset, noise_sd])
-    kind = None if time is None else tables.times(table, time)[1]
-    roles = Roles(parsed.text, family, names, bool(lonlat), crs, time, kind, offset, trials, noise_sd, _as_list(groups))
-    dataset = Dataset(clean_columns(table, roles, parsed), roles, parsed)
+    roles = Roles(parsed.text, family, names, bool(lonlat), crs, time, None, offset, trials, noise_sd, groups)
+    dataset = Dataset(*fitted_columns(table, roles, parsed), parsed)
+    warn_of_raw_offset(dataset)
     warn_of_near_labels(dataset.levels)
     if left_out := count.missing if is_dask(data) else int((~dataset.kept).sum()):
         warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=2)
@@ -125,8 +132,25 @@ def fit(
     return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar, client))
 
 
-def _as_list(names: str | Sequence[str] | None) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+def _not_a_name(argument: str, value: Any) -> TypeError:
+    return TypeError(
+        f"{argument}= takes column names, not values; got {type(value).__name__}. "
+        "Put the values in the table, and give the name of their column"
+    )
+
+
+def _as_names(given: Any, argument: str, table: Any) -> list[str]:
+    if given is None or isinstance(given, str):
+        return [] if given is None else [given]
+    if not np.iterable(given) or getattr(given, "ndim", 1) > 1 or is_dask(given):
+        raise _not_a_name(argument, given)
+    names = [str(name) if isinstance(name, str) else name for name in given]
+    if not all(isinstance(name, str | int) for name in names):
+        raise _not_a_name(argument, given)
+    is_vector = len(names) > 8 or len(set(names)) < len(names)
+    if is_vector and any(name not in table.columns for name in names):
+        raise _not_a_name(argument, given)
+    return names
 
 
 def _callers_functions() -> dict[str, Any]:

@@ -12,6 +12,7 @@ import pymc as pm
 from pymc_blocknngp.arguments import as_floats, check_prob
 from pymc_blocknngp.bridge.compat import Trace, new_trace
 from pymc_blocknngp.diagnostics import criteria
+from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
 from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
@@ -21,6 +22,7 @@ from pymc_blocknngp.graph.sites import as_new_sites
 from pymc_blocknngp.inference.trace import dataset
 from pymc_blocknngp.prediction.predict import predictive_mixture
 from pymc_blocknngp.regression import storage
+from pymc_blocknngp.regression.containers import as_table, has_index
 from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows
 from pymc_blocknngp.regression.model import Specification, build_model, mean_of
 from pymc_blocknngp.regression.predictive import observation_summary
@@ -111,6 +113,7 @@ class Fit:
             The probability between ``lower`` and ``upper``.
         threshold : float or array with a value a row, optional
             Adds the column ``exceedance``: the probability of lying above it, on the same scale.
+            A Series is matched to the rows by its index.
         progressbar : bool
         client : dask.distributed.Client, optional
             Spread the new rows over its workers.
@@ -126,10 +129,12 @@ class Fit:
         check_prob(prob)
         names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
         if threshold is not None:
+            rows = None
+            if np.ndim(threshold) and not is_dask(new_data):
+                rows = as_table(new_data, "new_data").index
+                threshold = aligned(threshold, rows, "threshold") if has_index(new_data) else threshold
             threshold = as_floats(threshold, "threshold")
-            if np.isnan(threshold).any() or (
-                threshold.ndim and (is_dask(new_data) or threshold.shape != (len(new_data),))
-            ):
+            if np.isnan(threshold).any() or (threshold.ndim and (rows is None or threshold.shape != rows.shape)):
                 raise ValueError("threshold must be a number or, for a table in memory, a number for each row")
         return self._table(new_data, Request(names, scale, prob, threshold), progressbar, client)
 

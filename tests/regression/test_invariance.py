@@ -1,0 +1,91 @@
+"""A row's prediction is its own: whatever rows come with it, in whatever container, from whatever copy of the fit."""
+
+import functools
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_blocknngp as bn
+from pymc_blocknngp.prediction.mixture import Mixture
+from pymc_blocknngp.regression.families import FAMILIES
+from pymc_blocknngp.regression.predictive import observation_summary
+from tests.cases import fit, predict
+from tests.regression.datasets import dataset, design
+
+TERMS = [
+    "I(center(x) * center(x))", "scale(log(cover.frac / (1 - cover.frac)))", "poly(yield, 2)", "bs(e, df=4)",
+    "cr(n, df=3)", "C(x > 0)", "soil", "k", "I((k == 2) & flag)", "I(count^2)", "C(id)", "x:soil",
+]  # fmt: skip
+CONTAINERS = [
+    lambda t: t,
+    lambda t: t.to_dict("list"),
+    lambda t: t.to_dict("series"),
+    lambda t: t.astype(object),
+    lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+    lambda t: t.assign(day=pd.to_datetime(t.day), k=t.k.astype(float)).set_axis([0] * len(t)),
+    lambda t: pl.DataFrame(t.to_dict("list")),
+    lambda t: pa.table(t.to_dict("list")),
+]
+formulas = st.lists(st.sampled_from(TERMS), min_size=1, max_size=4, unique=True).map(lambda t: "y ~ " + " + ".join(t))
+subsets = st.lists(st.integers(0, 79), min_size=1, max_size=12)
+seeded = functools.partial(settings, derandomize=True, deadline=None, database=None)
+
+
+def random_table(seed, family="gaussian"):
+    rng, n = np.random.default_rng(seed), 80
+    columns = {name: rng.uniform(0.05, 0.95, n) for name in ("e", "n", "cover.frac", "yield")}
+    table = pd.DataFrame(columns).assign(
+        x=rng.normal(size=n),
+        soil=rng.choice(["clay", "loam", "sand"], n),
+        k=pd.Categorical(rng.integers(1, 4, n)),
+        flag=rng.random(n) < 0.5,
+        count=rng.integers(0, 9, n),
+        id=2**60 + rng.integers(0, 3, n),
+        day=rng.choice(pd.date_range("2021-03-20", periods=4).date, n),
+        tries=30,
+    )
+    mu = FAMILIES[family].inverse_link(np.sin(4 * table.e.to_numpy()) + 0.3 * table.x.to_numpy())
+    return table.assign(y=FAMILIES[family].simulate(rng, mu, np.full(n, 0.9), 1 if family == "bernoulli" else 30))
+
+
+@seeded(max_examples=60)
+@given(st.integers(0, 1000), formulas, subsets, st.sampled_from(CONTAINERS))
+def test_a_rows_design_is_its_own(seed, formula, rows, container):
+    table = random_table(seed)
+    data = dataset(formula, table)
+    np.testing.assert_allclose(design(data, container(table.iloc[rows])), data.rows.x[rows], atol=1e-12)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_rows_interval_is_its_own(family, rng):
+    link = Mixture(np.array([0.3, 0.7]), rng.normal(2, 1, (9, 2)), rng.random((9, 2)))
+    own, trials, cut = rng.uniform(0.5, 0.9, 50), rng.integers(1, 99, 9), rng.uniform(0, 9, 9)
+    whole = pd.DataFrame(observation_summary(FAMILIES[family], link, own, trials, 0.9, cut))
+    for rows in ([4], [8, 2, 5]):
+        part = observation_summary(FAMILIES[family], link.rows(rows), own, trials[rows], 0.9, cut[rows])
+        np.testing.assert_allclose(pd.DataFrame(part), whole.iloc[rows], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [each if each in ("gaussian", "poisson") else pytest.param(each, marks=pytest.mark.slow) for each in FAMILIES],
+)
+@seeded(max_examples=2, phases=["generate"])
+@given(st.integers(0, 1000), formulas, st.tuples(*[subsets] * 3), st.permutations(CONTAINERS))
+def test_a_rows_prediction_is_its_own(tmp_path_factory, family, seed, formula, parts, containers):
+    table, path = random_table(seed, family), tmp_path_factory.mktemp("fits") / "fit.nc"
+    result = fit(
+        formula, table, family=family, groups="day", trials="tries" if family == "binomial" else None, draws=20
+    )
+    whole = predict(result, table, threshold=1).to_numpy()
+    result.save(path)
+    copies = (lambda: result, lambda: bn.load(path), lambda: pickle.loads(pickle.dumps(result)))
+    for copy, rows, container in zip(copies, parts, containers, strict=False):
+        found = predict(copy(), container(table.iloc[rows]), threshold=1)
+        np.testing.assert_allclose(found, whole[rows], rtol=1e-6, atol=1e-8)
