@@ -3,17 +3,21 @@
 import functools
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.prediction.mixture import Mixture
+from pymc_blocknngp.regression.distributed import sample_rows
 from pymc_blocknngp.regression.families import FAMILIES
+from pymc_blocknngp.regression.formula import Formula
 from pymc_blocknngp.regression.predictive import observation_summary
 from tests.cases import fit, predict
 from tests.regression.datasets import dataset, design
@@ -89,3 +93,17 @@ def test_a_rows_prediction_is_its_own(tmp_path_factory, family, seed, formula, p
     for copy, rows, container in zip(copies, parts, containers, strict=False):
         found = predict(copy(), container(table.iloc[rows]), threshold=1)
         np.testing.assert_allclose(found, whole[rows], rtol=1e-6, atol=1e-8)
+
+
+def test_a_design_does_not_depend_on_dasks_partitions():
+    table = random_table(0).astype({"k": int}).sort_values("k", ascending=False, ignore_index=True)
+    text = "I(soil == 'clay') ~ k + C(x > 0) + I(center(x) * center(x))"
+    wanted = dataset(text, table.astype({"k": "category"}))
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with Client(protocol="tcp://", host="127.0.0.1", **options) as client:
+        parts = dd.from_pandas(table, npartitions=5).astype({"k": "category"})
+        data = dataset(text, sample_rows(client, parts, Formula(text), ["e", "n"])[0])
+        found = [(design(data, part.compute()), data.responses(part.compute())[1]) for part in parts.partitions]
+    assert data.coefficients == wanted.coefficients
+    np.testing.assert_allclose(np.vstack([x for x, _ in found]), wanted.rows.x, atol=1e-12)
+    np.testing.assert_array_equal(np.concatenate([y for _, y in found]), table.soil == "clay")
