@@ -1,5 +1,7 @@
 """Bayesian geostatistics for large data in PyMC, with the block nearest-neighbour Gaussian process."""
 
+from importlib import metadata as _metadata
+
 from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
 from pymc_blocknngp.diagnostics.criteria import lpml, waic
 from pymc_blocknngp.diagnostics.holdout import scores
@@ -20,6 +22,11 @@ from pymc_blocknngp.prediction.conditional import conditional
 from pymc_blocknngp.prediction.predict import predict
 from pymc_blocknngp.regression.fit import fit
 from pymc_blocknngp.regression.result import Fit, load
+
+try:
+    __version__ = _metadata.version("pymc-blocknngp")
+except _metadata.PackageNotFoundError:  # a source tree that was never installed
+    __version__ = "0+unknown"
 
 __all__ = [
     "BlockGraph",

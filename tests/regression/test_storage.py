@@ -1,6 +1,10 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,7 +13,7 @@ import xarray as xr
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.bridge.compat import groups_of
-from pymc_blocknngp.regression import storage
+from pymc_blocknngp.regression import container
 from pymc_blocknngp.regression.priors import Prior
 from tests.cases import fit, predict, quickly
 
@@ -98,7 +102,7 @@ def rewrite(path, change):
     header = json.loads(tree.attrs["header"])
     change(tree.attrs, header)
     tree.attrs["header"] = json.dumps(header)
-    tree.attrs["sha256"] = storage._checksum(tree.attrs["header"], groups_of(tree))
+    tree.attrs["sha256"] = container.checksum(tree.attrs["header"], groups_of(tree))
     tree.to_netcdf(path, engine="h5netcdf")
 
 
@@ -152,3 +156,88 @@ def test_a_failed_save_leaves_the_earlier_file(path, result, monkeypatch, fault)
     with pytest.raises(fault):
         result.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_saving_through_a_link_keeps_the_link_and_the_mode(path, result, monkeypatch, mode):
+    write, modes, link = xr.DataTree.to_netcdf, [], path.with_name("link.nc")
+
+    def watched(tree, target, **options):
+        write(tree, target, **options)
+        modes.append(target.stat().st_mode & 0o777)
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", watched)
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    link.symlink_to(path)
+    result.save(link)
+    assert modes == [0o600] and path.stat().st_mode & 0o777 == mode and path.stat().st_mtime > 0 and link.is_symlink()
+
+
+def test_a_tilde_is_home_and_a_new_file_has_the_usual_mode(result, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    result.save("~/fit.nc")
+    (tmp_path / "usual").touch()
+    assert (tmp_path / "fit.nc").stat().st_mode == (tmp_path / "usual").stat().st_mode
+    assert repr(bn.load(Path("~/fit.nc"))) == repr(result)
+
+
+def test_names_that_netcdf_refuses_come_back(tmp_path):
+    names = ["a/b", "_a%2Fb", "", ".", " a ", "a\0b", "a\nb", "\udc80", "é" * 300, "é" * 301, "_nc4_non_coord_a", "ok"]
+    arrays = xr.Dataset({name: (("x/y", "(z)"), [[k]]) for k, name in enumerate(names)}, {"x/y": [7]})
+    container.write_file(tmp_path / "names.nc", {}, {"p/q": arrays})
+    xr.testing.assert_identical(container.read_file(tmp_path / "names.nc")[1]["p/q"], arrays)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda file: file["posterior"].create_dataset("big", (10**6, 10**6), "f8"), "declares"),
+        (lambda file: file["posterior"].create_dataset("big", data=np.zeros(9), compression="gzip"), "compressed"),
+        (lambda file: file["posterior"].update(loop=file["/"]), "wrong kind"),
+        (lambda file: file.update(other=h5py.ExternalLink("other.nc", "/")), "links"),
+        (lambda file: file.attrs.modify("header", "[" * 10**5), "checksum"),
+    ],
+)
+def test_a_file_cannot_ask_for_more_than_it_holds(path, change, message):
+    with h5py.File(path, "r+") as file:
+        change(file)
+    with pytest.raises(ValueError, match=message):
+        bn.load(path)
+
+
+def test_a_broken_heap_is_refused_before_hdf5_reads_it(path):
+    raw = path.read_bytes()
+    at = raw.index(b"GCOL") + 16
+    path.write_bytes(raw[:at] + bytes(16) + raw[at + 16 :])
+    with pytest.raises(ValueError, match="heap"):
+        bn.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header, groups: header["roles"].update(formula="y ~ bs(x, df=999999999)"), "df may be"),
+        (lambda header, groups: header["roles"].update(sites=["e"] * 10**5), "sites"),
+        (lambda header, groups: header.update(attrs=json.loads("[" * 99 + "]" * 99)), "nested"),
+        (lambda header, groups: header["priors"]["nugget"][1].update(beta="1"), "not numbers"),
+        (lambda header, groups: groups["fit_graph"]["block_sizes"].values.fill(2**62), "sizes"),
+        (lambda header, groups: groups.update(posterior=groups["posterior"].drop_vars("nugget")), "lacks 'nugget'"),
+        (lambda header, groups: groups.update(fit_columns=groups["fit_columns"].isel(row=slice(99))), "graph"),
+    ],
+)
+def test_parts_that_disagree_are_refused(path, change, message):
+    change(*(parts := container.read_file(path)))
+    container.write_file(path, *parts)
+    with pytest.raises(ValueError, match=message):
+        bn.load(path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_fuzzed_files_and_formulas_open_or_are_refused(tmp_path):
+    command = [sys.executable, "-m", "tests.regression.fuzz", tmp_path]
+    done = subprocess.run(command, cwd=SAVED.parents[2], capture_output=True, text=True, timeout=180)
+    assert done.returncode == 0, done.stdout[-500:] + done.stderr[-3000:]
+    counts = json.loads(done.stdout.splitlines()[-1])
+    assert counts["formula accepted"] > 100 and "declared accepted" not in counts
+    assert all(counts[f"{kind} refused"] > 3 for kind in ("formula", "bytes", "header", "array", "declared"))

@@ -5,6 +5,7 @@ import os
 import warnings
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -62,6 +63,20 @@ class Fit:
     def __init__(self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace) -> None:
         self._data, self._specification, self.model, self.idata = data, specification, model, idata
         self.graph: BlockGraph = specification.graph
+
+    def __getstate__(self) -> tuple[bytes, Trace]:
+        # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
+        parts = {name: each for name, each in vars(self).items() if name not in ("model", "idata")}
+        return cloudpickle.dumps(parts), self.idata
+
+    def __setstate__(self, state: tuple[bytes, Trace]) -> None:
+        vars(self).update(cloudpickle.loads(state[0]), idata=state[1])
+        self.model = build_model(self._data, self._specification)
+
+    def __copy__(self) -> "Fit":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __repr__(self) -> str:
         roles, (cov, priors, method, latent, graph) = self._data.roles, self._specification
@@ -184,12 +199,11 @@ class Fit:
         """Write the fit, with the columns that it used, to one netCDF file. A failure leaves an earlier file intact.
 
         It refuses what cannot be written as data: your own covariance, a function of your own in the formula,
-        or an unusual prior.
+        or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
         """
         storage.write(path, self._data, self._specification, self.idata)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote, under either PyMC. No code from the file is run."""
-    data, specification, idata = storage.read(path)
-    return Fit(data, specification, build_model(data, specification), idata)
+    return Fit(*storage.read(path))

@@ -1,44 +1,31 @@
-"""A fit as one netCDF file. The format is set out in docs/fit.md."""
+"""What a saved fit holds, and the checks that its parts agree. The format is set out in docs/fit.md."""
 
-import hashlib
 import json
 import os
-import uuid
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.graph.layout import Ragged
+from pymc_blocknngp.graph.layout import FACTOR, Ragged
 from pymc_blocknngp.graph.sites import as_scale
+from pymc_blocknngp.regression.container import Groups, parsed, read_file, write_file
 from pymc_blocknngp.regression.dataset import Dataset, Roles
 from pymc_blocknngp.regression.formula import Formula
-from pymc_blocknngp.regression.model import COVARIANCES, Specification
+from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model
 from pymc_blocknngp.regression.priors import Prior
+from pymc_blocknngp.regression.safety import check_safe
+from pymc_blocknngp.runtime.memory import check_memory
 
-FORMAT, VERSION = "pymc-blocknngp fit", 1
 _OURS = ("fit_columns", "fit_graph")  # the other groups are the trace's
 
 
-def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
-    digest = hashlib.sha256(header.encode())
-    for name in sorted(groups):
-        for key in sorted(map(str, groups[name].variables)):
-            values = groups[name][key].to_numpy()
-            digest.update(f"{name}/{key}{values.shape}".encode())
-            is_number = values.dtype.kind in "biuf"
-            digest.update(
-                np.ascontiguousarray(values + 0.0, "<f8") if is_number else "\0".join(map(str, values.flat)).encode()
-            )
-    return digest.hexdigest()
-
-
 def _check_storable(data: Dataset, specification: Specification) -> None:
-    data.formula.check_safe(data.columns)
+    check_safe(data.roles.formula, data.columns)
     if not isinstance(specification.cov, str):
         raise ValueError(f"a covariance of your own (cov=) cannot be saved as data; only {list(COVARIANCES)} can")
     for name, prior in specification.priors.items():
@@ -87,64 +74,93 @@ def write(path: str | os.PathLike[str], data: Dataset, specification: Specificat
         "objects": objects,
         "attrs": {name: each.attrs for name, each in trace.items()},
     }
-    header = json.dumps(contents, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"format": FORMAT, "format_version": VERSION, "header": header, "sha256": _checksum(header, groups)}
-
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        tree.to_netcdf(partial, engine="h5netcdf")
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_file(path, contents, groups)
 
 
-def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    """The header and groups of an intact file."""
-    Path(path).open("rb").close()  # a missing or unreadable file keeps its own error
-    damaged = f"{path} is damaged, or is not a saved fit"
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
-            attrs, groups = dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
-        version = int(attrs["format_version"]) if attrs["format"] == FORMAT else 0
-    except Exception as error:  # HDF5 reports damage in many ways
-        raise ValueError(f"{damaged}: {error!r}") from error
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this package's {VERSION}; upgrade pymc-blocknngp"
-        )
-    if version < 1 or attrs.get("sha256") != _checksum(str(attrs.get("header")), groups):
-        raise ValueError(f"{damaged}: its contents do not match its checksum")
-    return json.loads(attrs["header"]), groups
-
-
-def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, Trace]:
-    header, groups = _open(path)
+def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model, Trace]:
+    header, groups = read_file(path)
     try:
         roles, (stored, arrays) = Roles(**header["roles"]), (groups.pop(name) for name in _OURS)
-        formula = Formula(roles.formula)
-        formula.check_safe(header["columns"])
+        _check_header(header, roles, stored, arrays)
         columns = {}
         for number, (name, levels) in enumerate(header["columns"].items()):
             values = stored[f"column_{number}"].to_numpy()
             columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
-        lists = (
-            Ragged(arrays[f"{kind}_rows"].values, arrays[f"{kind}_sizes"].values).split()
-            for kind in ("block", "parent")
-        )
-        graph = BlockGraph(arrays["sites"].values, *lists)
-        graph.__setstate__((graph._layout, as_scale(arrays["scale"].values, graph.sites.shape[1])))
+        table = pd.DataFrame(columns)
+        check_safe(roles.formula, table)
+        data = Dataset(table, roles, Formula(roles.formula))
         priors = {name: Prior(kind, arguments) for name, (kind, arguments) in header["priors"].items()}
-        data = Dataset(pd.DataFrame(columns), roles, formula)
-        if header["cov"] not in COVARIANCES or data.coefficients != list(groups["posterior"].coords.get("coef", [])):
-            raise KeyError("its model does not match its posterior")
-        groups = {name: _recoded(each, header["objects"][name], json.loads) for name, each in groups.items()}
+        specification = Specification(header["cov"], priors, header["method"], header["latent"], _graph(arrays))
+        groups = {name: _recoded(each, header["objects"][name], parsed) for name, each in groups.items()}
+        _check_agreement(data, specification, groups)
         trace = new_trace({name: each.assign_attrs(header["attrs"][name]) for name, each in groups.items()})
-        return data, Specification(header["cov"], priors, header["method"], header["latent"], graph), trace
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from error
+        return data, specification, build_model(data, specification), trace
+    except Exception as error:  # anyone can compute a checksum, so any part may be of any type
+        reason = str(error) if type(error) is ValueError else repr(error)
+        raise ValueError(f"{path} is damaged, or cannot be opened here: {reason:.1000}") from error
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset, arrays: xr.Dataset) -> None:
+    """What could otherwise multiply the work of reading, or fail only when the fit is used."""
+    for names in (roles.sites, roles.groups):
+        _require(isinstance(names, list) and set(names) <= set(header["columns"]), "its roles name unknown columns")
+    _require(len(set(roles.groups)) == len(roles.groups), "it repeats a group")
+    _require(1 <= len(roles.sites) <= arrays["sites"].shape[1], "its graph does not match its sites")
+    _require(roles.time is None or roles.time_kind in ("number", "naive", "aware"), "its kind of time is unknown")
+    _require(isinstance(roles.crs, str | None) and isinstance(roles.lonlat, bool), "its coordinates are unknown")
+    _require(
+        header["cov"] in COVARIANCES and isinstance(header["method"], str) and isinstance(header["latent"], bool),
+        "its covariance, method or form is unknown",
+    )
+    _require(
+        all(each.dims == ("row",) and each.dtype.kind in "biuf" for each in stored.values()),
+        "its columns are not one number a row",
+    )
+    _require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")
+    for name, (_, arguments) in header["priors"].items():
+        for value in map(np.asarray, arguments.values()):
+            is_numbers = value.dtype.kind in "if" and value.ndim <= 1 and not np.isnan(value).any()
+            _require(is_numbers, f"the prior of '{name}' has arguments that are not numbers")
+
+
+def _graph(arrays: xr.Dataset) -> BlockGraph:
+    lists = []
+    for kind in ("block", "parent"):
+        rows, sizes = arrays[f"{kind}_rows"].values, arrays[f"{kind}_sizes"].values
+        _require(
+            sizes.ndim == 1 and ((sizes >= 0) & (sizes <= len(rows))).all() and sizes.sum() == len(rows),
+            f"its {kind} sizes do not add up",
+        )
+        lists.append(Ragged(rows, sizes).split())
+    graph = BlockGraph(arrays["sites"].values, *lists)
+    check_memory(8.0 * graph._layout.table[-1, FACTOR], "its graph's factors", "Open it where there is more memory.")
+    graph.__setstate__((graph._layout, as_scale(arrays["scale"].values, graph.sites.shape[1])))
+    return graph
+
+
+def _check_agreement(data: Dataset, specification: Specification, groups: Groups) -> None:
+    posterior, sites, own = groups["posterior"], specification.graph.sites, data.rows.sites
+    _require(
+        specification.latent or (sites.shape == own.shape and np.allclose(sites, own)),
+        "its graph does not match its sites",
+    )
+    _require(specification.latent or data.roles.family == "gaussian", "its form does not match its family")
+    _require(data.coefficients == list(posterior.coords.get("coef", [])), "its model does not match its posterior")
+    sizes = dict.fromkeys(specification.priors, 1) | {
+        name: len(sites) for name in ("w", "w_white") if name in posterior
+    }
+    sizes |= {f"{name}_effect": len(data.levels[name]) for name in data.roles.groups}
+    sizes |= {"beta": len(data.coefficients)} if data.coefficients else {}
+    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    for name, size in sizes.items():
+        _require(name in posterior, f"its posterior lacks '{name}', which has a prior")
+        values = posterior[name]
+        _require(
+            {"chain", "draw"} <= set(values.dims) and values.dtype.kind == "f" and values.size == draws * size > 0,
+            f"its model does not match its posterior of '{name}'",
+        )
