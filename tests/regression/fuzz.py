@@ -117,7 +117,7 @@ def main(folder, seed=0, times=1):
             assert not isinstance(error.__cause__, MemoryError)
             counts[f"{kind} refused"] += 1
 
-    for _ in range(800 * times):
+    for _ in range(2000 * times):
         attempt("formula", text := formula(rng), evaluate, text, table)
     for number in range(50 * times):
         kind = ("bytes", "header", "array", "bytes", "header", "array", "declared")[number % 7]
