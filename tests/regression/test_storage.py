@@ -222,6 +222,7 @@ def test_a_broken_heap_is_refused_before_hdf5_reads_it(path):
         (lambda header, groups: header.update(attrs=json.loads("[" * 99 + "]" * 99)), "nested"),
         (lambda header, groups: header["priors"]["nugget"][1].update(beta="1"), "not numbers"),
         (lambda header, groups: groups["fit_graph"]["block_sizes"].values.fill(2**62), "sizes"),
+        (lambda header, groups: groups["posterior"]["nugget"].values.fill(np.nan), "missing values"),
         (lambda header, groups: groups.update(posterior=groups["posterior"].drop_vars("nugget")), "lacks 'nugget'"),
         (lambda header, groups: groups.update(fit_columns=groups["fit_columns"].isel(row=slice(99))), "graph"),
     ],

@@ -164,3 +164,4 @@ def _check_agreement(data: Dataset, specification: Specification, groups: Groups
             {"chain", "draw"} <= set(values.dims) and values.dtype.kind == "f" and values.size == draws * size > 0,
             f"its model does not match its posterior of '{name}'",
         )
+        _require(not np.isnan(values.to_numpy()).any(), f"its posterior of '{name}' has missing values")
