@@ -242,3 +242,11 @@ def test_fuzzed_files_and_formulas_open_or_are_refused(tmp_path):
     counts = json.loads(done.stdout.splitlines()[-1])
     assert counts["formula accepted"] > 100 and "declared accepted" not in counts
     assert all(counts[f"{kind} refused"] > 3 for kind in ("formula", "bytes", "header", "array", "declared"))
+
+
+def test_a_slash_in_a_groups_name(survey, tmp_path):
+    table = survey.rename(columns={"soil": "site/plot", "x": "mg/l"})
+    original = fit("y ~ `mg/l`", table, groups="site/plot")
+    original.save(tmp_path / "fit.nc")
+    expected = predict(fit("y ~ x", survey, groups="soil"), survey[:9])
+    pd.testing.assert_frame_equal(predict(bn.load(tmp_path / "fit.nc"), table[:9]), expected)

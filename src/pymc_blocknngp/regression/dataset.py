@@ -52,6 +52,11 @@ class NewRows(NamedTuple):
     fault: str | None
 
 
+def group_variable(column: str, part: str) -> str:
+    """The name of a group's "effect", "sd" or "level". PyMC and xarray refuse a slash in a name."""
+    return f"{column.replace('/', '%2F')}_{part}"
+
+
 def warn_of_degrees(sites: list[str]) -> None:
     if all(any(pattern.fullmatch(str(name)) for name in sites) for pattern in (_LONGITUDE, _LATITUDE)):
         warnings.warn(

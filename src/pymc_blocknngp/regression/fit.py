@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.arguments import as_count
+from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.inference.inla import CHAINS, inla_trace, sample_inla
@@ -186,7 +186,7 @@ def _sample(
     if method != "nuts":
         return (sample_collapsed if method == "collapsed" else sample_full)(draws, **options)
     traced_variables(model, names, 2 * (draws + 1000))
-    seed = int(np.random.default_rng(random_seed).integers(2**31))
+    seed = int(as_generator(random_seed).integers(2**31))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")  # from PyTensor 2's own matrix product
         return pm.sample(draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": seed})

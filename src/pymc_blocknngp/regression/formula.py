@@ -1,10 +1,10 @@
-"""Formulas: which columns they use, their design matrices, and which of them are safe to store."""
+"""Formulas: which columns they use, and their design matrices."""
 
 import ast
 import contextlib
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import formulaic
@@ -19,13 +19,7 @@ from pymc_blocknngp.regression.terms import Factor, Term
 _MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh", "arcsin", "arctan")
 _MATH += ("arcsinh", "square", "minimum", "maximum", "radians", "deg2rad")  # type: ignore[assignment]
 _FUNCTIONS = {name: getattr(np, name) for name in _MATH}
-# formulaic evaluates a term with `eval`, so a stored formula may hold only these names, and only this syntax.
-_CALLS = {*_MATH, *(f"np.{name}" for name in _MATH), "C", "I", "center", "scale", "poly", "bs", "cr", "cc"}
-_CALLS |= {"contr.treatment", "contr.sum", "contr.helmert"}
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant, ast.keyword, ast.Load)
-_SYNTAX += (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.USub, ast.UAdd, ast.BitAnd, ast.BitOr)  # type: ignore[assignment]
-_SYNTAX += (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)  # type: ignore[assignment]
-_RESERVED = {name.split(".")[0] for name in _CALLS}
+_RESERVED = {*_MATH, "np", "contr", "C", "I", "center", "scale", "poly", "bs", "cr", "cc"}
 
 
 @contextlib.contextmanager
@@ -78,40 +72,14 @@ class _Expression:
         nodes = [node for node in ast.walk(self.tree) if _is_factor(node) or compares_text(node)]
         return [name for node in nodes for name in self.columns(node)]
 
-    def unsafe_part(self, columns: Iterable[str], node: ast.AST | None = None) -> str | None:
-        node = node or self.tree
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Name):
-            return None if self.quoted.get(node.id, node.id) in columns else node.id
-        if isinstance(node, ast.Attribute):
-            return None if ast.unparse(node) in {"np.pi", *_CALLS} else ast.unparse(node)
-        if isinstance(node, ast.Call):
-            if ast.unparse(node.func) not in _CALLS:
-                return ast.unparse(node.func)
-            children.remove(node.func)
-        elif not isinstance(node, _SYNTAX) or (isinstance(node, ast.BinOp) and not self._is_bounded(node)):
-            return ast.unparse(node) or type(node).__name__
-        return next(filter(None, (self.unsafe_part(columns, child) for child in children)), None)
-
-    def _is_bounded(self, node: ast.BinOp) -> bool:
-        """Powers of whole numbers, and repeated lists or text, could take all the memory."""
-        sides = (node.left, node.right)
-        if any(
-            isinstance(each, ast.List | ast.Tuple) or isinstance(getattr(each, "value", 0), str | bytes)
-            for each in sides
-        ):
-            return False
-        return not isinstance(node.op, ast.Pow) or bool(self.columns(node))
-
 
 class Formula:
     """A parsed formula. `context` holds the caller's functions, which cannot replace the listed ones."""
 
     def __init__(self, text: str, context: Mapping[str, Any] | None = None) -> None:
         self.text = text
-        self.context = {
-            name: each for name, each in (context or {}).items() if name in text and name not in _RESERVED
-        } | _FUNCTIONS
+        used = set(re.findall(r"\w+", text)) - _RESERVED
+        self.context = {name: each for name, each in (context or {}).items() if name in used} | _FUNCTIONS
         plain, self._aliases = aliased(text)
         try:
             parsed = formulaic.Formula(plain)
@@ -163,21 +131,6 @@ class Formula:
         for side in self._terms:
             for term in side.values():
                 term.floats = True
-
-    def check_safe(self, columns: Iterable[str]) -> None:
-        """Refuse a formula that could do more than arithmetic on these columns."""
-        for expression in self.expressions.values():
-            if re.search(r"""`[^`]*["'#\\\n]|["'][^"']*`""", expression.text) and re.search(
-                r"""["'#\\\n]""", expression.text
-            ):
-                part: str | None = "quotes together with backticks"  # formulaic might split such text differently
-            else:
-                part = expression.unsafe_part(set(columns))
-            if part:
-                raise ValueError(
-                    f"the formula's term {expression.text!r} uses {part}, which a saved fit may not hold, as opening "
-                    f"it would run code. Compute the term as a column of the table. Allowed functions: {sorted(_CALLS)}"
-                )
 
     def matrix(self, side: int, table: pd.DataFrame) -> pd.DataFrame:
         """The response (side 0) or the design (side 1). The first call fixes levels, knots and centres."""

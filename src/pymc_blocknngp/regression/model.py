@@ -17,7 +17,7 @@ from pymc_blocknngp.distribution.blocknngp import BlockNNGP
 from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph
 from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.sites import unique_sites
-from pymc_blocknngp.regression.dataset import Dataset, Rows
+from pymc_blocknngp.regression.dataset import Dataset, Rows, group_variable
 from pymc_blocknngp.regression.priors import Prior
 
 COVARIANCES = {
@@ -104,7 +104,7 @@ def mean_of(model: Any, rows: Rows) -> Tensor:
     if rows.x.shape[1]:
         mean = mean + rows.x @ model["beta"]
     for name, codes in rows.groups.items():
-        mean = mean + model[f"{name}_effect"][codes] * (codes >= 0)
+        mean = mean + model[group_variable(name, "effect")][codes] * (codes >= 0)
     return mean
 
 
@@ -120,11 +120,18 @@ def build_model(data: Dataset, specification: Specification, subset: Any = slice
     """The regression, on all the rows or a subset. Its variables are `w`, if latent, and `y`."""
     cov, priors, method, latent, graph = specification
     rows, y, family = data.rows.take(subset), data.y[subset], data.family
-    coords = {"coef": data.coefficients} | {f"{name}_level": list(data.levels[name]) for name in rows.groups}
+    coords = {"coef": data.coefficients} | {
+        group_variable(name, "level"): list(data.levels[name]) for name in rows.groups
+    }
     with pm.Model(coords=coords, model=None) as model:
         variables = {name: prior.add(name, "coef" if name == "beta" else None) for name, prior in priors.items()}
         for name in rows.groups:
-            pm.Normal(f"{name}_effect", 0, variables[f"{name}_sd"], dims=f"{name}_level")
+            pm.Normal(
+                group_variable(name, "effect"),
+                0,
+                variables[group_variable(name, "sd")],
+                dims=group_variable(name, "level"),
+            )
         cov_func, mean = _covariance(cov, variables, rows.sites.shape[1]), mean_of(model, rows)
         own = variables[family.parameter] + rows.noise_variance if family.parameter else None
         if latent:

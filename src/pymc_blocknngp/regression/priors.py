@@ -9,7 +9,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_blocknngp.bridge.compat import distribution_name
 from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, value_of
-from pymc_blocknngp.regression.dataset import Dataset
+from pymc_blocknngp.regression.dataset import Dataset, group_variable
 
 # The distributions that can be stored, with the arguments that their Ops' parameters stand for.
 _ARGUMENTS = {
@@ -127,4 +127,4 @@ def default_priors(data: Dataset, cov: Any) -> dict[str, Prior]:
     }
     if data.family.parameter:
         priors[data.family.parameter] = own[data.family.parameter]
-    return priors | {f"{name}_sd": Prior("Exponential", {"scale": spread}) for name in roles.groups}
+    return priors | {group_variable(name, "sd"): Prior("Exponential", {"scale": spread}) for name in roles.groups}

@@ -24,7 +24,7 @@ from pymc_blocknngp.inference.trace import dataset
 from pymc_blocknngp.prediction.predict import predictive_mixture
 from pymc_blocknngp.regression import storage
 from pymc_blocknngp.regression.containers import as_table, has_index
-from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows
+from pymc_blocknngp.regression.dataset import Dataset, NewRows, Rows, group_variable
 from pymc_blocknngp.regression.model import Specification, build_model, mean_of
 from pymc_blocknngp.regression.predictive import observation_summary
 from pymc_blocknngp.runtime.cluster import dask_index, is_dask
@@ -100,7 +100,7 @@ class Fit:
         check_prob(prob)
         posterior = self.idata.posterior
         columns: dict[str, np.ndarray] = {}
-        hidden = {"w", "w_white", *(f"{name}_effect" for name in self._data.roles.groups)}
+        hidden = {"w", "w_white", *(group_variable(name, "effect") for name in self._data.roles.groups)}
         for name in (each.name for each in self.model.free_RVs if each.name not in hidden):
             values = posterior[name].to_numpy()
             values = values.reshape(values.shape[0] * values.shape[1], -1)
@@ -173,7 +173,7 @@ class Fit:
     def _columns(self, rows: Rows, request: Request, progressbar: bool, client: Any) -> np.ndarray:
         model, family, m, (_, scale, prob, threshold) = self.model, self._data.family, len(rows.sites), request
         draws, is_normal = self._draws(m + len(self.graph.sites)), self._data.roles.family == "gaussian"
-        noise = sum((model[f"{name}_sd"] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
+        noise = sum((model[group_variable(name, "sd")] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
         if is_normal and scale == "response":
             noise = noise + model["nugget"] + rows.noise_variance
         field, noise = find_field(model, None), per_site(noise, "noise", m)

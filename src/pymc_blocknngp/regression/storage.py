@@ -14,18 +14,27 @@ from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.layout import FACTOR, Ragged
 from pymc_blocknngp.graph.sites import as_scale
 from pymc_blocknngp.regression.container import Groups, parsed, read_file, write_file
-from pymc_blocknngp.regression.dataset import Dataset, Roles
+from pymc_blocknngp.regression.dataset import Dataset, Roles, group_variable
 from pymc_blocknngp.regression.formula import Formula
+from pymc_blocknngp.regression.labels import value_of
 from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.safety import check_safe
+from pymc_blocknngp.regression.table import is_categorical
 from pymc_blocknngp.runtime.memory import check_memory
 
 _OURS = ("fit_columns", "fit_graph")  # the other groups are the trace's
 
 
+def _check_formula(roles: Roles, columns: pd.DataFrame) -> None:
+    """Categories that were numbers are kept as text, but the formula sees their values."""
+    numeric = [name for name, kind in (roles.kinds or {}).items() if kind in ("number", "integer", "boolean")]
+    values = {name: columns[name].cat.rename_categories(value_of) for name in numeric if is_categorical(columns[name])}
+    check_safe(roles.formula, columns.assign(**values))
+
+
 def _check_storable(data: Dataset, specification: Specification) -> None:
-    check_safe(data.roles.formula, data.columns)
+    _check_formula(data.roles, data.columns)
     if not isinstance(specification.cov, str):
         raise ValueError(f"a covariance of your own (cov=) cannot be saved as data; only {list(COVARIANCES)} can")
     for name, prior in specification.priors.items():
@@ -87,7 +96,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model
             values = stored[f"column_{number}"].to_numpy()
             columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
         table = pd.DataFrame(columns)
-        check_safe(roles.formula, table)
+        _check_formula(roles, table)
         data = Dataset(table, roles, Formula(roles.formula))
         priors = {name: Prior(kind, arguments) for name, (kind, arguments) in header["priors"].items()}
         specification = Specification(header["cov"], priors, header["method"], header["latent"], _graph(arrays))
@@ -109,6 +118,7 @@ def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset, arra
     """What could otherwise multiply the work of reading, or fail only when the fit is used."""
     for names in (roles.sites, roles.groups):
         _require(isinstance(names, list) and set(names) <= set(header["columns"]), "its roles name unknown columns")
+    _require(isinstance(roles.kinds, dict | None) and isinstance(roles.factors, list | None), "its types are unknown")
     _require(len(set(roles.groups)) == len(roles.groups), "it repeats a group")
     _require(1 <= len(roles.sites) <= arrays["sites"].shape[1], "its graph does not match its sites")
     _require(roles.time is None or roles.time_kind in ("number", "naive", "aware"), "its kind of time is unknown")
@@ -154,7 +164,7 @@ def _check_agreement(data: Dataset, specification: Specification, groups: Groups
     sizes = dict.fromkeys(specification.priors, 1) | {
         name: len(sites) for name in ("w", "w_white") if name in posterior
     }
-    sizes |= {f"{name}_effect": len(data.levels[name]) for name in data.roles.groups}
+    sizes |= {group_variable(name, "effect"): len(data.levels[name]) for name in data.roles.groups}
     sizes |= {"beta": len(data.coefficients)} if data.coefficients else {}
     draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     for name, size in sizes.items():
