@@ -33,10 +33,10 @@ def evaluation(n):
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.inference.hyperposterior import HyperPosterior
-    from pymc_blocknngp.inference.reading import read_model
-    from pymc_blocknngp.inference.shards import sharded
+    from pymc_blocknngp.cluster.shards import sharded
+    from pymc_blocknngp.engines.hyperposterior import HyperPosterior
     from pymc_blocknngp.numerics.threads import one_blas_thread
+    from pymc_blocknngp.structure.reading import read_model
 
     x, y = np.random.default_rng(1).normal(size=(2, n))
     with pm.Model() as model:

@@ -4,6 +4,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
+from pymc_blocknngp.graph.blockgraph import layout_of
 
 N, NUGGET = 100_000, 0.1
 CASES = {"exponential": (0.5, 1 / 3), "Matérn 3/2": (1.5, 0.1)}  # smoothness and lengthscale
@@ -31,7 +32,7 @@ def ours(n, nu, ls, with_gradient=True):
     result = {
         "graph": building,
         "at_zero": float(logp(point)),
-        "flops": (graph._layout.all_members().sizes ** 3.0).sum() / 3,
+        "flops": (layout_of(graph).all_members().sizes ** 3.0).sum() / 3,
     }
     data.set_value(np.random.default_rng(1).normal(size=n))
     result["logp"] = median_time(lambda: logp(point), 31)

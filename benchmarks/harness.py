@@ -100,7 +100,9 @@ def simulated_table(n):
 
     rng, sites = np.random.default_rng(1), uniform_sites(n)
     graph = bn.multiscale_graph(sites, block_size=24, n_neighbors=56)  # not the graph that will be fitted
-    field = colour(*graph._layout[1:], checked_factors(graph, pm.gp.cov.Matern12(2, 0.05)), rng.normal(size=(1, n)))[0]
+    field = colour(*layout_of(graph)[1:], checked_factors(graph, pm.gp.cov.Matern12(2, 0.05)), rng.normal(size=(1, n)))[
+        0
+    ]
     table = pd.DataFrame({"east": sites[:, 0], "north": sites[:, 1], "x": rng.normal(size=n), "w": field})
     return table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=n))
 

@@ -1,7 +1,10 @@
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+
+from tests import oracle
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -12,3 +15,16 @@ pytest.register_assert_rewrite("tests.cases")
 @pytest.fixture
 def rng():
     return np.random.default_rng(2024)
+
+
+@pytest.fixture(scope="session")
+def survey():
+    """A small table with a Gaussian response. Tests copy it before they change it."""
+    rng = np.random.default_rng(7)
+    sites = rng.random((120, 2))
+    table = pd.DataFrame(
+        {"e": sites[:, 0], "n": sites[:, 1], "x": rng.normal(size=120), "soil": rng.choice(list("abc"), 120)}
+    )
+    table["w"] = oracle.simulate(rng, oracle.matern(sites, ls=0.3))
+    table["y"] = 1 + 2 * table.x + (table.soil == "b") + table.w + 0.3 * rng.normal(size=120)
+    return table

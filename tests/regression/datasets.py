@@ -1,10 +1,10 @@
 """What `fit` makes of a table, without sampling."""
 
-from pymc_blocknngp.regression.columns import Roles, fitted_columns
-from pymc_blocknngp.regression.containers import as_table
-from pymc_blocknngp.regression.dataset import Dataset
-from pymc_blocknngp.regression.formula import Formula
-from pymc_blocknngp.regression.spelling import from_r, quote_columns
+from pymc_blocknngp.datasets.columns import Roles, fitted_columns
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.formulas.spelling import from_r, quote_columns
+from pymc_blocknngp.tables.containers import as_table
 
 
 def dataset(formula, data, functions=None, family="gaussian", time=None, offset=None, groups=()):

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pytest
 
 import pymc_blocknngp as bn
+from pymc_blocknngp.datasets.dataset import warn_of_raw_offset
 from pymc_blocknngp.diagnostics.alignment import aligned
-from pymc_blocknngp.regression.containers import GEOMETRY, as_table, with_geometry
-from pymc_blocknngp.regression.dataset import warn_of_raw_offset
-from pymc_blocknngp.regression.labels import warn_of_near_labels
-from pymc_blocknngp.regression.table import column
-from pymc_blocknngp.regression.times import times
+from pymc_blocknngp.tables.containers import GEOMETRY, as_table, with_geometry
+from pymc_blocknngp.tables.labels import warn_of_near_labels
+from pymc_blocknngp.tables.table import column
+from pymc_blocknngp.tables.times import times
 from tests.cases import fit, predict
 from tests.regression.datasets import dataset
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_blocknngp as bn
+from pymc_blocknngp import fitting as fit_module
+from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.prediction.mixture import Mixture
-from pymc_blocknngp.regression import fit as fit_module
-from pymc_blocknngp.regression.families import FAMILIES
-from pymc_blocknngp.regression.predictive import observation_summary
+from pymc_blocknngp.results.predictive import observation_summary
 from tests import cases, oracle
 from tests.cases import fit, predict
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_blocknngp.regression.dataset import Dataset
-from pymc_blocknngp.regression.formula import Formula
-from pymc_blocknngp.regression.spelling import from_r
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.formulas.spelling import from_r
 from tests.regression.datasets import dataset, design
 
 

@@ -14,11 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_blocknngp as bn
+from pymc_blocknngp.cluster.partitions import sample_rows
+from pymc_blocknngp.families.catalogue import FAMILIES
+from pymc_blocknngp.formulas.formula import Formula
 from pymc_blocknngp.prediction.mixture import Mixture
-from pymc_blocknngp.regression.distributed import sample_rows
-from pymc_blocknngp.regression.families import FAMILIES
-from pymc_blocknngp.regression.formula import Formula
-from pymc_blocknngp.regression.predictive import observation_summary
+from pymc_blocknngp.results.predictive import observation_summary
 from tests.cases import fit, predict
 from tests.regression.datasets import dataset, design
 

@@ -1,0 +1,69 @@
+"""Bayesian geostatistics for large data in PyMC, with the block nearest-neighbour Gaussian process."""
+
+from importlib import metadata as _metadata
+
+from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
+from pymc_blocknngp.diagnostics.criteria import lpml, waic
+from pymc_blocknngp.diagnostics.holdout import scores
+from pymc_blocknngp.diagnostics.pointwise import compute_log_likelihood
+from pymc_blocknngp.distribution.blocknngp import BlockNNGP
+from pymc_blocknngp.distribution.matrices import factors, kl_divergence, precision
+from pymc_blocknngp.engines.collapse import collapse
+from pymc_blocknngp.engines.inla import sample_inla
+from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
+from pymc_blocknngp.engines.steps import FieldGibbs, JointMetropolis
+from pymc_blocknngp.fitting import fit
+from pymc_blocknngp.graph.blockgraph import BlockGraph
+from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
+from pymc_blocknngp.graph.sites import lonlat_to_xyz, unique_sites
+from pymc_blocknngp.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_graph, plot_precision
+from pymc_blocknngp.plots.posterior import plot_map, plot_variogram
+from pymc_blocknngp.prediction.conditional import conditional
+from pymc_blocknngp.prediction.predict import predict
+from pymc_blocknngp.results.result import Fit, load
+
+try:
+    __version__ = _metadata.version("pymc-blocknngp")
+except _metadata.PackageNotFoundError:  # a source tree that was never installed
+    __version__ = "0+unknown"
+
+__all__ = [
+    "BlockGraph",
+    "BlockNNGP",
+    "FieldGibbs",
+    "Fit",
+    "Gneiting",
+    "JointMetropolis",
+    "Matern",
+    "Rotated",
+    "SparseCholesky",
+    "Spherical",
+    "collapse",
+    "compute_log_likelihood",
+    "conditional",
+    "factors",
+    "fit",
+    "kdtree_graph",
+    "kl_divergence",
+    "load",
+    "lonlat_to_xyz",
+    "lpml",
+    "multiscale_graph",
+    "nngp_graph",
+    "plot_accuracy",
+    "plot_correlation",
+    "plot_graph",
+    "plot_map",
+    "plot_precision",
+    "plot_variogram",
+    "precision",
+    "predict",
+    "regular_graph",
+    "sample_collapsed",
+    "sample_full",
+    "sample_inla",
+    "scores",
+    "unique_sites",
+    "waic",
+]

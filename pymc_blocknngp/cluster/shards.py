@@ -1,0 +1,121 @@
+"""The response form on a cluster. Given the parameters, its sums over blocks are sums over shards."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+
+from pymc_blocknngp.bridge.symbolic import as_real, is_fixed, shape_of, value_of
+from pymc_blocknngp.cluster.client import place, slots, submit
+from pymc_blocknngp.graph.blockgraph import scale_of
+from pymc_blocknngp.graph.layout import Layout
+from pymc_blocknngp.graph.spatial import centres, kd_cells
+from pymc_blocknngp.marginal.interface import Inputs
+from pymc_blocknngp.marginal.response import ResponseMarginal
+from pymc_blocknngp.numerics.density import quadratic_forms
+from pymc_blocknngp.structure.reading import Reading
+
+SHARD_SIZE = 250_000  # sites
+
+
+@dataclasses.dataclass
+class Shard:
+    """Some blocks, with (η, X) at their sites and their parents'. `noise` is added to the nugget."""
+
+    layout: Layout
+    values: np.ndarray
+    noise: np.ndarray
+
+    def __sizeof__(self) -> int:  # Dask weighs this before it moves a task away from its data
+        return sum(each.nbytes for each in (*self.layout, self.values, self.noise))
+
+    def part(self, blocks: np.ndarray) -> "Shard":
+        layout, rows = self.layout.part(blocks)
+        return Shard(layout, self.values[rows], self.noise[rows] if len(self.noise) > 1 else self.noise)
+
+
+def _summed(parts: Iterable[list[Any]]) -> list[Any]:
+    return [sum(each) for each in zip(*parts, strict=True)]
+
+
+def share_forms(share: list[Shard], program: np.ndarray, parameters: np.ndarray, nugget: np.ndarray, mix: Any) -> Any:
+    """The small results of `quadratic_forms`, summed over some shards."""
+
+    def forms(shard: Shard) -> list[Any]:
+        # Arrays that came over the wire may be misaligned.
+        arrays = shard.values, *shard.layout, program, parameters
+        values, *problem = (np.require(each, requirements=["C", "A"]) for each in arrays)
+        values = values if mix is None else values @ mix
+        found = quadratic_forms((*problem, nugget + shard.noise), values, mix is not None)
+        return [*found[:3], found[3].sum(keepdims=True)]
+
+    return _summed(map(forms, share))
+
+
+def _share(*shards: Shard) -> list[Shard]:
+    return list(shards)
+
+
+def shared_out(client: Any, shards: list[Any]) -> list[Any]:
+    """Deal futures of shards into one list a thread, so that an evaluation's traffic does not grow with the data."""
+    workers = slots(client)[: len(shards)]
+    return [submit(client, _share, *shards[i :: len(workers)], worker=worker) for i, worker in enumerate(workers)]
+
+
+def shard_count(client: Any, sites: int) -> int:
+    """A multiple of the cluster's threads, so that they finish together."""
+    threads = len(slots(client))
+    return threads * -(-sites // (threads * SHARD_SIZE))
+
+
+class ShardedMarginal(ResponseMarginal):
+    """`shares` are the futures from `shared_out`. Their η is taken at the coefficients `start`."""
+
+    def __init__(self, local: ResponseMarginal, client: Any, shares: list[Any], start: np.ndarray, rows: int) -> None:
+        self.program, self.count, self.rows = local.program, local.count, rows
+        self.cost = self.conditional_cost = local.cost * rows / local.rows
+        self.client, self.shares, self.start = client, shares, start
+
+    def _start(self, inputs: Inputs) -> np.ndarray:
+        return self.start
+
+    def _forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
+        arguments = self.program, inputs.parameters, inputs.nugget, mix
+        parts = self.client.gather([submit(self.client, share_forms, share, *arguments) for share in self.shares])
+        return (*_summed(parts), None)
+
+
+def split_nugget(reading: Reading) -> tuple[Reading, np.ndarray]:
+    """The reading with one nugget for all sites, and the known variances to add. Refuses what cannot be sharded."""
+    inputs = Inputs.of(reading.inputs)
+    if reading.field.covariance.template is not None:
+        raise ValueError("client= needs a covariance on the tuned path; leave client out for this cov_func")
+    if isinstance(inputs.offset, pt.Variable) or isinstance(inputs.weights, pt.Variable):
+        raise ValueError("client= needs a mean that is linear in Normal or Flat variables, with no other parameters")
+    nugget = pt.as_tensor_variable(inputs.nugget)
+    is_sum = isinstance(getattr(nugget.owner and nugget.owner.op, "scalar_op", None), ps.Add)
+    terms = nugget.owner.inputs if is_sum else [nugget]
+    moving = [each for each in terms if not is_fixed(each)]
+    if any(shape_of(each) != (1,) for each in moving):
+        raise ValueError("client= needs a nugget that is one parameter, known variances, or their sum")
+    known = sum((value_of(each) for each in terms if each not in moving), np.zeros(1))
+    return reading._replace(
+        inputs=inputs._replace(nugget=as_real(sum(moving)) if moving else np.zeros(1)).flat()
+    ), known
+
+
+def sharded(reading: Reading, client: Any) -> Reading:
+    """Place compact shards of a model's blocks on the workers."""
+    (reading, noise), local, workers = split_nugget(reading), reading.marginal, slots(client)
+    assert isinstance(local, ResponseMarginal)
+    values, start = local.values(Inputs.of(reading.inputs))
+    middles = centres(local.layout.sites / scale_of(reading.field.graph), local.layout.blocks_and_parents()[0])
+    whole, cells = (
+        Shard(local.layout, values, noise),
+        kd_cells(middles, min(len(middles), shard_count(client, local.rows))),
+    )
+    shards = [place(client, whole.part(blocks), workers[i % len(workers)]) for i, blocks in enumerate(cells.split())]
+    return reading._replace(marginal=ShardedMarginal(local, client, shared_out(client, shards), start, local.rows))

@@ -1,0 +1,1 @@
+"""Exploring the hyperparameters: modes, integration, Metropolis, and packing a trace."""

@@ -1,0 +1,94 @@
+"""`collapse`: a model with its field and coefficients integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+
+from pymc_blocknngp.bridge.compat import DifferentiableOp, register_object_mode
+from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.ops.base import HasGradientPass
+from pymc_blocknngp.structure.reading import Reading, read_model
+
+_TOLERANCE = 1e-9  # Newton's, and it starts cold, so that the Op is a smooth function of its inputs alone
+
+
+class _MarginalOp(DifferentiableOp):
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading._replace(model=None, field=None, hyper=None)  # type: ignore[arg-type]
+
+    def state(self, inputs: Any) -> Any:
+        return self.reading.marginal.evaluate(self.reading.filled(inputs), None, _TOLERANCE)
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class MarginalWithGradient(_MarginalOp):
+    def make_node(self, *inputs: Tensor) -> Apply:
+        gradients = [pt.tensor(dtype="float64", shape=each.type.shape) for each in inputs]
+        return Apply(self, list(inputs), [pt.dscalar(), *gradients])
+
+    @one_blas_thread()
+    @np.errstate(all="ignore")
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        state = self.state(inputs)
+        gradients = (
+            self.reading.moving_gradients(self.reading.marginal.gradient(state)) if state else [None] * len(inputs)
+        )
+        outputs[0][0] = np.array(state.logp if state else -np.inf)
+        for output, gradient, value in zip(outputs[1:], gradients, inputs, strict=True):
+            output[0] = np.zeros(np.shape(value)) if gradient is None else np.array(gradient, order="C")
+
+
+class Marginal(_MarginalOp, HasGradientPass):
+    """The log marginal likelihood, from the inputs that the hyperparameters move."""
+
+    def __init__(self, reading: Reading) -> None:
+        super().__init__(reading)
+        self.twin = MarginalWithGradient(reading)
+
+    def gradient_pass(self) -> DifferentiableOp:
+        return self.twin
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [pt.dscalar()])
+
+    @one_blas_thread()
+    @np.errstate(all="ignore")
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = np.array(state.logp if (state := self.state(inputs)) else -np.inf)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        return [cotangents[0] * gradient for gradient in self.twin(*inputs)[1:]]
+
+
+register_object_mode(_MarginalOp)
+
+
+def collapsed_model(reading: Reading) -> pm.Model:
+    """Add the marginal likelihood to the reading's model of hyperparameters."""
+    with reading.hyper:
+        pm.Potential(f"{reading.field.name}_marginal", Marginal(reading)(*reading.moving()))
+    return reading.hyper
+
+
+def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.Model:
+    """Make a new model in which the field and the linear coefficients are integrated out.
+
+    Coefficients are the Normal and Flat variables, grouped effects among them, that enter the predictor
+    linearly. The integral is exact for a Normal likelihood and for the response form, and is Laplace's
+    approximation otherwise. Its gradient is exact, so ``pm.sample`` and ``pm.find_MAP`` work on the result.
+    The result is a snapshot: a later ``pm.set_data`` does not reach it.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        With one ``BlockNNGP``, of which each observation touches one entry.
+    backend : {"builtin", "cholmod"}
+        Who factors the sparse matrix; see `SparseCholesky`.
+    """
+    return collapsed_model(read_model(pm.modelcontext(model), backend=backend))

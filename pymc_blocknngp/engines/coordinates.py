@@ -1,0 +1,99 @@
+"""Coordinates in which the hyperparameters' posterior is nearly a standard normal.
+
+The posterior is skewed, and has a long, curved ridge between variance and range. So each principal axis of
+the Gaussian at the mode is followed outward, while the gradient steers the stiffer axes back onto the ridge.
+Distance along each such path is then measured as u = ±√(2 × the fall in log density).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.mode import Mode
+
+_GRID = np.linspace(-40, 40, 8001)
+_FAR = 3.3  # a path ends at this u; beyond it, it goes straight on
+_MOST_STATIONS = 12
+
+
+class Coordinates:
+    """θ = mode + root · Σ_j path_j(u_j). Path j leaves the axes before j alone, so the map is triangular.
+
+    `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
+    """
+
+    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None]) -> None:
+        axes, lengths, _ = np.linalg.svd(mode.root)
+        self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
+        self.posterior, self.mode, self.advance, self.closed = posterior, mode, advance, True
+        self._seen = [(np.zeros(len(axes)), 0.0)]
+        self.paths = [self._path(axis) for axis in range(len(axes))]
+        self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
+        self.points, self.drops = (
+            self._straighten(np.array([z for z, _ in self._seen])),
+            np.array([d for _, d in self._seen]),
+        )
+
+    def theta(self, u: np.ndarray) -> np.ndarray:
+        z = sum(np.array([np.interp(u[:, j], _GRID, row) for row in path]) for j, path in enumerate(self.paths))
+        return self.mode.at.theta + (self.root @ z).T
+
+    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
+        return np.linalg.slogdet(self.root)[1] + sum(
+            np.interp(u[:, j], _GRID, slope) for j, slope in enumerate(self.slopes)
+        )
+
+    def _straighten(self, z: np.ndarray) -> np.ndarray:
+        u = np.empty_like(z)
+        for j, path in enumerate(self.paths):
+            u[:, j] = np.interp(z[:, j], path[j], _GRID)
+            z = z - np.column_stack([np.interp(u[:, j], _GRID, row) for row in path])
+        return u
+
+    def _path(self, axis: int) -> np.ndarray:
+        """The path on the grid, with a row for each whitened coordinate."""
+        back, forth = self._walk(axis, -1), self._walk(axis, 1)
+        u, z = (np.array(each) for each in zip(*back[:0:-1], *forth, strict=True))
+        curve, inside = PchipInterpolator(u, z), np.clip(_GRID, u[0], u[-1])
+        outward = np.where((u[0] > _GRID)[:, None], (z[1] - z[0]) / (u[1] - u[0]), (z[-1] - z[-2]) / (u[-1] - u[-2]))
+        path = (curve(inside) + (_GRID - inside)[:, None] * outward).T
+        path[axis] += 1e-6 * _GRID  # the interpolant may be flat at an end, and the map must not be
+        return path
+
+    def _walk(self, axis: int, sign: int) -> list[tuple[float, np.ndarray]]:
+        """Stations (u, z) from the mode outward."""
+        u, z = 0.0, np.zeros(len(self.root))
+        stations, heading, stride = [(u, z)], sign * np.eye(len(z))[axis], 1.8
+        for _ in range(_MOST_STATIONS):
+            there, drop = self._settle(z + stride * heading, axis)
+            rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, 0.1)
+            if rise > 3 and stride > 0.2:  # into a wall
+                stride *= 0.4
+                continue
+            heading, u, z = (there - z) / stride, u + rise, there
+            stations.append((sign * u, z))
+            if u > _FAR:
+                return stations
+            stride *= np.clip((1.8 if abs(rise / stride - 1) < 0.1 else 1.0) / rise, 0.4, 1.7)
+        self.closed = False
+        return stations if len(stations) > 1 else [*stations, (sign * _FAR, stride * heading)]
+
+    def _settle(self, z: np.ndarray, axis: int) -> tuple[np.ndarray, float]:
+        """The top of the ridge across from `z`, along the stiffer axes, and the fall there."""
+        best = (z, np.inf)
+        for _ in range(3):
+            at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, self.mode.at)
+            self._seen.append((z, drop := self.mode.at.logp - at.logp))
+            self.advance()
+            if drop >= best[1]:
+                break
+            best = (z, drop)
+            if axis == len(z) - 1 or abs(drop / (0.5 * z @ z) - 1) < 0.05:  # where it is Gaussian, save the gradient
+                break
+            step = np.nan_to_num(self.root.T @ self.posterior.gradient(at)) * (np.arange(len(z)) > axis)
+            if (size := np.linalg.norm(step)) < 1:
+                return z + step, drop - 0.5 * size**2
+            z = z + step * min(1, 4 / size)
+        return best

@@ -1,0 +1,87 @@
+"""The hyperparameters' marginal posterior, as a function of one unconstrained vector θ."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+
+from pymc_blocknngp.bridge.compat import interpreted
+from pymc_blocknngp.bridge.symbolic import substitute
+from pymc_blocknngp.marginal.interface import Inputs
+from pymc_blocknngp.structure.reading import USE_NUTS, Reading
+
+
+class Evaluation(NamedTuple):
+    """`state` is the marginal's, and None where the density is zero."""
+
+    theta: np.ndarray
+    logp: float
+    state: Any
+
+
+class HyperPosterior:
+    """Runs the small graphs of priors and transforms on NumPy: compiling them would take longer than a fit."""
+
+    def __init__(self, reading: Reading) -> None:
+        model = reading.hyper
+        if discrete := [each.name for each in model.discrete_value_vars]:
+            raise ValueError(f"{discrete} are discrete, and this engine needs continuous hyperparameters. {USE_NUTS}")
+        self.reading, self.marginal, self.evaluations = reading, reading.marginal, 0
+        point = model.initial_point(random_seed=0)
+        self.shapes = {each.name: point[each.name].shape for each in model.value_vars}
+        self.start = self.vector(point)
+        self._theta = pt.tensor("theta", dtype="float64", shape=(len(self.start),))
+        values = {
+            each: value.astype(each.dtype)
+            for each, value in zip(model.value_vars, self.point(self._theta).values(), strict=True)
+        }
+        self._outputs = substitute([model.logp(), *model.replace_rvs_by_values(reading.moving())], values)
+        self._constrained = substitute(model.replace_rvs_by_values(model.free_RVs), values)
+        self._forward = interpreted([self._theta], self._outputs)
+
+    def vector(self, point: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self.shapes)])
+
+    def point(self, theta: Any) -> dict[str, Any]:
+        """θ as PyMC's value variables."""
+        result, start = {}, 0
+        for name, shape in self.shapes.items():
+            result[name] = theta[start : (start := start + int(np.prod(shape)))].reshape(shape)
+        return result
+
+    def constrained(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
+        """The model's own variables, for a θ in each row."""
+        batch = pt.tensor(dtype="float64", shape=(None, len(self.start)))
+        values = (
+            interpreted([batch], vectorize_graph(self._constrained, {self._theta: batch}))(thetas)
+            if self.shapes
+            else []
+        )
+        return {rv.name: value for rv, value in zip(self.reading.hyper.free_RVs, values, strict=True)}
+
+    def inputs(self, theta: np.ndarray) -> Inputs:
+        return self.reading.filled(self._forward(theta)[1:])
+
+    @np.errstate(all="ignore")
+    def evaluate(self, theta: np.ndarray, near: Evaluation | None = None) -> Evaluation:
+        """The log posterior. Newton's method starts from the mode that was found for `near`."""
+        prior, *moving = self._forward(theta)
+        state = None
+        if np.isfinite(prior):
+            self.evaluations += 1
+            state = self.marginal.evaluate(self.reading.filled(moving), near and near.state)
+        return Evaluation(theta, float(prior) + state.logp if state else -np.inf, state)
+
+    def gradient(self, at: Evaluation) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            gradients = self.reading.moving_gradients(self.marginal.gradient(at.state))
+        return self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
+
+    @functools.cached_property
+    def _reverse(self) -> Any:
+        smooth = [each for each in self._outputs[1:] if each.dtype.startswith("float")]
+        given = [each.type.clone(dtype="float64")() for each in smooth]
+        total = self._outputs[0] + sum((value * weight).sum() for value, weight in zip(smooth, given, strict=True))
+        return interpreted([self._theta, *given], [pt.grad(total, self._theta, disconnected_inputs="ignore")])

@@ -1,0 +1,128 @@
+"""`sample_collapsed` and `sample_full`, the paper's two samplers."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_blocknngp.arguments import as_count, as_generator
+from pymc_blocknngp.bridge.compat import Trace, groups_of
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.groups import group_draws
+from pymc_blocknngp.engines.collapse import collapsed_model
+from pymc_blocknngp.engines.completion import Derived, complete
+from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.onesided import warn_of_one_sided
+from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
+from pymc_blocknngp.engines.trace import build_trace, traced_variables
+from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.structure.cloning import without_predictions
+from pymc_blocknngp.structure.reading import read_model
+
+_CORRECTED = 200  # conditionals whose means are corrected for a skewed likelihood; each costs several evaluations
+
+
+def _options(draws: int, tune: int, chains: int | None, cores: int | None, progressbar: bool) -> dict[str, Any]:
+    """Arguments for `pm.sample`, whose own guess at the cores would halve them."""
+    cores = min(4, os.cpu_count() or 1) if cores is None else as_count(cores, "cores", 1)
+    chains = max(2, cores) if chains is None else as_count(chains, "chains", 1)
+    counts = {"draws": as_count(draws, "draws", 1), "tune": as_count(tune, "tune", 0)}
+    return counts | {"chains": chains, "cores": min(cores, chains), "progressbar": progressbar}
+
+
+def _run(model: Any, step: MarginalMetropolis, options: dict[str, Any], rng: np.random.Generator, **more: Any) -> Trace:
+    """Run the chains from points scattered about the mode, sharing the threads between them."""
+    step.threads, mode, starts = max(1, step.threads // options["cores"]), step.mode, []
+    for _ in range(options["chains"]):
+        at = step.posterior.evaluate(mode.at.theta + mode.root @ rng.normal(size=len(mode.root)), mode.at)
+        starts.append(step.posterior.point((at if at.logp > mode.at.logp - 50 else mode.at).theta))
+    with model:  # PyMC evaluates the model only to record draws, which is not worth compiling
+        return pm.sample(
+            step=step, initvals=starts, random_seed=rng, compile_kwargs={"mode": "FAST_COMPILE"}, **options, **more
+        )
+
+
+def sample_collapsed(
+    draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
+    sampler: str = "metropolis", var_names: Sequence[str] | None = None, random_seed: Any = None,
+    progressbar: bool = True, model: pm.Model | None = None,
+) -> Trace:  # fmt: skip
+    """Sample the hyperparameters with the field and coefficients integrated out, then draw those given them.
+
+    The result is exact for a Normal likelihood and for the response form. Other likelihoods get Laplace's
+    approximation, as in `collapse`.
+
+    Parameters
+    ----------
+    draws, tune, chains, cores, random_seed, progressbar, model
+        As in ``pm.sample``.
+    sampler : {"metropolis", "nuts"}
+        Adaptive Metropolis gives more effective draws a second for a few hyperparameters; NUTS suits many.
+    var_names : list of str, optional
+        The variables to keep. Leave the field out to save memory; `predict` does not need it.
+
+    Returns
+    -------
+    What ``pm.sample`` returns, with the model's own variables.
+    """
+    if sampler not in ("metropolis", "nuts"):
+        raise ValueError(f'sampler must be "metropolis" or "nuts"; got {sampler!r}')
+    model, rng = pm.modelcontext(model), as_generator(random_seed)
+    options = _options(draws, tune, chains, cores, progressbar)
+    wanted = traced_variables(model, var_names, options["chains"] * draws)
+    posterior = HyperPosterior(reading := read_model(model))
+    if not posterior.shapes:
+        raise ValueError("the model has no hyperparameters for a chain to move; sample_inla draws from it exactly")
+    step = MarginalMetropolis(posterior, reading.hyper.value_vars)
+    transformed = {"idata_kwargs": {"include_transformed": True}}
+    if sampler == "metropolis":
+        chain = _run(reading.hyper, step, options, rng, **transformed)
+    else:
+        start = posterior.point(step.mode.at.theta)
+        chain = pm.sample(
+            model=collapsed_model(reading),
+            nuts_sampler="pymc",
+            initvals=start,
+            random_seed=rng,
+            **options,
+            **transformed,
+        )
+    found = Draws.of(chain, reading.hyper)
+    thetas = np.hstack([found.values[name].reshape(found.count, -1) for name in posterior.shapes])
+    groups = group_draws(thetas, found.count if reading.marginal.exact else _CORRECTED)
+    with one_blas_thread():
+        warn_of_one_sided(reading, step.mode.at.state)
+        values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, progressbar)
+    return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], {})
+
+
+def sample_full(
+    draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
+    var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Trace:  # fmt: skip
+    """Sample all of a model with a Normal likelihood, by `JointMetropolis`.
+
+    Parameters
+    ----------
+    draws, tune, chains, cores, random_seed, progressbar, model
+        As in ``pm.sample``.
+    var_names : list of str, optional
+        The variables to keep. Leave the field out to save memory; `predict` does not need it.
+
+    Returns
+    -------
+    What ``pm.sample`` returns.
+    """
+    model, rng = pm.modelcontext(model), as_generator(random_seed)
+    options = _options(draws, tune, chains, cores, progressbar)
+    wanted = traced_variables(model, var_names, options["chains"] * (draws + tune))
+    snapshot = without_predictions(model)
+    names = [each.name for each in wanted]
+    recorded = names if all(name in snapshot.named_vars for name in names) else None
+    chain = _run(snapshot, JointMetropolis(model=snapshot), options, rng, var_names=recorded)
+    found = Draws.of(chain, snapshot)
+    values = Derived(model, wanted, list(found.values), rng)(found.values, found.count)
+    return build_trace(model, {name: values[name] for name in names}, found.shape, groups_of(chain)["sample_stats"], {})

@@ -1,0 +1,93 @@
+"""Finding the hyperparameters' mode and the curvature there, with few evaluations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
+
+_MOST_STEPS = 150
+
+
+class Mode(NamedTuple):
+    """Near the mode the posterior is about N(`at.theta`, root rootᵀ)."""
+
+    at: Evaluation
+    root: np.ndarray
+    found: bool
+
+
+def find_mode(posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None) -> Mode:
+    """BFGS, started and confirmed with a measured Hessian.
+
+    SciPy's version needs a gradient at each trial of its line search, which costs two more evaluations,
+    and stops at the first −inf.
+    """
+    at = posterior.evaluate(posterior.start if start is None else start)
+    if at.state is None:
+        raise ValueError(
+            f"the density is zero at the starting point {posterior.point(at.theta)}. Check that the data lie in "
+            "the likelihood's support and that no Flat coefficients are collinear, or set initval= on the priors"
+        )
+    if not len(at.theta):
+        return Mode(at, np.empty((0, 0)), True)
+    gradient = posterior.gradient(at)
+    root = _measure(posterior, at, gradient, np.diag(0.02 * np.maximum(1, 0.1 * np.abs(at.theta))))
+    covariance, measured, radius = root @ root.T, False, 1.0
+    for _ in range(_MOST_STEPS):
+        advance()
+        step = covariance @ gradient
+        trial = None
+        if step @ gradient > (0.1 if measured else 0.02):
+            trial, radius = _line_search(posterior, at, step, step @ gradient, radius)
+        if trial is None:
+            if measured:
+                return Mode(at, root, bool(step @ gradient < 1))
+            root = _measure(posterior, at, gradient, 0.3 * _capped(np.linalg.cholesky(covariance), at.theta))
+            covariance, measured = root @ root.T, True
+            continue
+        new = posterior.gradient(trial)
+        s, y = trial.theta - at.theta, gradient - new
+        if s @ y > 1e-8 * np.linalg.norm(s) * np.linalg.norm(y):
+            mix = np.eye(len(s)) - np.outer(s, y) / (s @ y)
+            covariance = mix @ covariance @ mix.T + np.outer(s, s) / (s @ y)
+        else:  # not concave along the step: go further next time
+            covariance = 2 * covariance
+        at, gradient, measured = trial, new, False
+    return Mode(at, _capped(np.linalg.cholesky(covariance), at.theta), False)
+
+
+def _capped(directions: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Directions shortened so that they do not leap far on a logarithmic scale."""
+    reach = np.abs(directions / np.maximum(1, 0.1 * np.abs(theta))[:, None]).max(axis=0)
+    return directions / np.maximum(1, reach / 2)
+
+
+def _line_search(
+    posterior: HyperPosterior, at: Evaluation, step: np.ndarray, gain: float, radius: float
+) -> tuple[Evaluation | None, float]:
+    """A better point along a step whose length is capped at `radius`, and the next radius."""
+    reach = np.abs(step).max()
+    length = min(1, radius / reach)
+    for attempt in range(12):
+        trial = posterior.evaluate(at.theta + length * step, at)
+        if trial.logp > at.logp + 1e-3 * length * gain:
+            return trial, max(1, length * reach * (1 if attempt else 1.5))
+        length *= np.clip(0.5 * length * gain / (length * gain + at.logp - trial.logp), 0.1, 0.5)
+    return None, radius
+
+
+def _measure(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A root of the inverse Hessian, made positive definite, from the gradient's change along each column."""
+    steps, changes = steps.copy(), np.zeros_like(steps)
+    for j in range(len(gradient)):
+        for _ in range(8):
+            if (other := posterior.evaluate(at.theta + steps[:, j], at)).state is not None:
+                changes[:, j] = gradient - posterior.gradient(other)
+                break
+            steps[:, j] *= -0.3
+    curvature = np.nan_to_num(steps.T @ changes)
+    values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
+    return steps @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))

@@ -1,0 +1,66 @@
+"""Finding coefficients that the data bound on one side only, for which no normal approximation is right."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_blocknngp.arguments import first_rows
+from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
+from pymc_blocknngp.structure.reading import Reading
+
+_VAGUE = 4.0  # the prior sd, in the predictor's units, from which a coefficient is examined
+_MISS = 5.0  # by which the log-likelihood may leave its parabola, two sds from the mode
+_MOST = 400  # coefficients examined
+
+
+def _names(reading: Reading) -> list[str]:
+    names, model = [], reading.model
+    for name, shape in reading.coefficients.items():
+        dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
+        labels = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
+        for index in np.ndindex(shape):
+            place = ", ".join(str(each[i]) for each, i in zip(labels, index, strict=True))
+            names.append(f"{name}[{place}]" if shape else name)
+    return names
+
+
+def _levels(labels: dict[str, pd.Categorical], rows: np.ndarray) -> list[str]:
+    """The levels of which every row is among `rows`."""
+    inside = {name: pd.Series(rows).groupby(each, observed=True).all() for name, each in labels.items()}
+    return [f"{name} = {level!r}" for name, each in inside.items() for level in each.index[each]]
+
+
+@np.errstate(all="ignore")
+def warn_of_one_sided(reading: Reading, state: Any) -> None:
+    """Step each vague coefficient two sds either way, with the rest following, and see if the likelihood holds."""
+    marginal = reading.marginal
+    if not isinstance(marginal, LatentMarginal) or marginal.exact or not marginal.count:
+        return
+    assert isinstance(state, LatentState)
+    design, n, (pointwise, _, curvature, _) = marginal.design(state.inputs), marginal.sites, state.point.derivatives
+    reach = abs(design[:, n:]).max(axis=0).toarray().ravel() / np.sqrt(state.inputs.prior_precision)
+    information = design[:, n:].power(2).T @ np.abs(curvature) * (1 / state.inputs.prior_precision) / reach**2
+    vague = np.flatnonzero(reach > _VAGUE)
+    found, rows = [], np.zeros(len(curvature), bool)
+    for some in np.array_split(vague[np.argsort(information[vague])[:_MOST]], 1 + min(len(vague), _MOST) // 16):
+        units = np.zeros((design.shape[1], len(some)))
+        units[n + some, np.arange(len(some))] = 1
+        columns = marginal.pattern.solve(state.factor, units) if len(some) else units
+        for j, step in zip(some, (design @ (2 * columns / np.sqrt((columns * units).sum(axis=0)))).T, strict=True):
+            if np.abs(step).max() > 1:
+                ends = (marginal.likelihood.derivatives(state.point.eta + s * step, state.inputs.psi) for s in (-1, 1))
+                fall = 2 * pointwise.sum() - sum(each.pointwise.sum() for each in ends)
+                if not fall - curvature @ step**2 < _MISS:
+                    found.append(j)
+                    rows |= np.abs(step) > 0.5 * np.abs(step).max()
+    if found:
+        names, labels = _names(reading), getattr(reading.model[reading.observed[0]].tag, "labels", {})
+        where = " and ".join(_levels(labels, rows)[:8]) or first_rows(rows)
+        warnings.warn(
+            f"the data bound {[names[j] for j in sorted(found)[:8]]} on one side only, as when all responses are zero, "
+            f"or all present, where {where}. The normal approximation gives wrong intervals and predictions there. "
+            "Merge or drop that level, give the coefficients a narrower prior, or sample by NUTS",
+            stacklevel=5,
+        )

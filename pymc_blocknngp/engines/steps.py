@@ -1,0 +1,158 @@
+"""Step methods for `pm.sample`."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_blocknngp.arguments import as_generator
+from pymc_blocknngp.bridge.compat import PlainStep, interpreted
+from pymc_blocknngp.engines.completion import white_noise
+from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
+from pymc_blocknngp.engines.metropolis import AdaptiveProposals
+from pymc_blocknngp.engines.mode import Mode, find_mode
+from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count, thread_count
+from pymc_blocknngp.structure.cloning import predictive_variables
+from pymc_blocknngp.structure.reading import read_model
+
+Point = dict[str, np.ndarray]
+
+
+class _Step(PlainStep):
+    """A step that keeps the factorisation for the present hyperparameters."""
+
+    default_blocked = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return object.__new__(cls)  # PyMC's own would split the variables, which these steps choose themselves
+
+    def __getnewargs_ex__(self) -> Any:
+        return (), {}
+
+    def _prepare(self, posterior: HyperPosterior, variables: list[Any], rng: Any) -> None:
+        self.posterior, self.vars, self.rng = posterior, variables, as_generator(rng)
+        self.var_names = [each.name for each in variables]
+        self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
+        self.threads, self.tune = thread_count(), True
+        self.current: Evaluation | None = None
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        earlier = set_thread_count(self.threads)
+        try:
+            with one_blas_thread():
+                theta = self.posterior.vector(point)
+                if self.current is None or not np.array_equal(theta, self.current.theta):
+                    self.current = self.posterior.evaluate(theta)
+                if self.current.state is None:
+                    raise ValueError(f"the density is zero at {self.posterior.point(theta)}")
+                updates, stats = self._move(self.current)
+        finally:
+            set_thread_count(earlier)
+        return point | updates, [stats]
+
+    def _move(self, current: Evaluation) -> tuple[Point, dict[str, Any]]:
+        raise NotImplementedError
+
+
+class MarginalMetropolis(_Step):
+    """Adaptive Metropolis on the hyperparameters alone, for their own model."""
+
+    name = "marginal_metropolis"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, []), "lp": (float, [])}
+
+    def __init__(self, posterior: HyperPosterior, variables: list[Any], rng: Any = None) -> None:
+        self._prepare(posterior, variables, rng)
+        with one_blas_thread():
+            self.mode: Mode = find_mode(posterior, lambda: None)
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        self.proposals, self.current = AdaptiveProposals(self.mode.at.theta, self.mode.root), None
+
+    def _move(self, current: Evaluation) -> tuple[Point, dict[str, Any]]:
+        self.current, rate = self.proposals.sweep(self.posterior, current, self.rng, self.tune)
+        return self.posterior.point(self.current.theta), {"acceptance_rate": rate, "lp": self.current.logp}
+
+
+class _FullConditional:
+    """Draws the field and coefficients of a Gaussian model, as values of the model's own variables."""
+
+    def __init__(self, model: Any) -> None:
+        if later := [each.name for each in predictive_variables(model)]:
+            raise ValueError(f"{later} depend on the field, which this step cannot allow for; sample_full can")
+        reading = read_model(model)
+        if not reading.marginal.exact:
+            raise ValueError(
+                f"the likelihood of {reading.observed} is not Normal with the predictor as its mean, so the field "
+                "has no Gibbs update. sample_inla, sample_collapsed and pm.sample can fit this model."
+            )
+        self.posterior, field = HyperPosterior(reading), reading.field
+        self.given = [model[name] for name in (*(rv.name for rv in reading.hyper.free_RVs), *reading.coefficients)]
+        self.given = [model.rvs_to_values[each] for each in self.given]
+        self.hyperparameters = self.given[: len(self.posterior.shapes)]
+        self.variables = [each for each in model.value_vars if each not in self.hyperparameters]
+        self.inputs = interpreted(self.given, model.replace_rvs_by_values([field.mu, field.parameters, field.nugget]))
+
+    def draw(self, at: Evaluation, rng: np.random.Generator) -> Point:
+        reading, n = self.posterior.reading, self.posterior.marginal.sites
+        z, field = reading.marginal.sampler(at.state, rng)(1, None)[0], reading.field
+        point = reading.split(z[n:])
+        if n:
+            known = self.posterior.point(at.theta) | point
+            mu, parameters, nugget = self.inputs(*(known[each.name] for each in self.given))
+            if field.white is None:
+                point[field.name] = mu + z[:n]
+            else:
+                point[field.white.name] = white_noise(field, parameters, nugget, z[:n])
+        return point
+
+
+class FieldGibbs(_Step):
+    """A Gibbs update of the field and the linear coefficients together, for a Normal likelihood.
+
+    PyMC assigns its own steps to the other variables. They mix slowly, since the field all but fixes its
+    covariance parameters; `JointMetropolis` mends that.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+    rng : seed or numpy Generator, optional
+    """
+
+    name = "field_gibbs"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"marginal_lp": (float, [])}
+
+    def __init__(self, *, model: pm.Model | None = None, rng: Any = None) -> None:
+        self.conditional = _FullConditional(pm.modelcontext(model))
+        self._prepare(self.conditional.posterior, self.conditional.variables, rng)
+
+    def _move(self, current: Evaluation) -> tuple[Point, dict[str, Any]]:
+        return self.conditional.draw(current, self.rng), {"marginal_lp": current.logp}
+
+
+class JointMetropolis(MarginalMetropolis):
+    """Adaptive Metropolis on the hyperparameters, in one block with a Gibbs update of the field and coefficients.
+
+    A proposal takes the field along by its full conditional, so the field's density cancels from the
+    acceptance ratio and does not hold the hyperparameters back. It needs a Normal likelihood.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+    rng : seed or numpy Generator, optional
+
+    Examples
+    --------
+    >>> idata = pm.sample(step=JointMetropolis())
+    """
+
+    name = "joint_metropolis"
+
+    def __init__(self, *, model: pm.Model | None = None, rng: Any = None) -> None:
+        self.conditional = conditional = _FullConditional(pm.modelcontext(model))
+        super().__init__(conditional.posterior, conditional.hyperparameters + conditional.variables, rng)
+
+    def _move(self, current: Evaluation) -> tuple[Point, dict[str, Any]]:
+        point, stats = super()._move(current)
+        assert self.current is not None
+        return point | self.conditional.draw(self.current, self.rng), stats

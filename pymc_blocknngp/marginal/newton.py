@@ -1,0 +1,80 @@
+"""Newton's method for the mode of the field and coefficients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_blocknngp.marginal.likelihood import Derivatives
+
+_MOST_STEPS = 200
+
+
+class Point(NamedTuple):
+    z: np.ndarray
+    value: float
+    gradient: np.ndarray
+    eta: np.ndarray
+    derivatives: Derivatives
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.derivatives.curvature.sum()))
+
+
+class Objective(NamedTuple):
+    """The log posterior `at` a point; H's factor for a curvature W, or None; a solve with it; and z ↦ Az."""
+
+    at: Callable[[np.ndarray], Point]
+    factorize: Callable[[np.ndarray], np.ndarray | None]
+    solve: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    predictor: Callable[[np.ndarray], np.ndarray]
+
+
+def maximise(
+    objective: Objective, z: np.ndarray, factor: np.ndarray | None, tolerance: float
+) -> tuple[Point, np.ndarray] | None:
+    """The mode, to `tolerance` in H's norm, and H's factor there; None if there is none to be found.
+
+    A factor, which may come from other hyperparameters, is reused for as long as it makes quick progress,
+    since a solve costs a small part of a factorisation.
+    """
+    point, previous, radius = objective.at(z), np.inf, 2.0
+    fresh = exact = False
+    if not point.is_finite():
+        return None
+    for _ in range(_MOST_STEPS):
+        if factor is None:
+            factor, fresh = objective.factorize(point.derivatives.curvature), True
+            exact = factor is not None
+            # W can be negative. Away from the mode its absolute value still gives a direction uphill.
+            if factor is None and (factor := objective.factorize(np.abs(point.derivatives.curvature))) is None:
+                return None
+        step = objective.solve(factor, point.gradient)
+        decrement = float(step @ point.gradient)
+        if fresh and (
+            decrement < tolerance**2 or previous <= 2 * decrement < 1e-7
+        ):  # the second: only rounding is left
+            return (point, factor) if exact else None
+        if not fresh and not 0.5 * tolerance**2 < decrement < 0.2 * previous:
+            factor = None
+            continue
+
+        reach = np.abs(objective.predictor(step)).max(initial=0)
+        length, noise = radius / max(reach, radius), 1e-10 * (1 + abs(point.value))
+        radius *= 2 if length < 1 else 1
+        for _ in range(40):
+            trial = objective.at(point.z + length * step)
+            # Counts in the billions leave few digits in the value, so near the top the slopes at both ends decide.
+            gain = trial.value - point.value
+            if decrement < 1 and abs(gain) < 1:
+                gain = 0.5 * length * (decrement + step @ trial.gradient)
+            if trial.is_finite() and gain > 0.1 * length * decrement - noise:
+                break
+            length /= 2
+        else:
+            if fresh:
+                return (point, factor) if exact and decrement < 1e-4 else None
+            factor = None
+            continue
+        point, previous, fresh = trial, decrement, False
+    return None

@@ -1,0 +1,1 @@
+"""`Fit`, the questions that it answers, and its file format."""

@@ -1,0 +1,214 @@
+"""`Fit`, the result of `fit`."""
+
+import functools
+import os
+import warnings
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_blocknngp.arguments import as_floats, check_prob
+from pymc_blocknngp.bridge.compat import Trace, new_trace
+from pymc_blocknngp.cluster.client import dask_index, is_dask
+from pymc_blocknngp.datasets.dataset import Dataset, NewRows, Rows, group_variable
+from pymc_blocknngp.diagnostics import criteria
+from pymc_blocknngp.diagnostics.alignment import aligned
+from pymc_blocknngp.diagnostics.pointwise import pointwise_values
+from pymc_blocknngp.distribution.blocknngp import per_site
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.fields import find_field
+from pymc_blocknngp.engines.trace import dataset
+from pymc_blocknngp.graph.blockgraph import BlockGraph
+from pymc_blocknngp.graph.sites import as_new_sites
+from pymc_blocknngp.prediction.predict import predictive_mixture
+from pymc_blocknngp.regression.model import Specification, build_model, mean_of
+from pymc_blocknngp.results import storage
+from pymc_blocknngp.results.predictive import observation_summary
+from pymc_blocknngp.tables.containers import as_table, has_index
+
+# A prediction thins the draws to go through about this many draws × sites, within these bounds.
+_WORK, _DRAWS = 30_000_000, (128, 2000)
+
+
+class Request(NamedTuple):
+    """What `Fit.predict` was asked for."""
+
+    names: list[str]
+    scale: str
+    prob: float
+    threshold: Any
+
+    def table(self, new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
+        if new.fault:
+            warnings.warn(f"{new.fault}, which get NaN", stacklevel=4)
+        result = np.full((len(new.labels), len(self.names)), np.nan)
+        if values is not None:
+            result[new.complete] = values
+        return pd.DataFrame(result, new.labels, self.names)
+
+
+class Fit:
+    """A fitted spatial regression. `fit` and `load` make one.
+
+    Attributes
+    ----------
+    idata : what ``pm.sample`` returns
+        ``beta`` (dim ``coef``), ``variance``, ``lengthscale``, then ``nugget`` or the family's parameter.
+        A latent field ``w`` is there only if it is small.
+    model : pm.Model
+    graph : BlockGraph
+    """
+
+    def __init__(self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace) -> None:
+        self._data, self._specification, self.model, self.idata = data, specification, model, idata
+        self.graph: BlockGraph = specification.graph
+
+    def __getstate__(self) -> tuple[bytes, Trace]:
+        # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
+        parts = {name: each for name, each in vars(self).items() if name not in ("model", "idata")}
+        return cloudpickle.dumps(parts), self.idata
+
+    def __setstate__(self, state: tuple[bytes, Trace]) -> None:
+        vars(self).update(cloudpickle.loads(state[0]), idata=state[1])
+        self.model = build_model(self._data, self._specification)
+
+    def __copy__(self) -> "Fit":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __repr__(self) -> str:
+        roles, (cov, priors, method, latent, graph) = self._data.roles, self._specification
+        lines = [
+            f"Fit: {roles.formula}",
+            f"  {self._size()}, {roles.family} family, {'latent' if latent else 'response'} form, "
+            f"{cov if isinstance(cov, str) else 'own'} covariance, by {method}",
+            f"  {graph}" + (", distances in km" if roles.lonlat else ""),
+            "Priors:",
+            *(f"  {name} ~ {prior}" for name, prior in priors.items()),
+        ]
+        return "\n".join([*lines, "Posterior:", self.summary().to_string(float_format="{:.4g}".format)])
+
+    def _size(self) -> str:
+        return f"{len(self._data.y):,} rows"
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The mean, sd and central interval of each coefficient and parameter, in the data's units."""
+        check_prob(prob)
+        posterior = self.idata.posterior
+        columns: dict[str, np.ndarray] = {}
+        hidden = {"w", "w_white", *(group_variable(name, "effect") for name in self._data.roles.groups)}
+        for name in (each.name for each in self.model.free_RVs if each.name not in hidden):
+            values = posterior[name].to_numpy()
+            values = values.reshape(values.shape[0] * values.shape[1], -1)
+            labels = self._data.coefficients if name == "beta" else range(values.shape[1])
+            names = [f"{name}[{label}]" for label in labels] if posterior[name].ndim > 2 else [name]
+            columns |= dict(zip(names, values.T, strict=True))
+        draws = pd.DataFrame(columns)
+        ends = {"lower": draws.quantile((1 - prob) / 2), "upper": draws.quantile((1 + prob) / 2)}
+        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends})
+
+    def predict(
+        self, new_data: Any, *, scale: str = "response", prob: float = 0.95, threshold: Any = None,
+        progressbar: bool = True, client: Any = None,
+    ) -> Any:  # fmt: skip
+        """Predict at the rows of a new table.
+
+        Parameters
+        ----------
+        new_data : table
+            With the coordinates, covariates and other columns that the fit used, but not the response.
+            A row that lacks one gets NaN. A new level of a group gets an effect from its prior.
+        scale : {"response", "link"}
+            A new observation, or the linear predictor. A transformed response stays transformed.
+        prob : float
+            The probability between ``lower`` and ``upper``.
+        threshold : float or array with a value a row, optional
+            Adds the column ``exceedance``: the probability of lying above it, on the same scale.
+            A Series is matched to the rows by its index.
+        progressbar : bool
+        client : dask.distributed.Client, optional
+            Spread the new rows over its workers.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, indexed like ``new_data``. A Dask DataFrame gives one,
+            lazily.
+        """
+        if scale not in ("response", "link"):
+            raise ValueError(f'scale must be "response" or "link"; got {scale!r}')
+        check_prob(prob)
+        names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
+        if threshold is not None:
+            rows = None
+            if np.ndim(threshold) and not is_dask(new_data):
+                rows = as_table(new_data, "new_data").index
+                threshold = aligned(threshold, rows, "threshold") if has_index(new_data) else threshold
+            threshold = as_floats(threshold, "threshold")
+            if np.isnan(threshold).any() or (threshold.ndim and (rows is None or threshold.shape != rows.shape)):
+                raise ValueError("threshold must be a number or, for a table in memory, a number for each row")
+        return self._table(new_data, Request(names, scale, prob, threshold), progressbar, client)
+
+    def _table(self, new_data: Any, request: Request, progressbar: bool, client: Any) -> Any:
+        if is_dask(new_data):
+            empty = pd.DataFrame(columns=request.names, index=dask_index(new_data), dtype=float)
+            return new_data.map_partitions(
+                functools.partial(self._table, request=request, progressbar=False, client=None), meta=empty
+            )
+        new = self._data.new_rows(new_data)
+        if new.rows is None:
+            return request.table(new, None)
+        as_new_sites(new.rows.sites, self.graph.sites)
+        if np.ndim(request.threshold):
+            request = request._replace(threshold=request.threshold[new.complete])
+        return request.table(new, self._columns(new.rows, request, progressbar, client))
+
+    def _draws(self, sites: int) -> Draws:
+        return Draws.of(self.idata, self.model).thinned(int(np.clip(_WORK // sites, *_DRAWS)))
+
+    def _columns(self, rows: Rows, request: Request, progressbar: bool, client: Any) -> np.ndarray:
+        model, family, m, (_, scale, prob, threshold) = self.model, self._data.family, len(rows.sites), request
+        draws, is_normal = self._draws(m + len(self.graph.sites)), self._data.roles.family == "gaussian"
+        noise = sum((model[group_variable(name, "sd")] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
+        if is_normal and scale == "response":
+            noise = noise + model["nugget"] + rows.noise_variance
+        field, noise = find_field(model, None), per_site(noise, "noise", m)
+        link = predictive_mixture(draws, field, rows.sites, mean_of(model, rows), noise, "nearest", progressbar, client)
+        threshold = None if threshold is None else np.broadcast_to(threshold, m)
+        if is_normal or scale == "link":
+            columns = link.summary(prob) | ({} if threshold is None else {"exceedance": link.exceedance(threshold)})
+        else:
+            own = draws.values[family.parameter] if family.parameter else np.ones(1)
+            columns = observation_summary(family, link, own, np.broadcast_to(rows.trials, m), prob, threshold)
+        return np.column_stack([columns[name] for name in request.names])
+
+    def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
+        draws = self._draws(len(self._data.y))
+        return new_trace(
+            {"log_likelihood": dataset(self.model, pointwise_values(draws, kind, progressbar), draws.shape)}
+        )
+
+    def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
+        """`lpml` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
+        return criteria.lpml(self._log_likelihood(kind, progressbar))
+
+    def waic(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.WAIC:
+        """`waic` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
+        return criteria.waic(self._log_likelihood(kind, progressbar))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns that it used, to one netCDF file. A failure leaves an earlier file intact.
+
+        It refuses what cannot be written as data: your own covariance, a function of your own in the formula,
+        or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
+        """
+        storage.write(path, self._data, self._specification, self.idata)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote, under either PyMC. No code from the file is run."""
+    return Fit(*storage.read(path))

@@ -1,0 +1,1 @@
+"""Reading a PyMC model into fields, coefficients, likelihoods and hyperparameters."""

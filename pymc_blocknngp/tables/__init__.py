@@ -1,0 +1,1 @@
+"""Users' tables, and the numbers, labels and times in their columns."""

@@ -1,1 +1,0 @@
-"""`fit`: spatial regression from a table and a formula."""

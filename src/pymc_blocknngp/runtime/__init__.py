@@ -1,1 +1,0 @@
-"""Memory limits, progress bars and clusters."""
