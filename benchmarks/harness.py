@@ -96,6 +96,7 @@ def simulated_table(n):
 
     import pymc_blocknngp as bn
     from pymc_blocknngp.distribution.matrices import checked_factors
+    from pymc_blocknngp.graph.blockgraph import layout_of
     from pymc_blocknngp.numerics.factors import colour
 
     rng, sites = np.random.default_rng(1), uniform_sites(n)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace
-from pymc_blocknngp.cluster import partitions as distributed
-from pymc_blocknngp.cluster.client import check_client, is_dask
+from pymc_blocknngp.cluster.sources import Source, source_of
 from pymc_blocknngp.datasets.columns import Roles, fitted_columns
 from pymc_blocknngp.datasets.dataset import Dataset, warn_of_degrees, warn_of_raw_offset
-from pymc_blocknngp.engines.inla import CHAINS, inla_trace, sample_inla
+from pymc_blocknngp.engines.inla import CHAINS, inla_trace
 from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.engines.trace import traced_variables
 from pymc_blocknngp.families.catalogue import FAMILIES
@@ -26,11 +26,11 @@ from pymc_blocknngp.regression.pilot import pilot_scale
 from pymc_blocknngp.regression.priors import Prior, default_priors
 from pymc_blocknngp.results.result import Fit
 from pymc_blocknngp.results.sharded_fit import ShardedFit
-from pymc_blocknngp.tables.containers import GEOMETRY, as_table, with_geometry
+from pymc_blocknngp.structure.reading import read_model
+from pymc_blocknngp.tables.containers import GEOMETRY, with_geometry
 from pymc_blocknngp.tables.labels import warn_of_near_labels
 
 METHODS = ("inla", "nuts", "collapsed", "full")
-_STORED_FIELD = 5_000_000  # draws × sites up to which the trace holds a latent field
 
 
 def fit(
@@ -92,44 +92,57 @@ def fit(
             raise _not_a_name(argument, name)
     _check_choices(formula, family, method, cov, trials, noise_sd)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
-    check_client(client)
     if client is not None and method != "inla":
         raise ValueError('client= is for method="inla"')
-    table, crs = data if is_dask(data) else as_table(data, "data"), None
-    if sites is None:
-        table, sites = with_geometry(table, data), GEOMETRY
-        crs, lonlat = data.crs and data.crs.to_wkt(), lonlat or bool(data.crs and data.crs.is_geographic)
-    names, groups = _as_names(sites, "sites", table), _as_names(groups, "groups", table)
-    if not names or not all(isinstance(name, str) for name in names) or (lonlat and len(names) != 2):
-        raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {sites!r}")
-    if not lonlat:
+    source = source_of(data, client)
+    features = {f'family="{family}"': family != "gaussian", "groups=": groups is not None, "graph=": graph is not None}
+    source.check_supports([name for name, is_used in features.items() if is_used])
+    roles = Roles(formula, family, sites, lonlat, None, time, None, offset, trials, noise_sd, groups)  # type: ignore[arg-type]
+    dataset = _read(source, data, roles, _callers_functions())
+    specification = _specify(dataset, cov, priors, method, graph)
+    model = build_model(dataset, specification)
+    trace = _sample(source, dataset, model, specification, draws, random_seed, progressbar)
+    if source.placed is not None:
+        return ShardedFit(specification, model, trace, source.placed)
+    return Fit(dataset, specification, model, trace)
+
+
+def _read(source: Source, data: Any, roles: Roles, functions: dict[str, Any]) -> Dataset:
+    """The checked rows, with warnings of what looks like a slip."""
+    if roles.sites is None:
+        source.table, lonlat = (
+            with_geometry(source.table, data),
+            roles.lonlat or bool(data.crs and data.crs.is_geographic),
+        )
+        roles = roles._replace(sites=list(GEOMETRY), crs=data.crs and data.crs.to_wkt(), lonlat=lonlat)
+    table = source.table
+    names, groups = _as_names(roles.sites, "sites", table), _as_names(roles.groups, "groups", table)
+    if not names or not all(isinstance(name, str) for name in names) or (roles.lonlat and len(names) != 2):
+        raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {names!r}")
+    if not roles.lonlat:
         warn_of_degrees(names)
-    functions = _callers_functions()
-    parsed = Formula(from_r(quote_columns(formula, table.columns), table.columns, functions), functions)
-    if is_dask(data):
-        distributed.check_supported(client, family, groups, graph)
-        table, count = distributed.sample_rows(client, data, parsed, [*names, time, offset, noise_sd])
-    roles = Roles(parsed.text, family, names, bool(lonlat), crs, time, None, offset, trials, noise_sd, groups)
+    parsed = Formula(from_r(quote_columns(roles.formula, table.columns), table.columns, functions), functions)
+    roles = roles._replace(formula=parsed.text, sites=names, groups=groups, lonlat=bool(roles.lonlat))
+    table = source.rows(parsed, [*names, roles.time, roles.offset, roles.noise_sd])
     dataset = Dataset(*fitted_columns(table, roles, parsed), parsed)
     warn_of_raw_offset(dataset)
     warn_of_near_labels(dataset.levels)
-    if left_out := count.missing if is_dask(data) else int((~dataset.kept).sum()):
-        warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=2)
+    if left_out := source.left_out(dataset):
+        warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=3)
+    return dataset
 
+
+def _specify(dataset: Dataset, cov: Any, priors: Any, method: str, graph: BlockGraph | None) -> Specification:
+    """The priors, the form and the graph."""
     chosen = default_priors(dataset, cov)
     if unknown := [name for name in priors or {} if name not in chosen]:
         raise ValueError(f"priors has {unknown}, but this model's parameters are {list(chosen)}")
     chosen |= {name: Prior.of(dist, name) for name, dist in (priors or {}).items()}
     specification = Specification(cov, chosen, method, choose_form(dataset, method, graph), graph)  # type: ignore[arg-type]
-    if graph is None:
-        scale = None if time is None else pilot_scale(dataset, specification)
-        specification = specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
-    model = build_model(dataset, specification)
-    if is_dask(data):
-        reading, rows = distributed.read_shards(client, data, count.present, dataset, specification, model)
-        trace = inla_trace(reading, draws, model.unobserved_RVs, random_seed, progressbar)
-        return ShardedFit(specification, model, trace, rows)
-    return Fit(dataset, specification, model, _sample(model, specification, draws, random_seed, progressbar, client))
+    if graph is not None:
+        return specification
+    scale = None if dataset.roles.time is None else pilot_scale(dataset, specification)
+    return specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
 
 
 def _not_a_name(argument: str, value: Any) -> TypeError:
@@ -142,7 +155,7 @@ def _not_a_name(argument: str, value: Any) -> TypeError:
 def _as_names(given: Any, argument: str, table: Any) -> list[str]:
     if given is None or isinstance(given, str):
         return [] if given is None else [given]
-    if not np.iterable(given) or getattr(given, "ndim", 1) > 1 or is_dask(given):
+    if not np.iterable(given) or getattr(given, "ndim", 1) > 1 or hasattr(given, "compute"):
         raise _not_a_name(argument, given)
     names = [str(name) if isinstance(name, str) else name for name in given]
     if not all(isinstance(name, str | int) for name in names):
@@ -175,14 +188,16 @@ def _check_choices(formula: Any, family: str, method: str, cov: Any, trials: str
 
 
 def _sample(
-    model: pm.Model, specification: Specification, draws: int, random_seed: Any, progressbar: bool, client: Any
-) -> Trace:
+    source: Source, data: Dataset, model: pm.Model, specification: Specification, draws: int, random_seed: Any,
+    progressbar: bool,
+) -> Trace:  # fmt: skip
     method, names = specification.method, None
-    if specification.latent and CHAINS * draws * len(specification.graph.sites) > _STORED_FIELD:
+    if specification.latent and CHAINS * draws * len(specification.graph.sites) > budgets.STORED_FIELD:
         names = [each.name for each in model.unobserved_RVs if each.name not in ("w", "w_white")]
     options = {"model": model, "var_names": names, "random_seed": random_seed, "progressbar": progressbar}
     if method == "inla":
-        return sample_inla(draws, client=client, **options)
+        wanted = traced_variables(model, names, CHAINS * draws)
+        return inla_trace(*source.marginal(read_model(model), data, "builtin"), draws, wanted, random_seed, progressbar)
     if method != "nuts":
         return (sample_collapsed if method == "collapsed" else sample_full)(draws, **options)
     traced_variables(model, names, 2 * (draws + 1000))

@@ -1,6 +1,7 @@
 """Imports point down the layers, and the public interface stays as it was promised."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -10,36 +11,63 @@ from docs.make_api import page, signatures
 
 SOURCE = Path(bn.__file__).parent
 LAYERS = [  # lowest first, with the libraries that each is the first to use
-    ({"arguments"}, {"numpy"}),
-    ({"graph"}, {"scipy"}),
-    ({"numerics"}, {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"}),
-    ({"runtime"}, {"psutil", "rich", "dask", "distributed", "cloudpickle"}),
-    ({"bridge"}, {"pymc", "pytensor", "xarray", "arviz"}),
-    ({"covariance", "ops"}, set()),
-    ({"distribution"}, set()),
-    ({"inference"}, {"pandas"}),
-    ({"prediction", "diagnostics", "plots"}, {"matplotlib"}),
-    ({"regression"}, {"formulaic"}),
+    ("arguments", {"numpy"}),
+    ("budgets", set()),
+    ("graph", {"scipy"}),
+    ("numerics", {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"}),
+    ("runtime", {"psutil", "rich"}),
+    ("tables", {"pandas"}),
+    ("formulas", {"formulaic"}),
+    ("bridge", {"pymc", "pytensor", "xarray", "arviz"}),
+    *((name, set()) for name in ("ops", "covariance", "distribution", "families", "datasets", "marginal", "structure")),
+    ("cluster", {"dask", "distributed", "cloudpickle"}),
+    *((name, set()) for name in ("engines", "prediction", "diagnostics", "regression", "results")),
+    ("plots", {"matplotlib"}),
+    ("fitting", set()),
 ]
+TREES = {path: ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py")}
 
 
 def _place(path):
     return path.relative_to(SOURCE).parts[0].removesuffix(".py")
 
 
-@pytest.mark.parametrize("height", range(len(LAYERS)), ids=lambda height: "+".join(sorted(LAYERS[height][0])))
+def _imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                yield (
+                    f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").removeprefix("pymc_blocknngp.").split(".")
+                )
+
+
+@pytest.mark.parametrize("height", range(len(LAYERS)), ids=lambda height: LAYERS[height][0])
 def test_imports_point_down(height):
-    above = {name for places, libraries in LAYERS[height + 1 :] for name in places | libraries}
-    for path in (path for path in SOURCE.rglob("*.py") if _place(path) in LAYERS[height][0]):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for name in (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names):
-                    assert name.removeprefix("pymc_blocknngp.").split(".")[0] not in above, f"{path} imports {name}"
+    above = {name for place, libraries in LAYERS[height + 1 :] for name in (place, *libraries)}
+    above |= set() if LAYERS[height][0] == "cluster" else {"dask", "distributed"}
+    for path in (path for path in TREES if _place(path) == LAYERS[height][0]):
+        for name in _imports(TREES[path]):
+            assert name[0] not in above, f"{path} imports {name}"
 
 
-def test_every_part_has_a_layer():
-    found = {path.stem for path in SOURCE.iterdir() if not path.stem.startswith("__")} - {"demo", "py"}
-    assert found == {place for places, _ in LAYERS for place in places}
+def test_every_part_has_a_layer_and_every_file_its_own_name():
+    assert {_place(path) for path in TREES} - {"demo", "__init__"} == {place for place, _ in LAYERS}
+    names = [path.name for path in TREES if path.name != "__init__.py"]
+    assert len(names) == len(set(names))
+
+
+def test_no_folder_reaches_into_anothers_private_names():
+    defined, used = {}, []
+    for path, tree in TREES.items():
+        used += [(name[-1], path) for name in _imports(tree) if name[0] in dict(LAYERS)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load):
+                used += [] if ast.unparse(node.value) == "self" else [(node.attr, path)]
+            elif isinstance(node, ast.FunctionDef | ast.ClassDef) or isinstance(getattr(node, "ctx", None), ast.Store):
+                name = next(filter(None, (getattr(node, each, None) for each in ("name", "id", "attr"))), "")
+                defined.setdefault(name, set()).add(_place(path))
+    for name, path in used:
+        assert not re.match("_[^_]", name) or _place(path) in defined.get(name, {_place(path)}), f"{path} uses {name}"
 
 
 def test_the_promised_signatures_hold():

@@ -69,7 +69,8 @@ def register_numba(op_type: type, build: Callable[[Any], tuple[Callable[..., Any
     @basic.register_funcify_and_cache_key(op_type)
     def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
         function, key = build(op)
-        return basic.numba_njit(function), key
+        # Cached code imports its function's module by name, so it must not outlive a move of the file.
+        return basic.numba_njit(function), f"{function.__module__.replace('.', '_')}_{key}"
 
 
 def register_object_mode(op_type: type) -> None:
@@ -98,22 +99,15 @@ def observe(model: Any, rv: Any, name: str, data: np.ndarray, dims: Any) -> None
     model.values_to_rvs[value] = rv
 
 
+def cholesky_or_nan(matrix: Any) -> Any:
+    return pt.linalg.cholesky(matrix, **({} if PYMC6 else {"on_error": "nan", "check_finite": False}))
+
+
 def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
     """The next state of a symbolic generator, and its draws."""
     if PYMC6:
         return pt.random.normal(size=size, rng=rng, return_next_rng=True)
     return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
-
-
-class interpreted:
-    """A function that runs on NumPy and starts at once, for graphs that are small or seldom called."""
-
-    def __init__(self, inputs: list[Any], outputs: list[Any], seed: Any = None) -> None:
-        self.function = pm.compile(inputs, outputs, random_seed=seed, mode="FAST_COMPILE", on_unused_input="ignore")
-
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        with CALLING, np.errstate(all="ignore"):
-            return self.function(*arguments)
 
 
 def group(idata: Trace, name: str) -> xr.Dataset | None:

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
-from pymc_blocknngp.bridge.compat import interpreted
+from pymc_blocknngp.bridge.interpreter import interpreted
 
 Tensor = Any  # a PyTensor variable
 

@@ -15,18 +15,6 @@ def is_dask(data: Any) -> bool:
     return hasattr(data, "map_partitions")
 
 
-def dask_index(data: Any) -> Any:
-    """An empty index like a Dask table's."""
-    from dask.dataframe.dispatch import make_meta
-
-    return make_meta(data).index
-
-
-def check_client(client: Any) -> None:
-    if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
-        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}")
-
-
 def slots(client: Any) -> list[str]:
     """Each worker's address, once for each of its threads, taking the workers in turn."""
     threads = client.nthreads()
@@ -79,9 +67,7 @@ def place(client: Any, value: Any, worker: str | None = None) -> Any:
 
 
 def mapper(client: Any, shared: Any) -> Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]:
-    """A `map` of `function(shared, item)`, in order: on the workers, or here if there is no client."""
-    if client is None:
-        return lambda function, items: (function(shared, item) for item in items)
+    """A `map` of `function(shared, item)`, in order, on the workers."""
     placed, workers = place(client, _Parcel(shared)), slots(client)
 
     def spread(function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.client import place, slots, submit
 from pymc_blocknngp.cluster.shards import Shard, ShardedMarginal, shard_count, shared_out, split_nugget
 from pymc_blocknngp.datasets.dataset import Dataset
@@ -16,13 +17,9 @@ from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.layout import Layout
 from pymc_blocknngp.graph.regions import COARSE, Regions, fine_blocks, ranked
 from pymc_blocknngp.graph.sites import canonical_order, search_points
-from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.regression.model import Specification
-from pymc_blocknngp.structure.reading import Reading, read_model
+from pymc_blocknngp.structure.reading import Reading
 from pymc_blocknngp.tables.table import column, is_categorical, is_numeric, numbers
-
-_SAMPLE = 20_000
 
 
 class Count(NamedTuple):
@@ -32,16 +29,6 @@ class Count(NamedTuple):
     missing: int
 
 
-def check_supported(client: Any, family: str, groups: Any, graph: Any) -> None:
-    if client is None:
-        raise ValueError("a Dask DataFrame needs client=, a dask.distributed.Client; or call .compute() on it first")
-    if family != "gaussian" or groups or graph is not None:
-        raise ValueError(
-            'a Dask DataFrame needs family="gaussian", and takes no groups= or graph=. A latent model\'s factorisation '
-            "needs all its rows on one machine: call .compute() on the table first"
-        )
-
-
 def _partition_sample(table: pd.DataFrame, formula: Formula, share: float) -> pd.DataFrame:
     """Random rows, and those that show every level and the range of every covariate."""
     table = table.dropna(subset=formula.response_columns).reset_index(drop=True)
@@ -49,7 +36,7 @@ def _partition_sample(table: pd.DataFrame, formula: Formula, share: float) -> pd
     for name in (*formula.covariate_columns, *formula.response_columns) if len(table) else []:
         values = column(table, name)
         if is_categorical(values) or not is_numeric(values) or name in formula.label_columns:
-            keep[np.flatnonzero(~values.duplicated())[:_SAMPLE]] = True
+            keep[np.flatnonzero(~values.duplicated())[: budgets.CLIENT_SAMPLE]] = True
         if is_numeric(values) and name in formula.covariate_columns:
             keep[[numbers(values).argmin(), numbers(values).argmax()]] = True
     return table[keep]
@@ -63,7 +50,9 @@ def sample_rows(client: Any, data: Any, formula: Formula, others: list[str | Non
     present = data[formula.response_columns].notnull().all(axis=1)
     known, total = client.gather(client.compute([present.sum(), present.size]))
     parts = client.compute(data[list(names)].to_delayed())
-    samples = [submit(client, _partition_sample, part, formula, _SAMPLE / max(known, 1)) for part in parts]
+    samples = [
+        submit(client, _partition_sample, part, formula, budgets.CLIENT_SAMPLE / max(known, 1)) for part in parts
+    ]
     del parts  # so that the workers drop each partition once it is sampled
     sample = pd.concat(client.gather(samples), ignore_index=True)
     # Partitions with unknown categories each have their own, which pandas joins as plain values.
@@ -162,24 +151,13 @@ def _build_shards(client: Any, table: Any, plan: Plan) -> list[Any]:
     return [*fine, *(submit(client, _slice, coarse, i, len(workers)) for i in range(len(workers)))]
 
 
-class ShardedData(NamedTuple):
-    """The rows of a fit, as they lie on a cluster. The regions' shards were dealt into the `shares` first."""
-
-    client: Any
-    plan: Plan
-    shares: list[Any]
-    size: int
-
-
-def read_shards(
-    client: Any, table: Any, size: int, data: Dataset, specification: Specification, model: Any
-) -> tuple[Reading, ShardedData]:
-    """A reading with the priors and parameters of the sample's `model`, and the density of all the rows."""
-    reading, scale = split_nugget(read_model(model))[0], scale_of(specification.graph)
-    local = reading.marginal
-    assert isinstance(local, ResponseMarginal)
+def place_rows(
+    client: Any, table: Any, size: int, data: Dataset, reading: Reading
+) -> tuple[Reading, ShardedMarginal, Plan]:
+    """A marginal with the priors and parameters of the sample's reading, and the density of all the rows."""
+    reading, local = split_nugget(reading)[0], ResponseMarginal(reading.form)
+    scale = scale_of(local.process.graph)
     regions = Regions.of(_points(data.rows.sites, data, scale), shard_count(client, size))
-    plan = Plan(data, regions, scale, local.values(Inputs.of(reading.inputs))[1])
+    plan = Plan(data, regions, scale, local.start(reading.inputs))
     shares = shared_out(client, _build_shards(client, table, plan))
-    marginal = ShardedMarginal(local, client, shares, plan.start, size)
-    return reading._replace(marginal=marginal), ShardedData(client, plan, shares, size)
+    return reading, ShardedMarginal(local, client, shares, plan.start, size), plan

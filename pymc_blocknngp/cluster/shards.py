@@ -8,17 +8,16 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.symbolic import as_real, is_fixed, shape_of, value_of
 from pymc_blocknngp.cluster.client import place, slots, submit
-from pymc_blocknngp.graph.blockgraph import scale_of
+from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.graph.layout import Layout
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.response import ResponseMarginal
 from pymc_blocknngp.numerics.density import quadratic_forms
 from pymc_blocknngp.structure.reading import Reading
-
-SHARD_SIZE = 250_000  # sites
 
 
 @dataclasses.dataclass
@@ -68,54 +67,50 @@ def shared_out(client: Any, shards: list[Any]) -> list[Any]:
 def shard_count(client: Any, sites: int) -> int:
     """A multiple of the cluster's threads, so that they finish together."""
     threads = len(slots(client))
-    return threads * -(-sites // (threads * SHARD_SIZE))
+    return threads * -(-sites // (threads * budgets.SHARD_SIZE))
 
 
 class ShardedMarginal(ResponseMarginal):
     """`shares` are the futures from `shared_out`. Their η is taken at the coefficients `start`."""
 
     def __init__(self, local: ResponseMarginal, client: Any, shares: list[Any], start: np.ndarray, rows: int) -> None:
-        self.program, self.count, self.rows = local.program, local.count, rows
+        vars(self).update(vars(local), _prepared=None)
         self.cost = self.conditional_cost = local.cost * rows / local.rows
-        self.client, self.shares, self.start = client, shares, start
+        self.client, self.shares, self.beta, self.rows = client, shares, start, rows
 
-    def _start(self, inputs: Inputs) -> np.ndarray:
-        return self.start
+    def start(self, inputs: Inputs) -> np.ndarray:
+        return self.beta
 
-    def _forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
-        arguments = self.program, inputs.parameters, inputs.nugget, mix
+    def forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
+        arguments = self.process.program, *inputs.covariances[0], mix
         parts = self.client.gather([submit(self.client, share_forms, share, *arguments) for share in self.shares])
         return (*_summed(parts), None)
 
 
 def split_nugget(reading: Reading) -> tuple[Reading, np.ndarray]:
     """The reading with one nugget for all sites, and the known variances to add. Refuses what cannot be sharded."""
-    inputs = Inputs.of(reading.inputs)
-    if reading.field.covariance.template is not None:
+    (covariance,), (residual,) = reading.inputs.covariances, reading.inputs.residuals
+    if reading.responses[0].covariance.template is not None:
         raise ValueError("client= needs a covariance on the tuned path; leave client out for this cov_func")
-    if isinstance(inputs.offset, pt.Variable) or isinstance(inputs.weights, pt.Variable):
+    if any(isinstance(each, pt.Variable) for each in residual):
         raise ValueError("client= needs a mean that is linear in Normal or Flat variables, with no other parameters")
-    nugget = pt.as_tensor_variable(inputs.nugget)
+    nugget = pt.as_tensor_variable(covariance.nugget)
     is_sum = isinstance(getattr(nugget.owner and nugget.owner.op, "scalar_op", None), ps.Add)
     terms = nugget.owner.inputs if is_sum else [nugget]
     moving = [each for each in terms if not is_fixed(each)]
     if any(shape_of(each) != (1,) for each in moving):
         raise ValueError("client= needs a nugget that is one parameter, known variances, or their sum")
     known = sum((value_of(each) for each in terms if each not in moving), np.zeros(1))
-    return reading._replace(
-        inputs=inputs._replace(nugget=as_real(sum(moving)) if moving else np.zeros(1)).flat()
-    ), known
+    covariance = covariance._replace(nugget=as_real(sum(moving)) if moving else np.zeros(1))
+    return reading._replace(inputs=reading.inputs._replace(covariances=(covariance,))), known
 
 
-def sharded(reading: Reading, client: Any) -> Reading:
+def sharded(reading: Reading, client: Any) -> tuple[Reading, ShardedMarginal]:
     """Place compact shards of a model's blocks on the workers."""
-    (reading, noise), local, workers = split_nugget(reading), reading.marginal, slots(client)
-    assert isinstance(local, ResponseMarginal)
-    values, start = local.values(Inputs.of(reading.inputs))
-    middles = centres(local.layout.sites / scale_of(reading.field.graph), local.layout.blocks_and_parents()[0])
-    whole, cells = (
-        Shard(local.layout, values, noise),
-        kd_cells(middles, min(len(middles), shard_count(client, local.rows))),
-    )
+    (reading, noise), local, workers = split_nugget(reading), ResponseMarginal(reading.form), slots(client)
+    (values, start), graph = local.values(reading.inputs), local.process.graph
+    whole = Shard(layout_of(graph), values, noise)
+    middles = centres(graph.sites / scale_of(graph), whole.layout.blocks_and_parents()[0])
+    cells = kd_cells(middles, min(len(middles), shard_count(client, local.rows)))
     shards = [place(client, whole.part(blocks), workers[i % len(workers)]) for i, blocks in enumerate(cells.split())]
-    return reading._replace(marginal=ShardedMarginal(local, client, shared_out(client, shards), start, local.rows))
+    return reading, ShardedMarginal(local, client, shared_out(client, shards), start, local.rows)

@@ -9,7 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_blocknngp.bridge.compat import factor_list, interpreted
+from pymc_blocknngp.bridge.compat import factor_list
+from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import Tensor, as_real, shape_of
 from pymc_blocknngp.covariance.functions import Gneiting, Matern
 from pymc_blocknngp.covariance.general import Template, read_general

@@ -7,7 +7,8 @@ import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.bridge.compat import Trace, group, interpreted
+from pymc_blocknngp.bridge.compat import Trace, group
+from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, substitute, value_of
 from pymc_blocknngp.distribution.fields import Field, fields_of
 
@@ -48,6 +49,10 @@ class Draws:
         """The free variables that `outputs` need and the trace lacks."""
         free = [each for each in self._sources(outputs, sampled) if each in self.model.free_RVs]
         return [each.name for each in free if each.name not in self.values]
+
+    def sources(self, outputs: list[Tensor]) -> list[str]:
+        """The variables whose draws `outputs` need."""
+        return [each.name for each in self._sources(outputs, ())]
 
     def evaluator(
         self, outputs: list[Tensor], sampled: Collection[Tensor] = (), seed: Any = None

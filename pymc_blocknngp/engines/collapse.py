@@ -9,6 +9,8 @@ from pytensor.graph.basic import Apply
 
 from pymc_blocknngp.bridge.compat import DifferentiableOp, register_object_mode
 from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.marginal.choice import marginal_of
+from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.ops.base import HasGradientPass
 from pymc_blocknngp.structure.reading import Reading, read_model
@@ -17,11 +19,11 @@ _TOLERANCE = 1e-9  # Newton's, and it starts cold, so that the Op is a smooth fu
 
 
 class _MarginalOp(DifferentiableOp):
-    def __init__(self, reading: Reading) -> None:
-        self.reading = reading._replace(model=None, field=None, hyper=None)  # type: ignore[arg-type]
+    def __init__(self, reading: Reading, marginal: Marginal) -> None:
+        self.reading, self.marginal = reading._replace(model=None, fields=[], responses=[], hyper=None), marginal
 
     def state(self, inputs: Any) -> Any:
-        return self.reading.marginal.evaluate(self.reading.filled(inputs), None, _TOLERANCE)
+        return self.marginal.evaluate(self.reading.filled(inputs), None, _TOLERANCE)
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -36,20 +38,18 @@ class MarginalWithGradient(_MarginalOp):
     @np.errstate(all="ignore")
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         state = self.state(inputs)
-        gradients = (
-            self.reading.moving_gradients(self.reading.marginal.gradient(state)) if state else [None] * len(inputs)
-        )
+        gradients = self.reading.moving_gradients(self.marginal.gradient(state)) if state else [None] * len(inputs)
         outputs[0][0] = np.array(state.logp if state else -np.inf)
         for output, gradient, value in zip(outputs[1:], gradients, inputs, strict=True):
-            output[0] = np.zeros(np.shape(value)) if gradient is None else np.array(gradient, order="C")
+            output[0] = np.zeros(np.shape(value)) if gradient is None else np.array(gradient, float, order="C")
 
 
-class Marginal(_MarginalOp, HasGradientPass):
+class MarginalDensity(_MarginalOp, HasGradientPass):
     """The log marginal likelihood, from the inputs that the hyperparameters move."""
 
-    def __init__(self, reading: Reading) -> None:
-        super().__init__(reading)
-        self.twin = MarginalWithGradient(reading)
+    def __init__(self, reading: Reading, marginal: Marginal) -> None:
+        super().__init__(reading, marginal)
+        self.twin = MarginalWithGradient(reading, marginal)
 
     def gradient_pass(self) -> DifferentiableOp:
         return self.twin
@@ -69,10 +69,11 @@ class Marginal(_MarginalOp, HasGradientPass):
 register_object_mode(_MarginalOp)
 
 
-def collapsed_model(reading: Reading) -> pm.Model:
+def collapsed_model(reading: Reading, marginal: Marginal) -> pm.Model:
     """Add the marginal likelihood to the reading's model of hyperparameters."""
     with reading.hyper:
-        pm.Potential(f"{reading.field.name}_marginal", Marginal(reading)(*reading.moving()))
+        name = [*(each.name for each in reading.fields + reading.responses), *reading.observed][0]
+        pm.Potential(f"{name}_marginal", MarginalDensity(reading, marginal)(*reading.moving()))
     return reading.hyper
 
 
@@ -91,4 +92,5 @@ def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.M
     backend : {"builtin", "cholmod"}
         Who factors the sparse matrix; see `SparseCholesky`.
     """
-    return collapsed_model(read_model(pm.modelcontext(model), backend=backend))
+    reading = read_model(pm.modelcontext(model))
+    return collapsed_model(reading, marginal_of(reading.form, backend))

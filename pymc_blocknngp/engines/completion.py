@@ -1,11 +1,12 @@
-"""From draws of the hyperparameters to draws of the coefficients, the field and the Deterministics."""
+"""From draws of the hyperparameters to draws of the coefficients, the fields and the Deterministics."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.symbolic import Tensor, depends
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field
@@ -15,13 +16,13 @@ from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.cloning import predictive_variables
+from pymc_blocknngp.structure.reading import Reading
 
-_BATCH = 1 << 23  # draws × sites made at once
+Values = dict[str, np.ndarray]
 
 
-def white_noise(field: Field, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _white_noise(field: Field, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The noise behind a non-centred field's zero-mean values."""
     layout = layout_of(field.graph)
     factors = block_factors(field.covariance.problem(layout, parameters, nugget))
@@ -36,10 +37,40 @@ class Derived:
         self.variables = [each for each in wanted if each.name not in present]
         self.evaluate = self.batch.evaluator(self.variables, predictive_variables(model), rng.integers(2**31))
 
-    def __call__(self, values: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    def __call__(self, values: Values, count: int) -> Values:
         self.batch.values = values
         derived = self.evaluate(range(count)) if self.variables else []
         return values | {each.name: value for each, value in zip(self.variables, derived, strict=True)}
+
+
+def needs_fields(reading: Reading, wanted: list[Tensor]) -> bool:
+    return any(depends(wanted, each.variable if each.white is None else each.white) for each in reading.fields)
+
+
+class Unknowns:
+    """Turns draws of z, from its entry `first` on, into the model's variables, which have the given `names`."""
+
+    def __init__(self, reading: Reading, wanted: list[Tensor]) -> None:
+        self.reading, self.names = reading, [*(each.name for each in reading.hyper.free_RVs), *reading.coefficients]
+        self.first = 0 if needs_fields(reading, wanted) else reading.form.sites
+        self.batch, self.fields = Draws(reading.model, {}, (0, 0)), []
+        for field, columns in zip(reading.fields, reading.form.field_columns(), strict=True) if not self.first else ():
+            self.batch.values = dict.fromkeys(self.names, np.empty(0))
+            white = field.white.name if field.white is not None and field.white in wanted else None
+            inputs = self.batch.evaluator([field.mu, *([field.parameters, field.nugget] if white else [])])
+            self.fields.append((field, columns, white, inputs))
+            self.names += filter(None, (field.name, white))
+
+    def __call__(self, hyperparameters: Values, z: np.ndarray) -> Values:
+        self.batch.values = values = hyperparameters | self.reading.split(z[:, self.reading.form.sites - self.first :])
+        for field, columns, white, inputs in self.fields:
+            mu, *covariance = inputs(range(len(z)))
+            values[field.name] = mu + z[:, columns]
+            if white:
+                values[white] = np.array(
+                    [_white_noise(field, *e) for e in zip(*covariance, z[:, columns], strict=True)]
+                )
+        return values
 
 
 def _inputs(posterior: HyperPosterior, thetas: np.ndarray, number: int) -> Inputs:
@@ -48,39 +79,24 @@ def _inputs(posterior: HyperPosterior, thetas: np.ndarray, number: int) -> Input
 
 def complete(
     posterior: HyperPosterior, thetas: np.ndarray, groups: list[Group], near: Evaluation, wanted: list[Tensor],
-    rng: np.random.Generator, progressbar: bool,
-) -> tuple[dict[str, np.ndarray], dict[int, float]]:  # fmt: skip
+    rng: np.random.Generator, advance: Callable[[int], None],
+) -> tuple[Values, dict[int, float]]:  # fmt: skip
     """Draws of the wanted variables, and the log posterior at each leader, whose conditional serves its group."""
-    reading, field, n = posterior.reading, posterior.reading.field, posterior.marginal.sites
-    hyper = posterior.constrained(thetas)
-    present = [*hyper, *reading.coefficients]
-    needs_field = n and depends(wanted, field.variable if field.white is None else field.white)
-    needs_white = field.white is not None and field.white in wanted
-    batch = Draws(reading.model, dict.fromkeys(present, np.empty(0)), (0, 0))
-    field_inputs = batch.evaluator([field.mu, field.parameters, field.nugget])
-    present += [field.name] if needs_field else []
-    present += [field.white.name] if needs_white and field.white is not None else []
-    derive, result, logps = Derived(reading.model, wanted, present, rng), {}, {}
-
-    with progress("Drawing", len(thetas), progressbar) as advance:
-        for leader, members in sorted(groups, key=lambda group: group.leader):
-            if (at := posterior.evaluate(thetas[leader], near)).state is None:
-                raise RuntimeError(f"the field has no mode at the draw {posterior.point(at.theta)}; try pm.sample")
-            draw, logps[leader] = posterior.marginal.sampler(at.state, rng), at.logp
-            for some in np.array_split(members, -(-len(members) * len(field.graph.sites) // _BATCH) if n else 1):
-                is_own = (thetas[some] == thetas[leader]).all()
-                z = draw(len(some), None if is_own else functools.partial(_inputs, posterior, thetas[some]))
-                batch.values = values = {name: each[some] for name, each in hyper.items()} | reading.split(z[:, n:])
-                if needs_field:
-                    mu, parameters, nugget = field_inputs(range(len(some)))
-                    values[field.name] = mu + z[:, :n]
-                    if needs_white:
-                        noise = [white_noise(field, *each) for each in zip(parameters, nugget, z[:, :n], strict=True)]
-                        values[present[-1]] = np.array(noise)
-                values = derive(values, len(some))
-                for name in (each.name for each in wanted):
-                    if name not in result:
-                        result[name] = np.empty((len(thetas), *values[name].shape[1:]), values[name].dtype)
-                    result[name][some] = values[name]
-                advance(len(some))
+    reading, hyper, unknowns = posterior.reading, posterior.constrained(thetas), Unknowns(posterior.reading, wanted)
+    derive, result, logps = Derived(reading.model, wanted, unknowns.names, rng), {}, {}
+    for leader, members in sorted(groups, key=lambda group: group.leader):
+        if (at := posterior.evaluate(thetas[leader], near)).state is None:
+            raise RuntimeError(f"the fields have no mode at the draw {posterior.point(at.theta)}; try pm.sample")
+        draw, logps[leader] = posterior.marginal.sampler(at.state, rng), at.logp
+        for some in np.array_split(members, 1 + len(members) * reading.form.size // budgets.DRAWN_VALUES):
+            if not len(some):
+                continue
+            is_own = (thetas[some] == thetas[leader]).all()
+            z = draw(len(some), None if is_own else functools.partial(_inputs, posterior, thetas[some]), unknowns.first)
+            values = derive(unknowns({name: each[some] for name, each in hyper.items()}, z), len(some))
+            for name in (each.name for each in wanted):
+                if name not in result:
+                    result[name] = np.empty((len(thetas), *values[name].shape[1:]), values[name].dtype)
+                result[name][some] = values[name]
+            advance(len(some))
     return result, logps

@@ -1,70 +1,127 @@
-"""A latent field's posterior given a trace's other variables, for traces that do not hold the field."""
+"""The latent fields' posterior given a trace's other variables, for traces that do not hold them and for checking."""
 
 from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.distribution.draws import Draws
-from pymc_blocknngp.distribution.fields import Field
+from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group
 from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
-from pymc_blocknngp.marginal.transport import needs_transport
-from pymc_blocknngp.structure.reading import read_model
+from pymc_blocknngp.structure.predictor import size_of
+from pymc_blocknngp.structure.reading import Reading, read_model
 
 
-class FieldGivenDraws:
-    """Here the coefficients are not integrated out: each draw's are part of the offset."""
+def _coupled(draws: Draws, fields: list[Field]) -> list[str]:
+    """The latent fields that share data with these, directly or through others."""
+    model, names = draws.model, {each.name for each in fields}
+    latent = {each.variable for each in fields_of(model) if each.data is None}
+    sharing = [{rv.name} | {each.name for each in latent.intersection(ancestors([rv]))} for rv in model.observed_RVs]
+    for _ in sharing:
+        names = names.union(*(each for each in sharing if each & names))
+    return [each.name for each in latent if each.name in names]
 
-    def __init__(self, draws: Draws, field: Field) -> None:
-        self.reading = reading = read_model(draws.model, field_name=field.name)
-        assert isinstance(reading.marginal, LatentMarginal)
-        self.marginal, self.draws = reading.marginal, Draws(reading.hyper, draws.values, draws.shape)
+
+def _read(draws: Draws, fields: list[Field], also: list[str]) -> Reading:
+    """All the coupled fields together; or, if the model is not linear in those, just these given the others."""
+    try:
+        return read_model(draws.model, only=_coupled(draws, fields) + also)
+    except ValueError:
+        if len(own := [each.name for each in fields if each.data is None]) == len(_coupled(draws, fields)):
+            raise
+        return read_model(draws.model, only=own + also)
+
+
+class FieldsGivenDraws:
+    """Each draw's coefficients are part of the offset, except those that the trace lacks.
+
+    With `levels`, long vectors of effects are integrated out too: each leans on few observations, as a field does.
+    """
+
+    def __init__(self, draws: Draws, fields: list[Field], levels: bool = False) -> None:
+        many = [rv.name for rv in draws.model.free_RVs if levels and size_of(rv) > budgets.DENSE_COEFFICIENTS]
+        own = {
+            each.name for field in fields_of(draws.model) for each in (field.variable, field.white) if each is not None
+        }
+        also = [rv.name for rv in draws.model.free_RVs if rv.name not in draws.values or rv.name in many]
+        self.reading = reading = _read(draws, fields, [name for name in also if name not in own])
+        self.marginal, self.draws = (
+            LatentMarginal(reading.form, "builtin"),
+            Draws(reading.hyper, draws.values, draws.shape),
+        )
         self._moving = self.draws.evaluator(reading.moving())
+        self._offsets = self.draws.evaluator([pt.as_tensor_variable(reading.inputs.predictor.offset)])
         self._last: LatentState | None = None
-        self.symbolic = Inputs.of(reading.inputs)
-        self._offsets = self.draws.evaluator([pt.as_tensor_variable(self.symbolic.offset)])
+        self._features = [draws.covariance_features(each) for each in reading.fields + reading.responses]
 
-    def features(self, draws: Draws, field: Field) -> np.ndarray:
+    def features(self) -> np.ndarray:
         """Numbers that tell draws apart by all that their factorisations depend on."""
-        others = [self.symbolic.weights, *self.symbolic.psi, *([] if self.marginal.exact else [self.symbolic.offset])]
-        means = [each.astype("float64").mean()[None] for each in others if isinstance(each, pt.Variable)]
-        return np.hstack([draws.covariance_features(field), *self.draws.evaluator(means)(range(draws.count))])
+        inputs = self.reading.inputs
+        maps = [each.multipliers for each in (inputs.predictor, *inputs.residuals, inputs.prior)]
+        others = [*sum(inputs.psi, ()), *([] if self.marginal.exact else [inputs.predictor.offset])]
+        moving = [each[1:9] for each in maps if isinstance(each, pt.Variable)]
+        moving += [each.astype("float64").mean()[None] for each in others if isinstance(each, pt.Variable)]
+        count = self.draws.count
+        return np.hstack([np.zeros((count, 1)), *self._features, *self.draws.evaluator(moving)(range(count))])
 
     def inputs(self, draw: int) -> Inputs:
         return self.reading.filled(each[0] for each in self._moving([draw]))
 
     @np.errstate(all="ignore")
     def state(self, draw: int) -> LatentState:
+        """At the mean."""
         if (state := self.marginal.evaluate(self.inputs(draw), self._last)) is None:
             raise ValueError(f"the field has no posterior mode given draw {draw}: is this trace from this model?")
         self._last = state
-        return state
+        return self.marginal.corrected(state)
 
     def shifts(self, state: LatentState, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far the offset, and to first order the field's mode, lie from the state's: a column a draw."""
-        moved = (self._offsets(draws)[0] - state.inputs.offset).T
-        pull = self.marginal.design(state.inputs).T @ (state.point.derivatives.curvature[:, None] * moved)
-        return moved, -self.marginal.pattern.solve(state.factor, pull)
+        """How far the offset, and to first order the mean of z, lie from the state's: a column a draw."""
+        form, moved = self.reading.form, (self._offsets(draws)[0] - state.inputs.predictor.offset).T
+        if form.observed or form.prior.shape[0]:  # their offsets move too
+            members = [self.inputs(each) for each in draws]
+            return moved, (self.marginal.transport(state).shifted(members) - state.point.z).T
+        pull = form.predictor.matrix(state.inputs.predictor).T @ (state.point.derivatives.curvature[:, None] * moved)
+        return moved, -self.marginal.backend.solve(state.factor, pull)
 
-    def sampler(self, rng: np.random.Generator) -> Callable[[Group], np.ndarray]:
-        """A function that draws the zero-mean field for a group, with shape (draws, sites).
+    def sampler(self, rng: np.random.Generator) -> Callable[[Group], dict[str, np.ndarray]]:
+        """A function that draws, for a group, each zero-mean field and each residual, with shape (draws, sites).
 
         The noise comes in opposite pairs, so that it adds no error to a mean.
         """
         latest: dict[int, LatentState] = {}
+        reading, form = self.reading, self.reading.form
 
-        def draw(group: Group) -> np.ndarray:
+        def draw(group: Group) -> dict[str, np.ndarray]:
             if group.leader not in latest:
                 latest.clear()
-                latest[group.leader] = self.marginal.corrected(self.state(group.leader))
-            state, count = latest[group.leader], len(group.members)
-            noise = self.marginal.pattern.draw(state.factor, rng.normal(size=(self.marginal.sites, (count + 1) // 2)))
-            noise = np.hstack([noise, -noise])[:, :count].T
-            probes = [self.inputs(each)._replace(offset=state.inputs.offset) for each in group.members[:3]]
-            if not needs_transport(self.marginal, state, probes):  # only the offset matters, and that is quicker
-                return state.point.z + self.shifts(state, group.members)[1].T + noise
-            return self.marginal.drawn(state, noise, lambda k: self.inputs(group.members[k]), rng)
+                latest[group.leader] = self.state(group.leader)
+            state, members = latest[group.leader], group.members
+
+            def member(k: int) -> Inputs:
+                return self.inputs(members[k])
+
+            def but_for_offsets(k: int) -> Inputs:
+                return member(k).with_offsets_of(state.inputs)
+
+            sample = self.marginal.drawing(state, rng, paired=True)
+            if self.marginal.transport(state).is_needed(but_for_offsets, len(members)):
+                z = sample(len(members), member)
+            else:
+                z = sample(len(members)) + self.shifts(state, members)[1].T
+            found = {
+                each.name: z[:, columns] for each, columns in zip(reading.fields, form.field_columns(), strict=True)
+            }
+            for j, (field, process) in enumerate(zip(reading.responses, form.observed, strict=True)):
+                assert process.residual is not None
+                own = [member(k).residuals[j] for k in range(len(z))]
+                found[field.name] = -np.array(
+                    [e.offset + process.residual.matrix(e) @ x for e, x in zip(own, z, strict=True)]
+                )
+            return found
 
         return draw

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 
-from pymc_blocknngp.bridge.compat import interpreted
+from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
-from pymc_blocknngp.marginal.interface import Inputs
-from pymc_blocknngp.structure.reading import USE_NUTS, Reading
+from pymc_blocknngp.marginal.choice import marginal_of
+from pymc_blocknngp.marginal.interface import Inputs, Marginal
+from pymc_blocknngp.structure.cloning import initial_point
+from pymc_blocknngp.structure.predictor import USE_NUTS
+from pymc_blocknngp.structure.reading import Reading
 
 
 class Evaluation(NamedTuple):
@@ -24,12 +26,12 @@ class Evaluation(NamedTuple):
 class HyperPosterior:
     """Runs the small graphs of priors and transforms on NumPy: compiling them would take longer than a fit."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, marginal: Marginal | None = None) -> None:
         model = reading.hyper
         if discrete := [each.name for each in model.discrete_value_vars]:
             raise ValueError(f"{discrete} are discrete, and this engine needs continuous hyperparameters. {USE_NUTS}")
-        self.reading, self.marginal, self.evaluations = reading, reading.marginal, 0
-        point = model.initial_point(random_seed=0)
+        self.reading, self.marginal, self.evaluations = reading, marginal or marginal_of(reading.form), 0
+        point = initial_point(model)
         self.shapes = {each.name: point[each.name].shape for each in model.value_vars}
         self.start = self.vector(point)
         self._theta = pt.tensor("theta", dtype="float64", shape=(len(self.start),))
@@ -38,7 +40,7 @@ class HyperPosterior:
             for each, value in zip(model.value_vars, self.point(self._theta).values(), strict=True)
         }
         self._outputs = substitute([model.logp(), *model.replace_rvs_by_values(reading.moving())], values)
-        self._constrained = substitute(model.replace_rvs_by_values(model.free_RVs), values)
+        self._constrain = interpreted([self._theta], substitute(model.replace_rvs_by_values(model.free_RVs), values))
         self._forward = interpreted([self._theta], self._outputs)
 
     def vector(self, point: dict[str, Any]) -> np.ndarray:
@@ -53,13 +55,11 @@ class HyperPosterior:
 
     def constrained(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         """The model's own variables, for a θ in each row."""
-        batch = pt.tensor(dtype="float64", shape=(None, len(self.start)))
-        values = (
-            interpreted([batch], vectorize_graph(self._constrained, {self._theta: batch}))(thetas)
-            if self.shapes
-            else []
-        )
-        return {rv.name: value for rv, value in zip(self.reading.hyper.free_RVs, values, strict=True)}
+        rows = [self._constrain(theta) for theta in thetas]
+        return {
+            rv.name: np.array(each)
+            for rv, each in zip(self.reading.hyper.free_RVs, zip(*rows, strict=True), strict=True)
+        }
 
     def inputs(self, theta: np.ndarray) -> Inputs:
         return self.reading.filled(self._forward(theta)[1:])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace, groups_of
 from pymc_blocknngp.distribution.draws import Draws
@@ -18,10 +19,9 @@ from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.engines.trace import build_trace, traced_variables
 from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.cloning import without_predictions
 from pymc_blocknngp.structure.reading import read_model
-
-_CORRECTED = 200  # conditionals whose means are corrected for a skewed likelihood; each costs several evaluations
 
 
 def _options(draws: int, tune: int, chains: int | None, cores: int | None, progressbar: bool) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def sample_collapsed(
     else:
         start = posterior.point(step.mode.at.theta)
         chain = pm.sample(
-            model=collapsed_model(reading),
+            model=collapsed_model(reading, posterior.marginal),
             nuts_sampler="pymc",
             initvals=start,
             random_seed=rng,
@@ -91,10 +91,10 @@ def sample_collapsed(
         )
     found = Draws.of(chain, reading.hyper)
     thetas = np.hstack([found.values[name].reshape(found.count, -1) for name in posterior.shapes])
-    groups = group_draws(thetas, found.count if reading.marginal.exact else _CORRECTED)
-    with one_blas_thread():
-        warn_of_one_sided(reading, step.mode.at.state)
-        values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, progressbar)
+    groups = group_draws(thetas, found.count if posterior.marginal.exact else budgets.CORRECTED_CONDITIONALS)
+    with one_blas_thread(), progress("Drawing", found.count, progressbar) as advance:
+        warn_of_one_sided(reading, posterior.marginal, step.mode.at.state)
+        values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, advance)
     return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], {})
 
 

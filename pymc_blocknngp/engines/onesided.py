@@ -1,12 +1,12 @@
 """Finding coefficients that the data bound on one side only, for which no normal approximation is right."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.arguments import first_rows
+from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.structure.reading import Reading
 
@@ -33,21 +33,25 @@ def _levels(labels: dict[str, pd.Categorical], rows: np.ndarray) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def warn_of_one_sided(reading: Reading, state: Any) -> None:
+def warn_of_one_sided(reading: Reading, marginal: Marginal, state: LatentState) -> None:
     """Step each vague coefficient two sds either way, with the rest following, and see if the likelihood holds."""
-    marginal = reading.marginal
-    if not isinstance(marginal, LatentMarginal) or marginal.exact or not marginal.count:
+    form = reading.form
+    if not isinstance(marginal, LatentMarginal) or marginal.exact or form.size == form.sites:
         return
-    assert isinstance(state, LatentState)
-    design, n, (pointwise, _, curvature, _) = marginal.design(state.inputs), marginal.sites, state.point.derivatives
-    reach = abs(design[:, n:]).max(axis=0).toarray().ravel() / np.sqrt(state.inputs.prior_precision)
-    information = design[:, n:].power(2).T @ np.abs(curvature) * (1 / state.inputs.prior_precision) / reach**2
+    design, n, (pointwise, _, curvature, _) = (
+        form.predictor.matrix(state.inputs.predictor),
+        form.sites,
+        state.point.derivatives,
+    )
+    sizes = abs(design[:, n:]).max(axis=0).toarray().ravel()
+    reach = sizes / np.sqrt(np.ones(form.prior.shape[0]) @ form.prior.matrix(state.inputs.prior).power(2))[n:]
+    information = design[:, n:].power(2).T @ np.abs(curvature) / sizes**2
     vague = np.flatnonzero(reach > _VAGUE)
     found, rows = [], np.zeros(len(curvature), bool)
     for some in np.array_split(vague[np.argsort(information[vague])[:_MOST]], 1 + min(len(vague), _MOST) // 16):
         units = np.zeros((design.shape[1], len(some)))
         units[n + some, np.arange(len(some))] = 1
-        columns = marginal.pattern.solve(state.factor, units) if len(some) else units
+        columns = marginal.backend.solve(state.factor, units) if len(some) else units
         for j, step in zip(some, (design @ (2 * columns / np.sqrt((columns * units).sum(axis=0)))).T, strict=True):
             if np.abs(step).max() > 1:
                 ends = (marginal.likelihood.derivatives(state.point.eta + s * step, state.inputs.psi) for s in (-1, 1))
@@ -56,7 +60,10 @@ def warn_of_one_sided(reading: Reading, state: Any) -> None:
                     found.append(j)
                     rows |= np.abs(step) > 0.5 * np.abs(step).max()
     if found:
-        names, labels = _names(reading), getattr(reading.model[reading.observed[0]].tag, "labels", {})
+        name, own = next(
+            pair for pair in zip(reading.observed, form.likelihood.rows, strict=True) if rows[pair[1]].any()
+        )
+        names, labels, rows = _names(reading), getattr(reading.model[name].tag, "labels", {}), rows[own]
         where = " and ".join(_levels(labels, rows)[:8]) or first_rows(rows)
         warnings.warn(
             f"the data bound {[names[j] for j in sorted(found)[:8]]} on one side only, as when all responses are zero, "

@@ -6,8 +6,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_blocknngp.arguments import as_generator
-from pymc_blocknngp.bridge.compat import PlainStep, interpreted
-from pymc_blocknngp.engines.completion import white_noise
+from pymc_blocknngp.bridge.compat import PlainStep
+from pymc_blocknngp.bridge.interpreter import interpreted
+from pymc_blocknngp.engines.completion import Unknowns
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.metropolis import AdaptiveProposals
 from pymc_blocknngp.engines.mode import Mode, find_mode
@@ -80,31 +81,28 @@ class _FullConditional:
     def __init__(self, model: Any) -> None:
         if later := [each.name for each in predictive_variables(model)]:
             raise ValueError(f"{later} depend on the field, which this step cannot allow for; sample_full can")
-        reading = read_model(model)
-        if not reading.marginal.exact:
+        reading = read_model(model, laplace=False)
+        if not reading.form.likelihood.quadratic:
             raise ValueError(
                 f"the likelihood of {reading.observed} is not Normal with the predictor as its mean, so the field "
                 "has no Gibbs update. sample_inla, sample_collapsed and pm.sample can fit this model."
             )
-        self.posterior, field = HyperPosterior(reading), reading.field
-        self.given = [model[name] for name in (*(rv.name for rv in reading.hyper.free_RVs), *reading.coefficients)]
-        self.given = [model.rvs_to_values[each] for each in self.given]
-        self.hyperparameters = self.given[: len(self.posterior.shapes)]
-        self.variables = [each for each in model.value_vars if each not in self.hyperparameters]
-        self.inputs = interpreted(self.given, model.replace_rvs_by_values([field.mu, field.parameters, field.nugget]))
+        self.posterior = HyperPosterior(reading)
+        self.hyperparameters = [model.rvs_to_values[model[each.name]] for each in reading.hyper.free_RVs]
+        drawn = [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in self.hyperparameters]
+        self.variables, self.names = [model.rvs_to_values[rv] for rv in drawn], [rv.name for rv in drawn]
+        self.unknowns, values = Unknowns(reading, drawn), [rv.type() for rv in drawn]
+        transforms = [model.rvs_to_transforms[rv] for rv in drawn]  # only a sum to zero has one
+        self.transform = interpreted(
+            values, [x if t is None else t.forward(x) for x, t in zip(values, transforms, strict=True)]
+        )
 
     def draw(self, at: Evaluation, rng: np.random.Generator) -> Point:
-        reading, n = self.posterior.reading, self.posterior.marginal.sites
-        z, field = reading.marginal.sampler(at.state, rng)(1, None)[0], reading.field
-        point = reading.split(z[n:])
-        if n:
-            known = self.posterior.point(at.theta) | point
-            mu, parameters, nugget = self.inputs(*(known[each.name] for each in self.given))
-            if field.white is None:
-                point[field.name] = mu + z[:n]
-            else:
-                point[field.white.name] = white_noise(field, parameters, nugget, z[:n])
-        return point
+        found = self.unknowns(
+            self.posterior.constrained(at.theta[None]), self.posterior.marginal.sampler(at.state, rng)(1)
+        )
+        values = self.transform(*(found[name][0] for name in self.names))
+        return {each.name: value for each, value in zip(self.variables, values, strict=True)}
 
 
 class FieldGibbs(_Step):

@@ -47,17 +47,23 @@ class Extension:
         rows, tree = self.levels[level]
         return rows[nearest(tree, points, count)]
 
+    def cells(self, new_sites: np.ndarray, size: int) -> list[np.ndarray]:
+        """The rows of compact groups of up to `size` new sites."""
+        order, count = canonical_order(new_sites), -(-len(new_sites) // size)
+        return [order[rows] for rows in kd_cells(self._points(new_sites[order]), count).split()] if count else []
+
+    def piece(self, new_sites: np.ndarray, rows: np.ndarray) -> Piece:
+        """Some rows of the new sites, each conditioned on fitted sites only."""
+        blocks, parents = self._blocks(self._points(new_sites[rows]))
+        fitted, local = np.unique(parents.rows, return_inverse=True)
+        sites, own = (
+            np.vstack([self.graph.sites[fitted], new_sites[rows]]),
+            Ragged(blocks.rows + len(fitted), blocks.sizes),
+        )
+        return Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, rows)
+
     def pieces(self, new_sites: np.ndarray, size: int) -> list[Piece]:
-        """Compact groups of up to `size` new sites, each site conditioned on fitted sites only."""
-        pieces, order = [], canonical_order(new_sites)
-        points = self._points(new_sites[order])
-        for rows in kd_cells(points, -(-len(points) // size)).split() if len(points) else []:
-            blocks, parents = self._blocks(points[rows])
-            fitted, local = np.unique(parents.rows, return_inverse=True)
-            sites = np.vstack([self.graph.sites[fitted], new_sites[order[rows]]])
-            own = Ragged(blocks.rows + len(fitted), blocks.sizes)
-            pieces.append(Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, order[rows]))
-        return pieces
+        return [self.piece(new_sites, rows) for rows in self.cells(new_sites, size)]
 
     def joint(self, new_sites: np.ndarray) -> Piece:
         """All the new sites, in blocks that also have earlier new sites as parents."""

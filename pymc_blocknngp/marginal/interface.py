@@ -1,54 +1,124 @@
-"""What the two forms share: their numeric inputs, and the prior of the coefficients."""
+"""What a marginal is given, and what it gives.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+The unknowns z are the latent fields, one after another, and then the coefficients. Their joint density with the data is
+
+    Π N(w_k | 0, Q_k⁻¹) · Π N(residual_j(z) | 0, Q_j⁻¹) · N(prior(z) | 0, I) · exp ℓ(predictor(z)),
+
+with a residual for each variable in the response form, and all three kinds of map affine in z.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of
+from pymc_blocknngp.marginal.design import Affine, Design
+from pymc_blocknngp.marginal.likelihood import Likelihood
 
-class Inputs(NamedTuple):
-    """All that the hyperparameters decide, or a gradient for it.
 
-    The predictor is η = offset + Az, with z = (field, coefficients) and `weights` the entries of A. A flat
-    coefficient has precision zero. `psi` holds the likelihood's further inputs.
-    """
-
+class Covariance(NamedTuple):
     parameters: Any
     nugget: Any
-    prior_mean: Any
-    prior_precision: Any
-    offset: Any
-    weights: Any
-    psi: Sequence[Any] = ()
 
-    @classmethod
-    def of(cls, flat: Sequence[Any]) -> "Inputs":
-        return cls(*flat[:6], psi=tuple(flat[6:]))  # type: ignore[misc]
+
+class Process(NamedTuple):
+    """The fixed part of a `BlockNNGP`. It has a `residual` in the response form."""
+
+    graph: BlockGraph
+    program: np.ndarray
+    residual: Design | None
+
+    def problem(self, covariance: Covariance) -> tuple[np.ndarray, ...]:
+        """The kernels' first argument."""
+        return (*layout_of(self.graph), self.program, *covariance)
+
+
+class Form(NamedTuple):
+    """All that the hyperparameters leave alone. The rows of `constraints` are orthonormal, and orthogonal to z."""
+
+    latent: list[Process]
+    observed: list[Process]
+    predictor: Design
+    prior: Design
+    constraints: np.ndarray
+    likelihood: Likelihood
+
+    @property
+    def size(self) -> int:
+        return self.prior.shape[1]
+
+    @property
+    def sites(self) -> int:
+        """The number of unknowns that belong to fields."""
+        return sum(len(each.graph.sites) for each in self.latent)
+
+    def field_columns(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(each.graph.sites) for each in self.latent)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+
+class Inputs(NamedTuple):
+    """All that the hyperparameters decide, or a gradient for it. `covariances` has the latent fields' first.
+
+    `log_constant` normalises the coefficients' prior, and `psi` holds each likelihood's further inputs.
+    """
+
+    covariances: tuple[Covariance, ...]
+    predictor: Affine
+    residuals: tuple[Affine, ...]
+    prior: Affine
+    log_constant: Any
+    psi: tuple[tuple[Any, ...], ...]
 
     def flat(self) -> list[Any]:
-        return [*self[:6], *self.psi]
+        return list(_leaves(self))
+
+    def like(self, values: Iterable[Any]) -> "Inputs":
+        """Inputs of the same shape, from values in the order of `flat`."""
+        return _rebuilt(self, iter(values))
+
+    def with_offsets_of(self, other: "Inputs") -> "Inputs":
+        mine, theirs = ((each.predictor, each.prior, *each.residuals) for each in (self, other))
+        predictor, prior, *residuals = (a._replace(offset=b.offset) for a, b in zip(mine, theirs, strict=True))
+        return self._replace(predictor=predictor, prior=prior, residuals=tuple(residuals))
+
+    def has_predictor_of(self, other: "Inputs") -> bool:
+        """Whether no hyperparameter enters a predictor: inputs that none moves are always the same arrays."""
+        mine, theirs = (_leaves((each.predictor, each.residuals)) for each in (self, other))
+        is_same = all(a is b for a, b in zip(mine, theirs, strict=True))
+        return is_same and np.array_equal(self.prior.offset, other.prior.offset)
 
 
-# Gives so many draws of z, a row each. With a function from a draw's number to its own inputs, each is for those.
-Sampler = Callable[[int, Callable[[int], Inputs] | None], np.ndarray]
+def _leaves(tree: Any) -> Iterator[Any]:
+    for each in tree:
+        yield from _leaves(each) if isinstance(each, tuple) else [each]
 
 
-def same_predictor(first: Inputs, second: Inputs) -> bool:
-    """Whether no hyperparameter enters the predictor: inputs that none moves are always the same arrays."""
-    return all(getattr(first, name) is getattr(second, name) for name in ("offset", "weights", "prior_mean"))
+def _rebuilt(tree: Any, values: Iterator[Any]) -> Any:
+    parts = [_rebuilt(each, values) if isinstance(each, tuple) else next(values) for each in tree]
+    return getattr(tree, "_make", tuple)(parts)
 
 
-def coefficient_logp(inputs: Inputs, beta: np.ndarray) -> float:
-    """log p(β) + (p/2) log 2π, with density one for a flat coefficient."""
-    precision = inputs.prior_precision
-    constants = np.log(np.where(precision == 0, 2 * np.pi, precision))
-    return 0.5 * float((constants - precision * (beta - inputs.prior_mean) ** 2).sum())
+Member = Callable[[int], Inputs]  # from a draw's number to its own inputs
 
 
-def coefficient_gradients(
-    inputs: Inputs, beta: np.ndarray, variance: np.ndarray, shift: np.ndarray | float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The marginal's gradient for the prior's mean and precision, from β's mode, variance and skew `shift`."""
-    precision, distance = inputs.prior_precision, beta - inputs.prior_mean
-    by_precision = 0.5 * (1 / np.where(precision == 0, np.inf, precision) - distance**2 - variance) - shift * distance
-    return precision * (distance + shift), by_precision
+class Sampler(Protocol):
+    def __call__(self, count: int, member: Member | None = None, first: int = 0) -> np.ndarray:
+        """So many draws of z from its entry `first` on, a row each; with a `member`, each for its own inputs."""
+
+
+class Marginal(Protocol):
+    """A state has the attributes `logp` and `inputs`. Costs are about seconds, and budget work without a clock."""
+
+    form: Form
+    exact: bool
+    cost: float
+    conditional_cost: float
+
+    def evaluate(self, inputs: Inputs, start: Any = None, tolerance: float = 1e-3) -> Any:
+        """The state at these inputs, or None where the density is zero. An earlier state may save work."""
+
+    def gradient(self, state: Any) -> Inputs: ...
+
+    def sampler(self, state: Any, rng: np.random.Generator) -> Sampler: ...

@@ -1,4 +1,4 @@
-"""A model's log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself."""
+"""A log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself."""
 
 import functools
 import warnings
@@ -9,18 +9,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import CALLING, double_precision
-from pymc_blocknngp.bridge.symbolic import Tensor, frontier, shape_of, substitute
-
-
-@double_precision()
-def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Numba will use object mode")  # for polygamma; the user can do nothing
-        return pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+from pymc_blocknngp.bridge.interpreter import interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor
 
 
 class Derivatives(NamedTuple):
@@ -32,106 +25,131 @@ class Derivatives(NamedTuple):
     skew: np.ndarray
 
 
-class NormalLikelihood:
+class NormalPart:
     """N(y | η, σ²), for which Laplace's approximation is exact. Its further inputs ψ are y and σ."""
 
     quadratic = True
 
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
+        return -0.5 * (((psi[0] - eta) / psi[1]) ** 2 + np.log(2 * np.pi)) - np.log(psi[1])
+
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
-        y, sigma = psi
-        z = (y - eta) / sigma
-        return Derivatives(-0.5 * (z**2 + np.log(2 * np.pi)) - np.log(sigma), z / sigma, sigma**-2, np.zeros(len(y)))
+        curvature = psi[1] ** -2
+        return Derivatives(self.pointwise(eta, psi), (psi[0] - eta) * curvature, curvature, np.zeros(len(eta)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
-        """The gradient for ψ of ℓ − ½ v·W + shift·g, where `shift` is zero."""
+        """The gradient for ψ of ℓ − ½ v·W + shift·g."""
         y, sigma = psi
-        return [None, ((y - eta) ** 2 + v) / sigma**3 - 1 / sigma]
+        return [None, ((y - eta) * (y - eta - 2 * shift) + v) / sigma**3 - 1 / sigma]
 
 
-class ModelLikelihood:
-    """Any other likelihood, compiled in Numba mode on first use."""
+class ModelPart:
+    """Any other likelihood: a graph of η, which has `size` entries, and of ψ, some of which are `moving`."""
 
     quadratic = False
 
-    def __init__(self, eta: Tensor, psi: list[Tensor], moving: list[bool], pointwise: Tensor) -> None:
-        self.eta, self.psi, self.moving, self.pointwise = eta, psi, moving, pointwise
+    def __init__(self, size: int, eta: Tensor, psi: list[Tensor], moving: list[bool], terms: Tensor) -> None:
+        self.size, self.eta, self.psi, self.moving, self.terms = size, eta, psi, moving, terms
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModelLikelihood, (self.eta, self.psi, self.moving, self.pointwise)
+        return ModelPart, (self.size, self.eta, self.psi, self.moving, self.terms)
+
+    @double_precision()
+    def _function(self, more: list[Tensor], outputs: list[Tensor]) -> Any:
+        inputs = [self.eta, *self.psi, *more]
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            if self.size < budgets.COMPILED_ROWS:
+                return interpreted(inputs, outputs)
+            warnings.filterwarnings("ignore", "Numba will use object mode")  # for polygamma; the user can do nothing
+            function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+
+        def call(*arguments: Any) -> Any:
+            with CALLING:
+                return function(*arguments)
+
+        return call
 
     @functools.cached_property
     def _symbolic(self) -> list[Tensor]:
-        outputs = [self.pointwise]
-        for sign in (1, -1, 1):  # the Hessian is diagonal, so the gradient of a sum gives each entry's derivative
+        # The Hessian is diagonal, so the gradient of a sum gives each entry's derivative.
+        outputs = [self.terms, rewrite_pregrad(pt.grad(self.terms.sum(), self.eta, disconnected_inputs="ignore"))]
+        for sign in (-1, 1):
             outputs.append(sign * pt.grad(outputs[-1].sum(), self.eta, disconnected_inputs="ignore"))
         return outputs
 
     @functools.cached_property
+    def _value(self) -> Any:
+        return interpreted([self.eta, *self.psi], [self.terms])
+
+    @functools.cached_property
     def _forward(self) -> Any:
-        return _compile([self.eta, *self.psi], self._symbolic)
+        return self._function([], self._symbolic)
 
     @functools.cached_property
     def _reverse(self) -> Any:
         (pointwise, slope, curvature, _), v, shift = self._symbolic, pt.dvector(), pt.dvector()
         total = pointwise.sum() - 0.5 * (v * curvature).sum() + (shift * slope).sum()
         wanted = [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
-        gradients = pt.grad(total, wanted, disconnected_inputs="ignore")
-        return _compile([self.eta, *self.psi, v, shift], gradients)
+        return self._function([v, shift], pt.grad(total, wanted, disconnected_inputs="ignore"))
+
+    def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
+        return self._value(eta, *psi)[0]
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
-        with CALLING:
-            return Derivatives(*(np.ascontiguousarray(each, float) for each in self._forward(eta, *psi)))
+        return Derivatives(*(np.ascontiguousarray(each, float) for each in self._forward(eta, *psi)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
         """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""
-        with CALLING:
-            gradients = iter(self._reverse(eta, *psi, v, shift) if any(self.moving) else ())
+        gradients = iter(self._reverse(eta, *psi, v, shift) if any(self.moving) else ())
         return [next(gradients) if moves else None for moves in self.moving]
 
 
-Likelihood = NormalLikelihood | ModelLikelihood
+Part = NormalPart | ModelPart
 
 
-def _placeholder(variable: Tensor) -> Tensor:
-    """An input of any length, so that one cached compilation serves other data too."""
-    if not isinstance(variable.type, pt.TensorType):
-        return variable.type()
-    return pt.tensor(dtype=variable.dtype, shape=[1 if size == 1 else None for size in variable.type.shape])
+class Likelihood:
+    """The likelihoods of several observed variables, whose predictors lie one after another in η."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        ends = np.cumsum([0, *(each.size for each in parts)]).tolist()
+        self.parts, self.rows = parts, list(map(slice, ends, ends[1:]))
+        self.quadratic = all(each.quadratic for each in parts)
+
+    def each(self, psi: Sequence[Any]) -> Any:
+        return zip(self.parts, self.rows, psi, strict=True)
+
+    def derivatives(self, eta: np.ndarray, psi: Sequence[Any]) -> Derivatives:
+        found = [part.derivatives(eta[rows], own) for part, rows, own in self.each(psi)] or [Derivatives(*[eta] * 4)]
+        return found[0] if len(found) == 1 else Derivatives(*map(np.concatenate, zip(*found, strict=True)))
+
+    def pullback(self, eta: np.ndarray, psi: Sequence[Any], v: np.ndarray, shift: np.ndarray) -> tuple[Any, ...]:
+        return tuple(tuple(part.pullback(eta[rows], own, v[rows], shift[rows])) for part, rows, own in self.each(psi))
 
 
-def read_likelihood(
-    observed: list[Tensor], data: list[Tensor], predictors: list[Tensor], parameters: list[Tensor]
-) -> tuple[Likelihood, list[Tensor]]:
-    """The likelihood of `observed` variables that depend on their `predictors`, and its further inputs ψ."""
-    shapes = [shape_of(each) or () for each in predictors]
-    if all(
-        isinstance(rv.owner.op, pm.Normal) and rv.owner.inputs[2] is eta and shape_of(y) == shape
-        and eta not in ancestors([rv.owner.inputs[3]])
-        for rv, y, eta, shape in zip(observed, data, predictors, shapes, strict=True)
-    ):  # fmt: skip
-        sigmas = [pt.broadcast_to(rv.owner.inputs[3], shape) for rv, shape in zip(observed, shapes, strict=True)]
-        return NormalLikelihood(), [
-            pt.concatenate([each.astype("float64").ravel() for each in group]) for group in (data, sigmas)
-        ]
+def entries_of_observations(part: Part, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray | None:
+    """The entry of η on which each observation depends, or None if some observation has several.
 
-    joined, start, terms = pt.dvector("eta"), 0, []
-    inputs = {each: each.type() for each in parameters}
-    for rv, y, eta, shape in zip(observed, data, predictors, shapes, strict=True):
-        size = int(np.prod(shape))
-        own = joined if len(observed) == 1 else joined[start : start + size]
-        own = own if len(shape) == 1 and size > 1 else own.reshape(shape)
-        terms.append(pm.logp(substitute([rv], inputs | {eta: own.astype(eta.dtype)})[0], y).ravel())
-        start += size
-    pointwise = rewrite_pregrad(pt.concatenate(terms) if len(terms) > 1 else terms[0])
+    They differ from the observations' own numbers when an index or a broadcast stands outside the link. Each binary
+    digit of the entries' numbers is tried in turn, by moving those that have it and those that do not.
+    """
+    numbers = np.arange(len(eta))
+    if part.quadratic:
+        return numbers
+    base, nudged = part.pointwise(eta, psi), eta + np.random.default_rng(0).uniform(0.05, 0.2, len(eta))
+    entries, moves = np.zeros(len(base), np.int64), np.zeros(len(base), bool)
 
-    arrays = [each for each in ancestors([pointwise]) if isinstance(each, Constant) and np.size(each.data) > 16]
-    holders = {each: _placeholder(each) for each in arrays}
-    (pointwise,) = substitute([pointwise], holders)
-    further = frontier([pointwise], [joined])
-    psi = [_placeholder(each) for each in further]
-    (pointwise,) = substitute([pointwise], dict(zip(further, psi, strict=True)))
-    moving = [
-        each.dtype.startswith("float") and not set(ancestors([each])).isdisjoint(inputs.values()) for each in further
-    ]
-    originals = substitute(further, {new: old for old, new in (holders | inputs).items()})
-    return ModelLikelihood(joined, psi, moving, pointwise), originals
+    @np.errstate(all="ignore")
+    def changed(some: np.ndarray) -> np.ndarray:
+        found = part.pointwise(np.where(some, nudged, eta), psi)
+        return (np.abs(found - base) > 1e-13 * np.abs(base)) | (np.isfinite(found) != np.isfinite(base))
+
+    for digit in range(max(len(eta) - 1, 1).bit_length()):
+        ones, zeros = (changed((numbers >> digit) & 1 == bit) for bit in (1, 0))
+        if (ones & zeros).any():
+            return None
+        entries |= ones.astype(np.int64) << digit
+        moves |= ones | zeros
+    return numbers if len(base) == len(eta) and (entries == numbers)[moves].all() else entries

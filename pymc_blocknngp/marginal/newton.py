@@ -1,7 +1,7 @@
 """Newton's method for the mode of the field and coefficients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,14 +25,12 @@ class Objective(NamedTuple):
     """The log posterior `at` a point; H's factor for a curvature W, or None; a solve with it; and z ↦ Az."""
 
     at: Callable[[np.ndarray], Point]
-    factorize: Callable[[np.ndarray], np.ndarray | None]
-    solve: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    factorize: Callable[[np.ndarray], Any]
+    solve: Callable[[Any, np.ndarray], np.ndarray]
     predictor: Callable[[np.ndarray], np.ndarray]
 
 
-def maximise(
-    objective: Objective, z: np.ndarray, factor: np.ndarray | None, tolerance: float
-) -> tuple[Point, np.ndarray] | None:
+def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float) -> tuple[Point, Any] | None:
     """The mode, to `tolerance` in H's norm, and H's factor there; None if there is none to be found.
 
     A factor, which may come from other hyperparameters, is reused for as long as it makes quick progress,

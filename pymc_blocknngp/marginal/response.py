@@ -1,15 +1,14 @@
-"""The response form with its coefficients integrated out, by generalised least squares."""
+"""One variable in the response form, with a few coefficients integrated out by generalised least squares."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import linalg
 
-from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.marginal.interface import Inputs, Sampler, coefficient_gradients, coefficient_logp, same_predictor
+from pymc_blocknngp.marginal.design import Affine, Design
+from pymc_blocknngp.marginal.interface import Covariance, Form, Inputs, Member, Sampler
 from pymc_blocknngp.numerics.density import quadratic_forms
 from pymc_blocknngp.runtime.memory import check_memory
 
@@ -26,100 +25,115 @@ class ResponseState(NamedTuple):
 class ResponseMarginal:
     """log ∫ N(η | 0, Q⁻¹) p(β) dβ, where η = offset + Xβ is the mean less the data."""
 
-    exact, sites = True, 0
+    exact = True
 
-    def __init__(self, field: Field, columns: np.ndarray, count: int) -> None:
-        self.layout, self.program, self.columns, self.count = (
-            layout_of(field.graph),
-            field.covariance.program,
-            columns,
-            count,
-        )
+    def __init__(self, form: Form) -> None:
+        self.form, self.count, (self.process,) = form, form.size, form.observed
+        assert self.process.residual is not None
+        self.design: Design = self.process.residual
+        layout, self.rows = layout_of(self.process.graph), self.design.shape[0]
         check_memory(
-            8.0 * (count + 1) * (len(self.layout.members) + 4 * len(columns) + 128 * count),
-            f"the response form with {count:,} coefficients",
+            8.0 * (self.count + 1) * (len(layout.members) + 4 * self.rows + 128 * self.count),
+            f"the response form with {self.count:,} coefficients",
             "Use the latent form, which keeps them sparse.",
         )
-        self.cost = self.conditional_cost = self.layout.cost() * (1 + count / 50) * (1 if len(self.program) else 10)
-        self.rows = len(columns)
+        self.cost = layout.cost() * (1 + self.count / 50) * (1 if len(self.process.program) else 10)
+        self.conditional_cost = self.cost
         self._prepared: tuple[Any, ...] = (None, None)
 
     def values(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """(η, X) at the least-squares β, and that β. Large means would otherwise cancel in the Gram matrix."""
-        offset, weights, *result = self._prepared
-        if offset is not inputs.offset or weights is not inputs.weights:
-            n, k = self.columns.shape
-            entries = inputs.weights.ravel(), self.columns.ravel(), np.arange(n + 1) * k
-            x = sp.csr_matrix(entries, (n, self.count)).toarray()
+        (multipliers, offset, *result), (residual,) = self._prepared, inputs.residuals
+        if offset is not residual.offset or multipliers is not residual.multipliers:
+            x = self.design.matrix(residual).toarray()
             scale = np.sqrt((x**2).sum(axis=0)) + 1e-300
-            normal = np.nan_to_num((x / scale).T @ np.column_stack([x / scale, inputs.offset]))
+            normal = np.nan_to_num((x / scale).T @ np.column_stack([x / scale, residual.offset]))
             start = -np.linalg.lstsq(normal[:, :-1], normal[:, -1], rcond=1e-13)[0] / scale
-            result = [np.column_stack([inputs.offset + x @ start, x]), start]
-            self._prepared = (inputs.offset, inputs.weights, *result)
+            result = [np.column_stack([residual.offset + x @ start, x]), start]
+            self._prepared = (*residual, *result)
         return result[0], result[1]
 
-    def _start(self, inputs: Inputs) -> np.ndarray:
+    def start(self, inputs: Inputs) -> np.ndarray:
         return self.values(inputs)[1]
 
-    def _forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
+    def forms(self, inputs: Inputs, mix: np.ndarray | None) -> tuple[Any, ...]:
         """`quadratic_forms` of the values; with a `mix`, of their product with it, and with the gradient."""
-        problem, values = (*self.layout, self.program, inputs.parameters, inputs.nugget), self.values(inputs)[0]
+        problem, values = self.process.problem(inputs.covariances[0]), self.values(inputs)[0]
         return quadratic_forms(problem, values if mix is None else values @ mix, mix is not None)
 
+    def _given(self, inputs: Inputs, beta: np.ndarray, gram: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The Cholesky factor of β's precision, its inverse's root, and the step from `beta` to the mode."""
+        prior = self.form.prior.matrix(inputs.prior).toarray()
+        lower = linalg.cholesky(gram + prior.T @ prior, lower=True)
+        root = linalg.solve_triangular(lower, np.eye(self.count), lower=True).T
+        return lower, root, -root @ (root.T @ (prior.T @ (inputs.prior.offset + prior @ beta) + pull))
+
     def evaluate(self, inputs: Inputs, start: Any = None, tolerance: float = 0.0) -> ResponseState | None:
-        beta, (log_det, gram, *_) = self._start(inputs), self._forms(inputs, None)
+        beta, (log_det, gram, *_) = self.start(inputs), self.forms(inputs, None)
         try:
-            lower = linalg.cholesky(gram[1:, 1:] + np.diag(inputs.prior_precision), lower=True)
+            lower, root, step = self._given(inputs, beta, gram[1:, 1:], gram[0, 1:])
         except ValueError:  # not positive definite, or not finite
             return None
-        root = linalg.solve_triangular(lower, np.eye(self.count), lower=True).T
-        step = root @ (root.T @ (inputs.prior_precision * (inputs.prior_mean - beta) - gram[0, 1:]))
-        mix = np.append(1, step)
-        logp = -0.5 * (log_det + mix @ gram @ mix + self.rows * np.log(2 * np.pi))
-        logp += coefficient_logp(inputs, beta + step) - np.log(np.diag(lower)).sum()
+        mix, white = np.append(1, step), inputs.prior.offset + self.form.prior.matrix(inputs.prior) @ (beta + step)
+        logp = -0.5 * (log_det + mix @ gram @ mix + self.rows * np.log(2 * np.pi) + white @ white)
+        logp += inputs.log_constant - np.log(np.diag(lower)).sum()
         return ResponseState(float(logp), inputs, beta + step, root) if np.isfinite(logp) else None
 
     def gradient(self, state: ResponseState) -> Inputs:
-        """That of the density with S = E[ηηᵀ] = η̂η̂ᵀ + (X root)(X root)ᵀ."""
+        """That of the density with S = E[ηηᵀ] = η̂η̂ᵀ + (X root)(X root)ᵀ, and likewise for the prior's rows."""
         _, inputs, mode, root = state
-        mix = linalg.block_diag(1.0, root)
-        mix[1:, 0] = mode - self._start(inputs)
-        *_, by_parameters, by_nugget, by_values = self._forms(inputs, mix)
-        by_prior = coefficient_gradients(inputs, mode, (root**2).sum(axis=1))
-        if by_values is None:  # on a cluster, where the offset and X are fixed
-            return Inputs(by_parameters, by_nugget, *by_prior, None, None)
-        by_weights = np.take_along_axis(by_values @ np.vstack([mode, root.T]), self.columns, axis=1)
-        return Inputs(by_parameters, by_nugget, *by_prior, by_values[:, 0], by_weights)
+        mix, moments = linalg.block_diag(1.0, root), np.vstack([mode, root.T])
+        mix[1:, 0] = mode - self.start(inputs)
+        *_, by_parameters, by_nugget, by_values = self.forms(inputs, mix)
+        by_white = -(self.form.prior.matrix(inputs.prior) @ moments.T)
+        by_white[:, 0] -= inputs.prior.offset
+
+        def pulled_back(design: Design, by_rows: np.ndarray | None) -> Affine:
+            if by_rows is None:  # on a cluster, where the offset and X are fixed
+                return Affine(None, None)
+            rest = (by_rows @ moments)[design.rows(), design.columns] if design.moves else 0.0
+            return design.gradient(by_rows[:, 0], rest=rest)
+
+        return inputs._replace(
+            covariances=(Covariance(by_parameters, by_nugget),),
+            residuals=(pulled_back(self.design, by_values),),
+            prior=pulled_back(self.form.prior, by_white),
+            log_constant=np.ones(()),
+        )
 
     def sampler(self, state: ResponseState, rng: np.random.Generator) -> Sampler:
         """Its draws come in opposite pairs, for an exact mean."""
 
-        def draw(count: int, member: Callable[[int], Inputs] | None = None) -> np.ndarray:
+        def draw(count: int, member: Member | None = None, first: int = 0) -> np.ndarray:
             white = rng.normal(size=((count + 1) // 2, self.count))
-            white, first = np.vstack([white, -white])[:count], member(0) if member else state.inputs
-            if member is None or not self.count or same_predictor(first, state.inputs):
-                return state.mode + white @ state.root.T
+            white = np.vstack([white, -white])[:count]
+            if member is None or not self.count or member(0).has_predictor_of(state.inputs):
+                return (state.mode + white @ state.root.T)[:, first:]
             carry = self._carrier(state)
-            return np.array([carry(member(k), white[k]) for k in range(count)])
+            return np.array([carry(member(k), white[k])[first:] for k in range(count)])
 
         return draw
 
     def _carrier(self, state: ResponseState) -> Callable[[Inputs, np.ndarray], np.ndarray]:
-        """Draws β for other inputs. While X is the state's with its columns scaled, the state's QX serves."""
-        values = self.values(state.inputs)[0]
-        x, weighted = values[:, 1:], -self._forms(state.inputs, np.eye(self.count + 1))[-1][:, 1:]
-        gram, weights = x.T @ weighted, state.inputs.weights
-        norms = np.bincount(self.columns.ravel(), weights.ravel() ** 2, self.count)
+        """Draws β for other inputs. While X is the state's with its columns scaled, its products with Q serve."""
+        (residual,), columns = state.inputs.residuals, self.design.columns
+        _, gram, _, _, weighted = self.forms(state.inputs, np.eye(self.count + 1))
+        start, entries = self.start(state.inputs), self.design.matrix(residual).data
+        norms = np.bincount(columns, entries**2, self.count) + 1e-300
 
         def carry(inputs: Inputs, white: np.ndarray) -> np.ndarray:
-            scale = np.bincount(self.columns.ravel(), (weights * inputs.weights).ravel(), self.count) / (norms + 1e-300)
-            if not np.allclose(weights * scale[self.columns], inputs.weights, rtol=1e-9, atol=0):
-                if (own := self.evaluate(inputs)) is None:
-                    raise RuntimeError("the coefficients have no posterior at one of the draws; try pm.sample")
-                return own.mode + own.root @ white
-            lower = linalg.cholesky(scale[:, None] * gram * scale + np.diag(inputs.prior_precision), lower=True)
-            pull = inputs.prior_precision * (inputs.prior_mean - state.mode)
-            pull -= scale * ((inputs.offset + x @ (scale * state.mode)) @ weighted)
-            return state.mode + np.linalg.solve(lower.T, np.linalg.solve(lower, pull) + white)
+            (own,), scale = inputs.residuals, np.ones(self.count)
+            if self.design.moves:
+                others = self.design.matrix(own).data
+                scale = np.bincount(columns, entries * others, self.count) / norms
+                if not np.allclose(entries * scale[columns], others, rtol=1e-9, atol=0):
+                    if (found := self.evaluate(inputs)) is None:
+                        raise RuntimeError("the coefficients have no posterior at one of the draws; try pm.sample")
+                    return found.mode + found.root @ white
+            pull = gram[1:, 0] + gram[1:, 1:] @ (scale * state.mode - start)
+            if own.offset is not residual.offset:
+                pull -= (own.offset - residual.offset) @ weighted[:, 1:]
+            _, root, step = self._given(inputs, state.mode, scale[:, None] * gram[1:, 1:] * scale, scale * pull)
+            return state.mode + step + root @ white
 
         return carry

@@ -93,25 +93,33 @@ def factor_diagonal(table: Table) -> np.ndarray:
 
 
 @kernel
-def expected_gradient(
-    members: Index, table: Table, factors: Vector, positions: Index, covariance: Vector, pair: Matrix
-) -> np.ndarray:
-    """−SU, the gradient of −½ tr(SQ) for the factors, with S = Σ + abᵀ + baᵀ and `pair` = (a, b).
-
-    `covariance` holds Σ at the `positions` of Q's entries.
-    """
-    out, most, e = np.empty(len(factors)), 8 * survey(table)[0], 0
-    square, a, b = np.empty(most * most), np.empty(most), np.empty(most)
+def expected_gradient(table: Table, factors: Vector, positions: Index, covariance: Vector) -> np.ndarray:
+    """−ΣU, the gradient of −½ tr(ΣQ) for the factors. `covariance` holds Σ at the `positions` of Q's entries."""
+    out, square, e = np.zeros(len(factors)), np.empty((8 * survey(table)[0]) ** 2), 0
     for k in range(len(table) - 1):
-        start, parents, own = block_shape(table, k)
+        _, parents, own = block_shape(table, k)
         size = parents + own
         for i in range(size):
-            a[i], b[i] = pair[0, members[start + i]], pair[1, members[start + i]]
             for j in range(i + 1):
-                square[i * size + j] = square[j * size + i] = covariance[positions[e + j]] + a[i] * b[j] + b[i] * a[j]
+                square[i * size + j] = square[j * size + i] = covariance[positions[e + j]]
             e += i + 1
         multiply(False, False, size, own, size, -1.0, square, factors[table[k, FACTOR] :], 0.0, out[table[k, FACTOR] :])
     return out
+
+
+@kernel
+def subtract_outer(members: Index, table: Table, factors: Vector, a: Vector, b: Vector, out: OutVector) -> None:
+    """Subtract (abᵀ + baᵀ)U, block by block."""
+    most, most_own, _ = survey(table)
+    pair, turned, products = np.empty(16 * most), np.empty(16 * most), np.empty(2 * most_own)
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        size, at = parents + own, table[k, FACTOR]
+        for i in range(size):
+            pair[2 * i] = turned[2 * i + 1] = a[members[start + i]]
+            pair[2 * i + 1] = turned[2 * i] = b[members[start + i]]
+        multiply(True, False, 2, own, size, 1.0, turned, factors[at:], 0.0, products)
+        multiply(False, False, size, own, 2, -1.0, pair, products, 1.0, out[at:])
 
 
 @kernel

@@ -1,39 +1,69 @@
-"""Products with the matrix A that maps the field and coefficients to the predictor.
+"""Products with a sparse matrix A, each of whose rows adds a clique to H = AᵀWA.
 
-Row i of A has `weights[i, 0]` at one site of the field, and `weights[i, s]` at coefficient `columns[i, s]`
-for s ≥ 1. `positions[i, s]` is where a sparse matrix keeps the entry for that site and slot s.
+Row i has the entries from `starts[i]` on. Those from `splits[i]` on are in the dense corner, at `corner[e]`, and
+ascend. `positions` lists where a sparse matrix keeps each other pair: for every entry before the split in turn, its
+pairs with itself and with all later ones.
 """
 
 import numpy as np
 
-from pymc_blocknngp.numerics.compiled import Matrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.compiled import Index, Index32, Matrix, OutVector, Vector, kernel
+
+
+def pair_count(starts: np.ndarray, splits: np.ndarray) -> int:
+    sparse = splits - starts[:-1]
+    return int((sparse * (sparse + 1) // 2 + sparse * (starts[1:] - splits)).sum())
+
+
+@kernel
+def row_pairs(starts: Index, splits: Index, columns: Index32, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two columns of each pair that has a position."""
+    first, second, p = np.empty(count, np.int32), np.empty(count, np.int32), 0
+    for i in range(len(splits)):
+        for s in range(starts[i], splits[i]):
+            for t in range(s, starts[i + 1]):
+                first[p], second[p] = columns[s], columns[t]
+                p += 1
+    return first, second
 
 
 @kernel
 def add_curvature(
-    columns: Table, weights: Matrix, curvature: Vector, positions: Table, corner: Table, out: OutVector
-) -> None:
-    """Add AᵀWA to `out`. `corner` holds the positions for pairs of coefficients."""
-    for i in range(len(weights)):
-        for s in range(weights.shape[1]):
-            scaled = curvature[i] * weights[i, s]
-            out[positions[i, s]] += scaled * weights[i, 0]
-            for t in range(1, weights.shape[1] if s else 0):
-                if columns[i, t] <= columns[i, s]:
-                    out[corner[columns[i, s], columns[i, t]]] += scaled * weights[i, t]
+    starts: Index, splits: Index, corner: Index32, positions: Index, entries: Vector, weights: Vector, width: int,
+    out: OutVector,
+) -> np.ndarray:  # fmt: skip
+    """Add AᵀWA to `out`, but for the corner, whose upper triangle is returned."""
+    dense, p = np.zeros((width, width)), 0
+    for i in range(len(splits)):
+        for s in range(starts[i], splits[i]):
+            scaled = weights[i] * entries[s]
+            for t in range(s, starts[i + 1]):
+                out[positions[p]] += scaled * entries[t]
+                p += 1
+        for s in range(splits[i], starts[i + 1]):
+            scaled, row = weights[i] * entries[s], dense[corner[s]]
+            for t in range(np.uint64(s), np.uint64(starts[i + 1])):
+                row[np.uint64(corner[t])] += scaled * entries[t]
+    return dense
 
 
 @kernel
 def times_covariance(
-    columns: Table, weights: Matrix, positions: Table, corner: Table, covariance: Vector
+    starts: Index, splits: Index, corner: Index32, positions: Index, entries: Vector, covariance: Vector, dense: Matrix
 ) -> np.ndarray:
-    """AΣ on the pattern of A, for a Σ stored like `add_curvature`'s result."""
-    out = np.zeros(weights.shape)
-    for i in range(len(weights)):
-        out[i, 0] = weights[i, 0] * covariance[positions[i, 0]]
-        for s in range(1, weights.shape[1]):
-            out[i, 0] += weights[i, s] * covariance[positions[i, s]]
-            out[i, s] = weights[i, 0] * covariance[positions[i, s]]
-            for t in range(1, weights.shape[1]):
-                out[i, s] += weights[i, t] * covariance[corner[columns[i, s], columns[i, t]]]
+    """AΣ on the pattern of A, for a Σ whose corner is `dense` and whose other entries lie at the `positions`."""
+    out, p = np.zeros(len(entries)), 0
+    for i in range(len(splits)):
+        for s in range(starts[i], splits[i]):
+            out[s] += entries[s] * covariance[positions[p]]
+            for t in range(s + 1, starts[i + 1]):
+                value = covariance[positions[p + t - s]]
+                out[s] += entries[t] * value
+                out[t] += entries[s] * value
+            p += starts[i + 1] - s
+        for s in range(splits[i], starts[i + 1]):
+            total, row = 0.0, dense[corner[s]]
+            for t in range(np.uint64(splits[i]), np.uint64(starts[i + 1])):
+                total += entries[t] * row[np.uint64(corner[t])]
+            out[s] += total
     return out

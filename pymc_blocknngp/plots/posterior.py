@@ -15,7 +15,7 @@ from pymc_blocknngp.graph.sites import as_sites
 from pymc_blocknngp.graph.spatial import nearest, tree_of
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
 from pymc_blocknngp.prediction.pieces import pair_covariances
-from pymc_blocknngp.prediction.predict import fitted_values
+from pymc_blocknngp.prediction.streaming import fitted_values
 
 _STYLES: dict[str, dict[str, Any]] = {
     "mean": {"cmap": "viridis"},
@@ -95,7 +95,8 @@ def plot_variogram(
     def binned(values: np.ndarray) -> np.ndarray:
         return np.bincount(bins, values)[filled] / np.bincount(bins)[filled]
 
-    values, fitted = fitted_values(draws, chosen, 1)[2](Group(0, np.arange(draws.count))), []
+    values_of = fitted_values(draws, [chosen], 1, np.random.default_rng(0), [])[2]
+    values, fitted = values_of(Group(0, np.arange(draws.count)))[chosen.name], []
     for parameters, nugget in zip(
         *draws.evaluator([chosen.parameters, chosen.nugget])(range(draws.count)), strict=True
     ):

@@ -1,10 +1,8 @@
 """`predict`: the predictive distribution at new sites, streamed over the draws."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -13,24 +11,15 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.arguments import check_prob
 from pymc_blocknngp.bridge.compat import Trace
-from pymc_blocknngp.bridge.symbolic import Tensor, as_real, is_fixed, shape_of, value_of
-from pymc_blocknngp.cluster.client import check_client, mapper, slots
+from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, shape_of, value_of
+from pymc_blocknngp.cluster.workers import workers_of
 from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, find_field
-from pymc_blocknngp.distribution.groups import Group, group_draws
-from pymc_blocknngp.engines.given import FieldGivenDraws
-from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.graph.sites import as_new_sites
-from pymc_blocknngp.numerics.threads import one_blas_thread
-from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
-from pymc_blocknngp.prediction.pieces import krige_piece, piece_size
+from pymc_blocknngp.prediction.streaming import Summand, Target, predictive_mixture
 from pymc_blocknngp.runtime.progress import progress
-from pymc_blocknngp.structure.predictor import field_multiplier
-
-_BUDGET = 2.0  # `Layout.cost` spent on factorisations before like draws share one
-_FEWEST_GROUPS, _FEWEST_REDRAWN = 16, 6
-_BATCH = 1 << 25  # draws × sites held at once
+from pymc_blocknngp.structure.predictor import field_design, row_multipliers
 
 
 def predict(
@@ -77,17 +66,19 @@ def predict(
     scale = _multiplier(draws, chosen, pred_noise)
     noise = _noise_variance(model, chosen, scale) if pred_noise else 0.0
     mean, noise = per_site(mu, "mu", len(sites), "new site"), per_site(noise, "noise", len(sites))
-    mixture = predictive_mixture(draws, chosen, sites, mean, noise, rule, progressbar, client, scale)
+    with progress("Kriging", draws.count, progressbar) as advance:
+        target = Target(len(sites), mean, [Summand(chosen, sites, scale)], noise)
+        mixture = predictive_mixture(draws, target, rule, workers_of(client), advance)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
 
 
 def _multiplier(draws: Draws, field: Field, pred_noise: bool) -> Tensor:
     """What multiplies the field in a new observation's predictor. Otherwise it is left out, with a warning."""
-    if (multipliers := field_multiplier(draws.model, field)) is None:
+    if (found := field_design(draws.model, field)) is None or (not pred_noise and draws.missing([found[1]])):
         return 1.0
-    if not pred_noise and draws.missing([multipliers]):
-        return 1.0
-    values = draws.evaluator([multipliers])(np.linspace(0, draws.count - 1, 3).astype(int))[0]
+    design, multipliers = found
+    some = draws.evaluator([multipliers])(np.linspace(0, draws.count - 1, 3).astype(int))[0]
+    values = np.array([row_multipliers(design, each) for each in some])
     if np.allclose(values, 1, rtol=1e-12, atol=0):
         return 1.0
     if not pred_noise:
@@ -102,7 +93,8 @@ def _multiplier(draws: Draws, field: Field, pred_noise: bool) -> Tensor:
             f"pred_noise=True needs the multiplier of '{field.name}' at the new sites, but it differs from row to "
             "row; use `conditional` to draw new observations"
         )
-    return multipliers[0]
+    first = np.flatnonzero(np.diff(design.pattern.indptr))[0]
+    return (design.mixing[design.rows() == first].toarray().sum(axis=0) * multipliers).sum()
 
 
 def _noise_variance(model: Any, field: Field, scale: Tensor) -> Tensor:
@@ -123,77 +115,3 @@ def _noise_variance(model: Any, field: Field, scale: Tensor) -> Tensor:
             "leave it out and add that variance to sd**2"
         )
     return variance
-
-
-def fitted_values(draws: Draws, field: Field, most: int) -> tuple[np.ndarray, int, Callable[[Group], np.ndarray]]:
-    """The draws' features, the most groups, and a group's zero-mean field or residuals, shape (draws, sites)."""
-    if field.data is not None or not draws.missing([field.variable]):
-        evaluate = draws.evaluator([field.variable - field.mu])
-        return draws.covariance_features(field), most, lambda group: evaluate(group.members)[0]
-    given = FieldGivenDraws(draws, field)
-    affordable = int(0.8 * _BUDGET / given.marginal.conditional_cost)
-    most = max(_FEWEST_REDRAWN, min(most, affordable, draws.count // 32))
-    return given.features(draws, field), most, given.sampler(np.random.default_rng(0))  # so that results repeat
-
-
-class _Kriging:
-    """The loop over the draws, for any of the pieces. Its groups and batches depend on the whole job alone."""
-
-    def __init__(
-        self, draws: Draws, field: Field, pieces: list[Piece], mu: Tensor, noise: Tensor, scale: Tensor
-    ) -> None:
-        self.covariance, self.sites = field.covariance, sum(len(piece.new) for piece in pieces)
-        cost = 1e-4 + sum(piece.layout.cost() for piece in pieces) * (1 if field.covariance.template is None else 10)
-        features, most, self.values_of = fitted_values(draws, field, max(_FEWEST_GROUPS, int(_BUDGET / cost)))
-        self.covariance_of, self.new_of = (
-            draws.evaluator([field.parameters, field.nugget]),
-            draws.evaluator([mu, noise, as_real(scale).reshape((1,))]),
-        )
-        self.groups = group_draws(features, most)
-        self.batch = int(np.clip(_BATCH // (self.sites + len(field.graph.sites)), 2, 64))
-        width, self.labels = int(np.clip(2_000_000 // max(self.sites, 1), 8, 64)), np.arange(draws.count)
-        for label, component in enumerate(group_draws(features, width) if draws.count > width else []):
-            self.labels[component.members] = label
-
-    def run(self, pieces: list[Piece], advance: Callable[[int], None]) -> Mixture:
-        """The mixture at the pieces' new sites, in the pieces' order."""
-        starts = np.cumsum([0, *(len(piece.new) for piece in pieces)])
-        builder = MixtureBuilder(starts[-1], self.labels)
-        for leader, members in self.groups:
-            parameters, nugget = (each[0] for each in self.covariance_of([leader]))
-            for some in np.array_split(members, -(-len(members) // self.batch)):
-                values = self.values_of(Group(leader, some))
-                means, noises, scales = (np.broadcast_to(each, (len(some), self.sites)) for each in self.new_of(some))
-                for start, piece in zip(starts, pieces, strict=False):
-                    mean, variance = krige_piece(piece, self.covariance, parameters, nugget, values[:, piece.fitted].T)
-                    mean = scales[:, 0] * mean + means[:, piece.new].T
-                    builder.add(start, some, mean, scales[:, 0] ** 2 * variance[:, None] + noises[:, piece.new].T)
-                advance(len(some))
-        return builder.finish()
-
-
-def _run_remotely(job: bytes, pieces: list[Piece]) -> Mixture:
-    """Each task opens a copy of its own, since redrawing a field moves a random generator on."""
-    return cloudpickle.loads(job).run(pieces, lambda steps: None)
-
-
-@one_blas_thread()
-def predictive_mixture(
-    draws: Draws, field: Field, sites: np.ndarray, mu: Tensor, noise: Tensor, rule: str, progressbar: bool, client: Any,
-    scale: Tensor = 1.0,
-) -> Mixture:  # fmt: skip
-    """The distribution of mu + scale · w + N(0, noise) at `sites`."""
-    check_client(client)
-    pieces = Extension(field.graph, rule).pieces(sites, piece_size(field.covariance))
-    job = _Kriging(draws, field, pieces, mu, noise, scale)
-    if client is None or not pieces:
-        with progress("Kriging", draws.count, progressbar) as advance:
-            mixture = job.run(pieces, advance)
-    else:
-        shares = [
-            [pieces[i] for i in share]
-            for share in np.array_split(range(len(pieces)), min(len(pieces), len(slots(client))))
-        ]
-        weights, means, variances = zip(*mapper(client, cloudpickle.dumps(job))(_run_remotely, shares), strict=True)
-        mixture = Mixture(weights[0], np.vstack(means), np.vstack(variances))
-    return mixture.rows(np.argsort(np.concatenate([np.arange(0), *(piece.new for piece in pieces)])))

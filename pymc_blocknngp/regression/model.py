@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.bridge.compat import double_precision
 from pymc_blocknngp.bridge.symbolic import Tensor
@@ -27,8 +28,6 @@ COVARIANCES = {
     "matern": Matern,
     "spherical": Spherical,
 }
-_MOST_DENSE_LEVELS = 100  # of all groups together; with more, the latent form's sparse design is faster
-_LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets a thinner graph
 
 
 class Specification(NamedTuple):
@@ -59,13 +58,13 @@ def choose_form(data: Dataset, method: str, graph: BlockGraph | None) -> bool:
         if not np.array_equal(graph.sites, data.rows.sites):
             return True
     levels = sum(len(data.levels[name]) for name in data.roles.groups)
-    return data.roles.family != "gaussian" or method == "full" or levels > _MOST_DENSE_LEVELS
+    return data.roles.family != "gaussian" or method == "full" or levels > budgets.RESPONSE_LEVELS
 
 
 def default_graph(sites: np.ndarray, latent: bool, scale: np.ndarray | None) -> BlockGraph:
     sites = unique_sites(sites)[0] if latent else sites
-    if latent and len(sites) > _LARGE_LATENT:
-        return multiscale_graph(sites, block_size=16, n_neighbors=32, scale=scale)
+    if latent and len(sites) > budgets.LARGE_LATENT:
+        return multiscale_graph(sites, scale=scale, **budgets.THIN_GRAPH)
     return multiscale_graph(sites, scale=scale)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, find_field
@@ -13,7 +14,6 @@ from pymc_blocknngp.prediction.pieces import pair_covariances
 from pymc_blocknngp.regression.model import Specification, build_model, default_graph
 from pymc_blocknngp.structure.reading import read_model
 
-_ROWS = {False: 20_000, True: 3000}  # by whether the form is latent
 _STEPS = np.geomspace(1e-6, 1e3, 400)  # distances tried, in units of the present scale
 
 
@@ -22,7 +22,9 @@ def pilot_scale(data: Dataset, specification: Specification) -> np.ndarray:
     """Fit some of the rows, scale the graph by the result, and repeat until the scale settles."""
     sites, latent = data.rows.sites, specification.latent
     order = canonical_order(sites[:, -1:])
-    subset = np.sort(np.random.default_rng(0).permutation(order)[: _ROWS[latent]])
+    subset = np.sort(
+        np.random.default_rng(0).permutation(order)[: budgets.PILOT_ROWS["latent" if latent else "response"]]
+    )
     spreads = sites.std(axis=0)
     scale = np.append(np.full(len(spreads) - 1, np.linalg.norm(spreads[:-1]) or 1.0), spreads[-1] or 1.0)
     for _ in range(4):

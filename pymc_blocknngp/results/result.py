@@ -10,27 +10,26 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_floats, check_prob
 from pymc_blocknngp.bridge.compat import Trace, new_trace
-from pymc_blocknngp.cluster.client import dask_index, is_dask
+from pymc_blocknngp.cluster.routing import by_partition
+from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.datasets.dataset import Dataset, NewRows, Rows, group_variable
 from pymc_blocknngp.diagnostics import criteria
 from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
-from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import find_field
 from pymc_blocknngp.engines.trace import dataset
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.sites import as_new_sites
-from pymc_blocknngp.prediction.predict import predictive_mixture
+from pymc_blocknngp.prediction.streaming import Summand, Target, predictive_mixture
 from pymc_blocknngp.regression.model import Specification, build_model, mean_of
 from pymc_blocknngp.results import storage
 from pymc_blocknngp.results.predictive import observation_summary
+from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.tables.containers import as_table, has_index
-
-# A prediction thins the draws to go through about this many draws × sites, within these bounds.
-_WORK, _DRAWS = 30_000_000, (128, 2000)
 
 
 class Request(NamedTuple):
@@ -145,39 +144,39 @@ class Fit:
         names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
         if threshold is not None:
             rows = None
-            if np.ndim(threshold) and not is_dask(new_data):
+            if np.ndim(threshold):
                 rows = as_table(new_data, "new_data").index
                 threshold = aligned(threshold, rows, "threshold") if has_index(new_data) else threshold
             threshold = as_floats(threshold, "threshold")
             if np.isnan(threshold).any() or (threshold.ndim and (rows is None or threshold.shape != rows.shape)):
                 raise ValueError("threshold must be a number or, for a table in memory, a number for each row")
-        return self._table(new_data, Request(names, scale, prob, threshold), progressbar, client)
+        return self._table(new_data, Request(names, scale, prob, threshold), progressbar, workers_of(client))
 
-    def _table(self, new_data: Any, request: Request, progressbar: bool, client: Any) -> Any:
-        if is_dask(new_data):
-            empty = pd.DataFrame(columns=request.names, index=dask_index(new_data), dtype=float)
-            return new_data.map_partitions(
-                functools.partial(self._table, request=request, progressbar=False, client=None), meta=empty
-            )
+    def _table(self, new_data: Any, request: Request, progressbar: bool, workers: Workers) -> Any:
+        whole = functools.partial(self._in_memory, new_data, request, progressbar, workers)
+        return by_partition(new_data, request.names, whole, functools.partial(self._in_memory, request=request))
+
+    def _in_memory(self, new_data: Any, request: Request, progressbar: bool = False, workers: Any = None) -> Any:
         new = self._data.new_rows(new_data)
         if new.rows is None:
             return request.table(new, None)
         as_new_sites(new.rows.sites, self.graph.sites)
         if np.ndim(request.threshold):
             request = request._replace(threshold=request.threshold[new.complete])
-        return request.table(new, self._columns(new.rows, request, progressbar, client))
+        return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers()))
 
     def _draws(self, sites: int) -> Draws:
-        return Draws.of(self.idata, self.model).thinned(int(np.clip(_WORK // sites, *_DRAWS)))
+        return Draws.of(self.idata, self.model).thinned(int(np.clip(budgets.FIT_VALUES // sites, *budgets.FIT_DRAWS)))
 
-    def _columns(self, rows: Rows, request: Request, progressbar: bool, client: Any) -> np.ndarray:
+    def _columns(self, rows: Rows, request: Request, progressbar: bool, workers: Workers) -> np.ndarray:
         model, family, m, (_, scale, prob, threshold) = self.model, self._data.family, len(rows.sites), request
         draws, is_normal = self._draws(m + len(self.graph.sites)), self._data.roles.family == "gaussian"
         noise = sum((model[group_variable(name, "sd")] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
         if is_normal and scale == "response":
             noise = noise + model["nugget"] + rows.noise_variance
-        field, noise = find_field(model, None), per_site(noise, "noise", m)
-        link = predictive_mixture(draws, field, rows.sites, mean_of(model, rows), noise, "nearest", progressbar, client)
+        target = Target(m, mean_of(model, rows), [Summand(find_field(model, None), rows.sites)], noise)
+        with progress("Kriging", draws.count, progressbar) as advance:
+            link = predictive_mixture(draws, target, "nearest", workers, advance)
         threshold = None if threshold is None else np.broadcast_to(threshold, m)
         if is_normal or scale == "link":
             columns = link.summary(prob) | ({} if threshold is None else {"exceedance": link.exceedance(threshold)})
@@ -188,9 +187,9 @@ class Fit:
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
         draws = self._draws(len(self._data.y))
-        return new_trace(
-            {"log_likelihood": dataset(self.model, pointwise_values(draws, kind, progressbar), draws.shape)}
-        )
+        with progress("Log-likelihood", draws.count, progressbar) as advance:
+            values = pointwise_values(draws, kind, advance)
+        return new_trace({"log_likelihood": dataset(self.model, values, draws.shape)})
 
     def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
         """`lpml` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""

@@ -13,7 +13,7 @@ from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.datasets.dataset import Dataset, Roles, group_variable
 from pymc_blocknngp.formulas.formula import Formula
 from pymc_blocknngp.formulas.safety import check_safe
-from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of, scale_of
+from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of, scale_of, trusted_graph
 from pymc_blocknngp.graph.layout import FACTOR, Ragged
 from pymc_blocknngp.graph.sites import as_scale
 from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model
@@ -149,8 +149,8 @@ def _graph(arrays: xr.Dataset) -> BlockGraph:
         lists.append(Ragged(rows, sizes).split())
     graph = BlockGraph(arrays["sites"].values, *lists)
     check_memory(8.0 * layout_of(graph).table[-1, FACTOR], "its graph's factors", "Open it where there is more memory.")
-    graph.__setstate__((layout_of(graph), as_scale(arrays["scale"].values, graph.sites.shape[1])))
-    return graph
+    scale = as_scale(arrays["scale"].values, graph.sites.shape[1])
+    return trusted_graph(graph.sites, *layout_of(graph).blocks_and_parents(), scale)
 
 
 def _check_agreement(data: Dataset, specification: Specification, groups: Groups) -> None:

@@ -1,63 +1,44 @@
-"""Recognising expressions that are affine in some variables, and reading their sparse matrices."""
+"""Recognising expressions that are affine in some variables."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pytensor.scalar as ps
-import pytensor.tensor as pt
+import pytensor.sparse as sparse
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, shape_of, substitute, value_of
+from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed
+
+
+def _named(module: Any, *names: str) -> tuple[type, ...]:
+    return tuple(getattr(module, name) for name in names if hasattr(module, name))
+
 
 # Ops that only move entries about. What they do is learnt by running them on the entries' numbers.
-_MOVES = (DimShuffle, Reshape, SpecifyShape, ViewOp, basic.Alloc, basic.Join, basic.MakeVector, subtensor.Subtensor)
-_MOVES += tuple(
-    getattr(subtensor, name) for name in ("AdvancedSubtensor", "AdvancedSubtensor1") if hasattr(subtensor, name)
-)  # type: ignore[assignment]
+_MOVES = (DimShuffle, Reshape, SpecifyShape, ViewOp, Repeat, basic.Alloc, basic.Join, basic.MakeVector)
+_MOVES += (basic.ExtractDiag, *_named(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"))  # type: ignore[assignment]
+_UPDATES = _named(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_PRODUCTS = (Dot, *_named(sparse.math, "Dot", "StructuredDot"))
 
 
-class Linear(NamedTuple):
-    """Entry i of a flattened tensor is a constant plus Σ_s weights[i, s] · z[columns[i, s]]; column −1 is unused."""
-
-    columns: np.ndarray
-    weights: Tensor
-
-    def take(self, rows: np.ndarray) -> "Linear":
-        rows = rows.ravel()
-        same = len(rows) == len(self.columns) and (rows == np.arange(len(rows))).all()
-        return self if same else Linear(self.columns[rows], self.weights[rows])
-
-    def summed(self, count: int) -> "Linear":
-        """Each run of `count` rows added up."""
-        shape = len(self.columns) // count, self.columns.shape[1] * count
-        return Linear(self.columns.reshape(shape), self.weights.reshape(shape))
-
-
-def stacked(parts: list[Linear]) -> Linear:
-    """The rows of all the parts, one after another."""
-    width = max(part.columns.shape[1] for part in parts)
-    gaps = [np.zeros((len(part.columns), width - part.columns.shape[1]), int) for part in parts]
-    return Linear(
-        np.vstack([np.hstack([part.columns, gap - 1]) for part, gap in zip(parts, gaps, strict=True)]),
-        pt.concatenate([pt.concatenate([part.weights, gap], axis=1) for part, gap in zip(parts, gaps, strict=True)]),
-    )
-
-
-def constant_rows(count: int) -> Linear:
-    return Linear(np.full((count, 1), -1), pt.zeros((count, 1), dtype="float64"))
+def moved_inputs(node: Any) -> list[Tensor]:
+    if isinstance(node.op, basic.Join | basic.MakeVector):
+        return [each for each in node.inputs if each.ndim == node.inputs[-1].ndim]
+    if isinstance(node.op, Elemwise):  # a switch, or a broadcast of its second input
+        return node.inputs[1:]
+    return node.inputs[: 2 if isinstance(node.op, _UPDATES) else 1]
 
 
 def _kind(node: Any, linear: list[bool]) -> str | None:
     """How a node keeps the marked inputs linear, or None if it does not."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) and node.outputs[0].ndim == 2 else node.op
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
     scalar = op.scalar_op if isinstance(op, Elemwise) else None
     if getattr(node.outputs[0].type, "dtype", None) not in ("float64", "float32"):
         return None
@@ -65,104 +46,36 @@ def _kind(node: Any, linear: list[bool]) -> str | None:
         return "add"
     if (isinstance(scalar, ps.Mul) and sum(linear) == 1) or (isinstance(scalar, ps.TrueDiv) and not linear[1]):
         return "scale"
-    if isinstance(op, Dot) and sum(linear) == 1:
-        return "dot"
+    if isinstance(op, _PRODUCTS) and sum(linear) == 1:
+        other = node.inputs[linear.index(False)]
+        return "dot" if is_fixed(other) or not isinstance(other.type, sparse.SparseTensorType) else None
     if isinstance(op, Sum):
         return "sum"
-    if isinstance(op, _MOVES):
-        data = _moved_inputs(node)
-        return "move" if all(is_fixed(each) for each in node.inputs if each not in data) else None
+    if isinstance(node.op, CumOp) and op.mode == "add":
+        return "accumulate"
+    if isinstance(node.op, _MOVES + _UPDATES) or isinstance(scalar, ps.Switch | ps.Second):
+        data = moved_inputs(node)
+        if isinstance(scalar, ps.Second) or all(is_fixed(each) for each in node.inputs if each not in data):
+            return "increment" if not getattr(op, "set_instead_of_inc", True) else "move"
     return None
 
 
-def _moved_inputs(node: Any) -> list[Tensor]:
-    many = isinstance(node.op, basic.Join | basic.MakeVector)
-    return [each for each in node.inputs if each.ndim == node.inputs[-1].ndim] if many else node.inputs[:1]
-
-
-def _affine_nodes(outputs: list[Tensor], latents: list[Tensor]) -> Iterator[tuple[Any, str]]:
-    """The nodes, in order, whose outputs depend on the latents and are affine in them."""
-    affine, dependent = set(latents), set(latents)
-    for node in toposort(outputs, blockers=latents):
+def linear_nodes(outputs: list[Tensor], unknowns: list[Tensor]) -> Iterator[tuple[Any, str | None]]:
+    """The nodes, in order, that depend on the unknowns; each with its kind, or None if it is not affine in them."""
+    affine, dependent = set(unknowns), set(unknowns)
+    for node in toposort(outputs, blockers=unknowns):
         marks = [each in dependent for each in node.inputs]
         if any(marks):
             dependent.update(node.outputs)
-            if all(each in affine for each in node.inputs if each in dependent) and (kind := _kind(node, marks)):
-                affine.update(node.outputs)
-                yield node, kind
+            kind = _kind(node, marks) if all(each in affine for each in node.inputs if each in dependent) else None
+            affine.update(node.outputs if kind else ())
+            yield node, kind
 
 
-def affine_variables(outputs: list[Tensor], latents: list[Tensor]) -> list[Tensor]:
-    """The variables on the way to `outputs` that are affine in the latents, earliest first."""
-    return latents + [node.outputs[0] for node, _ in _affine_nodes(outputs, latents)]
+def affine_variables(outputs: list[Tensor], unknowns: list[Tensor]) -> list[Tensor]:
+    """The variables on the way to `outputs` that are affine in the unknowns, earliest first."""
+    return unknowns + [node.outputs[0] for node, kind in linear_nodes(outputs, unknowns) if kind]
 
 
-def _numbers(variable: Tensor) -> np.ndarray:
-    shape = shape_of(variable)
-    assert shape is not None
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
-def linear_parts(outputs: list[Tensor], latents: list[Tensor]) -> Linear:
-    """The matrix of affine `outputs`, flattened and joined, with respect to the latents, flattened and joined."""
-    forms, start = {}, 0
-    for latent in latents:
-        columns = start + _numbers(latent).reshape(-1, 1)
-        forms[latent], start = Linear(columns, pt.ones(columns.shape, dtype="float64")), start + len(columns)
-    for node, kind in _affine_nodes(outputs, latents):
-        forms[node.outputs[0]] = _RULES[kind](node, forms)
-    return stacked([forms[each] if each in forms else constant_rows(_numbers(each).size) for each in outputs])
-
-
-def _broadcast(variable: Tensor, node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    return forms[variable].take(np.broadcast_to(_numbers(variable), _numbers(node.outputs[0]).shape))
-
-
-def _add(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    signs = {ps.Sub: [1, -1], ps.Neg: [-1]}.get(type(node.op.scalar_op), [1] * len(node.inputs))
-    parts = [
-        (sign, _broadcast(each, node, forms)) for sign, each in zip(signs, node.inputs, strict=True) if each in forms
-    ]
-    weights = pt.concatenate([sign * part.weights for sign, part in parts], axis=1)
-    return Linear(np.hstack([part.columns for _, part in parts]), weights)
-
-
-def _scale(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    (form,) = (_broadcast(each, node, forms) for each in node.inputs if each in forms)
-    factor = node.op(*(np.float64(1) if each in forms else each for each in node.inputs))
-    return Linear(
-        form.columns, form.weights * pt.broadcast_to(factor, _numbers(node.outputs[0]).shape).reshape((-1, 1))
-    )
-
-
-def _dot(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    left, right = node.inputs
-    a, b = _numbers(left), _numbers(right)
-    a, b = np.broadcast_arrays(a.reshape(-1, 1, a.shape[-1]), b.reshape(len(b), -1).T[None])
-    form, factor = (
-        (forms[left].take(a), right.ravel()[b.ravel()])
-        if left in forms
-        else (forms[right].take(b), left.ravel()[a.ravel()])
-    )
-    return Linear(form.columns, form.weights * factor[:, None]).summed(a.shape[-1])
-
-
-def _sum(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    numbers = _numbers(node.inputs[0])
-    axes = tuple(range(numbers.ndim)) if node.op.axis is None else node.op.axis
-    rows = np.moveaxis(numbers, axes, range(-len(axes), 0))
-    return forms[node.inputs[0]].take(rows).summed(math.prod(numbers.shape[axis] for axis in axes))
-
-
-def _move(node: Any, forms: dict[Tensor, Linear]) -> Linear:
-    numbered = {}
-    parts: list[Linear] = []
-    for each in dict.fromkeys(_moved_inputs(node)):
-        numbers = _numbers(each)
-        numbered[each] = pt.constant(numbers + sum(len(part.columns) for part in parts), dtype="float64")
-        parts.append(forms[each] if each in forms else constant_rows(numbers.size))
-    rows = value_of(substitute(node.outputs, numbered)[0]).astype(np.int64)
-    return (stacked(parts) if len(parts) > 1 else parts[0]).take(rows)
-
-
-_RULES = {"add": _add, "scale": _scale, "dot": _dot, "sum": _sum, "move": _move}
+def is_affine(outputs: list[Tensor], unknowns: list[Tensor]) -> bool:
+    return all(kind for _, kind in linear_nodes(outputs, unknowns))

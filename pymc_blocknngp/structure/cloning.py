@@ -3,15 +3,28 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_blocknngp.bridge.compat import observe
+from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import Tensor, depends, is_fixed, shape_of, substitute, value_of
 from pymc_blocknngp.distribution.fields import fields_of
+
+
+def frozen_shapes(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
+    """A constant for each shape that the outputs use, and that is known."""
+    frozen = {}
+    for variable in ancestors(outputs):
+        op = variable.owner.op if variable.owner else None
+        if isinstance(op, Shape | Shape_i) and (shape := shape_of(variable.owner.inputs[0])) is not None:
+            frozen[variable] = pt.constant(shape if isinstance(op, Shape) else shape[op.i], dtype="int64")
+    return frozen
 
 
 def clone_model(
@@ -26,12 +39,9 @@ def clone_model(
     """
     initial = {rv: value for rv, value in model.rvs_to_initial_values.items() if isinstance(value, pt.Variable)}
     outputs = [*keep, *(value for rv, value in initial.items() if rv in keep), *extra]
-    frozen = {rv: model.rvs_to_values[rv] for rv in given}
+    frozen = {rv: model.rvs_to_values[rv] for rv in given} | frozen_shapes(outputs)
     for variable in ancestors(outputs):
-        op = variable.owner.op if variable.owner else None
-        if isinstance(op, Shape | Shape_i) and (shape := shape_of(variable.owner.inputs[0])) is not None:
-            frozen[variable] = pt.constant(shape if isinstance(op, Shape) else shape[op.i], dtype="int64")
-        elif isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType) and variable.name:
+        if isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType) and variable.name:
             frozen[variable] = pt.constant(variable.get_value(), dtype=variable.dtype)
     copies = dict(zip(outputs, substitute(outputs, frozen, copy_all=True), strict=True))
 
@@ -51,6 +61,16 @@ def clone_model(
             (new.potentials if variable in model.potentials else new.deterministics).append(copy)
             new.add_named_variable(copy, dims)
     return new, [copies[each] for each in extra]
+
+
+def initial_point(model: Any) -> dict[str, np.ndarray]:
+    """What `model.initial_point` gives, without compiling."""
+    values = make_initial_point_expression(
+        free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values, return_transformed=True,
+    )  # fmt: skip
+    values = interpreted([], substitute(values, frozen_shapes(values)), seed=0)()
+    return {model.rvs_to_values[rv].name: np.array(each) for rv, each in zip(model.free_RVs, values, strict=True)}
 
 
 def predictive_variables(model: Any) -> list[Tensor]:

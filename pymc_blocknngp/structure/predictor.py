@@ -1,59 +1,79 @@
-"""Finding the linear predictor through which a latent field reaches an observed variable."""
+"""Finding the linear predictor through which the unknowns reach an observed variable."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
+import pytensor.scalar as ps
+from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.bridge.symbolic import Tensor, depends, shape_of, substitute
+from pymc_blocknngp.bridge.symbolic import Tensor, depends, shape_of
 from pymc_blocknngp.distribution.fields import Field
-from pymc_blocknngp.structure.affine import affine_variables, linear_parts
+from pymc_blocknngp.marginal.design import Affine, Design
+from pymc_blocknngp.structure.affine import affine_variables, linear_nodes
+from pymc_blocknngp.structure.linear import LinearReader
+from pymc_blocknngp.structure.opening import Opened
+
+USE_NUTS = "pm.sample can fit this model."
 
 
-def _size(variable: Tensor) -> int:
+def size_of(variable: Tensor) -> int:
     return math.prod(shape_of(variable) or ())
 
 
-def find_predictor(rv: Tensor, w: Tensor) -> Tensor:
-    """The last expression that is affine in the field and through which alone the field reaches `rv`.
+def observation_count(rv: Tensor) -> int:
+    shape = shape_of(rv) or ()
+    return math.prod(shape[: len(shape) - rv.owner.op.ndim_supp])
+
+
+def find_predictor(rv: Tensor, unknowns: list[Tensor]) -> Tensor | None:
+    """The last expression that is affine in the unknowns and through which alone they reach `rv`, if there is one.
 
     It may not be wider than the observations, as `cutpoints - eta` is in an ordered likelihood.
     """
-    gates = [each for each in affine_variables([rv], [w]) if each is w or not depends([rv], w, [each])]
-    shape = shape_of(rv) or ()
-    widest = max(math.prod(shape[: len(shape) - rv.owner.op.ndim_supp]), min(map(_size, gates)))
-    return next(each for each in reversed(gates) if _size(each) <= widest)
+
+    def is_gate(gate: Tensor) -> bool:
+        reached = set(ancestors([rv], [gate]))
+        return gate in reached and reached.isdisjoint(each for each in unknowns if each is not gate)
+
+    sizes = {each: size_of(each) for each in affine_variables([rv], unknowns) if is_gate(each)}
+    widest = max(observation_count(rv), min(sizes.values(), default=0))
+    return next((each for each in reversed(sizes) if sizes[each] <= widest), None)
 
 
-def field_multiplier(model: Any, field: Field) -> Tensor | None:
-    """What multiplies a latent field in each entry of its predictors, as one vector; None if nothing does."""
-    w = pt.tensor("w", dtype="float64", shape=(len(field.graph.sites),))
+def nonlinear_error(name: str, rv: Tensor, unknowns: list[Tensor]) -> ValueError:
+    """Says how the unknowns' paths to an observed variable meet, when that is not in one predictor."""
+    used, reached = [each for each in unknowns if depends([rv], each)], set(unknowns)
+    reason = "they enter more than one of its parameters, such as its mean and its noise"
+    for node, kind in linear_nodes([rv], unknowns):
+        if kind is None and len(set(node.inputs) & reached) > 1:
+            scalar = getattr(node.op, "scalar_op", None)
+            if isinstance(scalar, ps.Mul | ps.TrueDiv | ps.Pow):
+                reason = "it has a product of them"
+            elif isinstance(scalar, ps.Add | ps.Sub):
+                reason = "it has a sum of nonlinear functions of them, such as exponentials"
+            elif node is not rv.owner:
+                reason = "it has a nonlinear function of several of their entries"
+            break
+        reached.update(node.outputs)
+    return ValueError(
+        f"the observed variable '{name}' does not depend on {[each.name for each in used]} through one linear "
+        f"predictor: {reason}. So they cannot be integrated out. {USE_NUTS}"
+    )
+
+
+def field_design(model: Any, field: Field) -> tuple[Design, Tensor] | None:
+    """How a latent field enters its predictors, with the multipliers as an expression; None if it has no predictor."""
     observed = [rv for rv in model.observed_RVs if depends(rv.owner.inputs, field.variable, model.observed_RVs)]
     if field.data is not None or not observed:
         return None
-    columns, weights = linear_parts([find_predictor(rv, w) for rv in substitute(observed, {field.variable: w})], [w])
-    return (weights * (columns >= 0)).sum(axis=1)[np.flatnonzero((columns >= 0).any(axis=1))]
+    opened, responses = Opened(model, [field]), [rv for rv in observed if hasattr(rv.owner.op, "graph")]
+    gates = [find_predictor(opened.distribution(rv), opened.fields) for rv in observed if rv not in responses]
+    design, values = LinearReader(opened.fields).read([*gates, *(opened(rv.owner.inputs[2]) for rv in responses)])
+    return design, opened.closed([values.multipliers])[0]
 
 
-def entries_of_observations(pointwise: Callable[[np.ndarray], np.ndarray], eta: np.ndarray) -> np.ndarray | None:
-    """The entry of η on which each observation depends, −1 for none, or None if some observation has several.
-
-    Each binary digit of the entries' numbers is tried in turn, by moving those that have it and those that do not.
-    """
-    numbers, base = np.arange(len(eta)), pointwise(eta)
-    entries, moves = np.zeros(len(base), np.int64), np.zeros(len(base), bool)
-    nudged = eta + np.random.default_rng(0).uniform(0.05, 0.2, len(eta))
-
-    def changed(some: np.ndarray) -> np.ndarray:
-        found = pointwise(np.where(some, nudged, eta))
-        return (np.abs(found - base) > 1e-13 * np.abs(base)) | (np.isfinite(found) != np.isfinite(base))
-
-    for digit in range(max(len(eta) - 1, 1).bit_length()):
-        ones, zeros = (changed((numbers >> digit) & 1 == bit) for bit in (1, 0))
-        if (ones & zeros).any():
-            return None
-        entries |= ones.astype(np.int64) << digit
-        moves |= ones | zeros
-    return np.where(moves, entries, -1)
+def row_multipliers(design: Design, multipliers: np.ndarray) -> np.ndarray:
+    """The sum of each row that has entries: an average of sites counts like one site."""
+    matrix = design.matrix(Affine(multipliers, None))
+    return (matrix @ np.ones(matrix.shape[1]))[np.diff(matrix.indptr) > 0]

@@ -1,55 +1,60 @@
-"""Taking a model apart into its field, linear coefficients, hyperparameters and likelihood."""
+"""Taking a model apart into its fields, coefficients, likelihoods and hyperparameters."""
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from scipy import linalg
 
-from pymc_blocknngp.arguments import first_rows
-from pymc_blocknngp.bridge.compat import double_precision, interpreted
-from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends, is_fixed, shape_of, shared, substitute, value_of
+from pymc_blocknngp import budgets
+from pymc_blocknngp.bridge.compat import double_precision
+from pymc_blocknngp.bridge.interpreter import interpreted
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, is_fixed, shared
 from pymc_blocknngp.distribution.fields import Field, fields_of, find_field
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.marginal.interface import Inputs
-from pymc_blocknngp.marginal.latent import LatentMarginal
-from pymc_blocknngp.marginal.likelihood import Likelihood, read_likelihood
-from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.structure.affine import Linear, affine_variables, linear_parts
+from pymc_blocknngp.marginal.interface import Covariance, Form, Inputs, Process
+from pymc_blocknngp.marginal.likelihood import Likelihood
+from pymc_blocknngp.structure.affine import is_affine
 from pymc_blocknngp.structure.cloning import clone_model, without_predictions
-from pymc_blocknngp.structure.predictor import entries_of_observations, find_predictor
-
-USE_NUTS = "pm.sample can fit this model."
+from pymc_blocknngp.structure.coefficients import Uses, find_coefficients
+from pymc_blocknngp.structure.gaussians import Gaussian, gaussian_prior
+from pymc_blocknngp.structure.limits import check_form
+from pymc_blocknngp.structure.linear import LinearReader
+from pymc_blocknngp.structure.observations import Observation, reached_observations, read_likelihood, side_observation
+from pymc_blocknngp.structure.opening import Opened
+from pymc_blocknngp.structure.predictor import USE_NUTS
 
 
 class Reading(NamedTuple):
     """A model as the engines see it.
 
-    `hyper` is a new model of all that is not integrated out, and `inputs` are expressions of its variables,
-    or arrays where they are fixed. `coefficients` has the shapes of the variables that make up β, and
-    `observed` the names of those whose likelihood the `marginal` holds.
+    The unknowns z are the latent `fields`, and then the `coefficients`, given by their shapes. `observed` names the
+    variables of the form's likelihood. `hyper` is a new model of all that is not integrated out, and `inputs` are
+    expressions of its variables, or arrays where they are fixed.
     """
 
     model: Any
-    field: Field
-    hyper: Any
+    fields: list[Field]
+    responses: list[Field]
     coefficients: dict[str, tuple[int, ...]]
     observed: list[str]
-    inputs: list[Any]
-    marginal: LatentMarginal | ResponseMarginal
+    hyper: Any
+    form: Form
+    inputs: Inputs
 
     def moving(self) -> list[Tensor]:
-        return [each for each in self.inputs if isinstance(each, pt.Variable)]
+        return [each for each in self.inputs.flat() if isinstance(each, pt.Variable)]
 
     def filled(self, moving: Any) -> Inputs:
         """The inputs, given the values of those that move."""
         values = (np.require(each, requirements="C") for each in moving)
-        return Inputs.of([next(values) if isinstance(each, pt.Variable) else each for each in self.inputs])
+        return self.inputs.like(next(values) if isinstance(each, pt.Variable) else each for each in self.inputs.flat())
 
     def moving_gradients(self, gradient: Inputs) -> list[np.ndarray | None]:
-        pairs = zip(gradient.flat(), self.inputs, strict=True)
+        pairs = zip(gradient.flat(), self.inputs.flat(), strict=True)
         return [value for value, each in pairs if isinstance(each, pt.Variable)]
 
     def split(self, beta: np.ndarray) -> dict[str, np.ndarray]:
@@ -60,151 +65,162 @@ class Reading(NamedTuple):
 
 
 @double_precision()
-def read_model(model: Any, *, backend: str = "builtin", field_name: str | None = None) -> Reading:
-    """Read a model. With a `field_name`, only that field is integrated out, given all else."""
-    snapshot = without_predictions(model)
-    if field_name is None and len(names := [each.name for each in fields_of(snapshot)]) > 1:
-        raise ValueError(f"the model has several fields, {names}, and only one can be integrated out. {USE_NUTS}")
-    field = find_field(snapshot, field_name)
-    data = {rv: snapshot.rvs_to_values[rv] for rv in snapshot.observed_RVs}
-    free = [each for each in snapshot.free_RVs if each is not field.variable and each is not field.white]
+def read_model(model: Any, *, only: Collection[str] | None = None, laplace: bool = True) -> Reading:
+    """Read a model. With `only`, just those variables are integrated out, given the others.
 
-    def conditioned(rv: Tensor, replacements: dict[Tensor, Tensor]) -> Tensor:
-        return substitute([rv], {other: data[other] for other in data if other is not rv} | replacements)[0]
-
-    if field.data is None:
-        observed = _children(snapshot, field)
-        w = pt.tensor("w", dtype="float64", shape=(len(field.graph.sites),))
-        likelihoods = [conditioned(rv, {field.variable: field.mu + w}) for rv in observed]
-        latents, predictors = [w], [find_predictor(rv, w) for rv in likelihoods]
-    else:
-        observed, likelihoods = [field.variable], []
-        latents, predictors = [], [conditioned(field.mu, {}) - field.data]
-    others = [each for each in snapshot.observed_RVs if each not in observed] + snapshot.potentials
-    elsewhere = [*others, *(each for rv in free for each in rv.owner.inputs), field.parameters, field.nugget]
-    coefficients = [] if field_name else _coefficients(snapshot, free, latents, predictors, likelihoods, elsewhere)
-    parameters = [each for each in free if each not in coefficients]
-
-    shapes = {each.name: shape_of(each) or () for each in coefficients}
-    count = sum(map(math.prod, shapes.values()))
-    columns, weights = _design(linear_parts(predictors, latents + coefficients), field, observed)
-    zeros = {each: pt.zeros(shape_of(each), dtype=each.dtype) for each in latents + coefficients}
-    offset = pt.concatenate([as_real(each).ravel() for each in substitute(predictors, zeros)])
-    likelihood = None
-    psi: list[Tensor] = []
-    if latents:
-        likelihood, psi = read_likelihood(likelihoods, [data[rv] for rv in observed], predictors, parameters)
-    expanded = field.covariance.expand(field.parameters, layout_of(field.graph), shared)
-    inputs = Inputs(expanded, field.nugget, *_priors(coefficients), offset, weights, psi).flat()
-    inputs = substitute([pt.as_tensor_variable(each) for each in inputs], data)
-
-    gone = {field.variable, field.white, *coefficients, *observed}
-    kept = [each for each in snapshot.deterministics if gone.isdisjoint(ancestors([each]))]
-    hyper, inputs = clone_model(snapshot, parameters + others + kept, inputs, given=observed)
-    values = iter(interpreted([], [each for each in inputs if is_fixed(each)])())
-    inputs = [np.require(next(values), requirements="C") if is_fixed(each) else each for each in inputs]
-    marginal = (
-        LatentMarginal(field, columns, count, likelihood, backend)
-        if likelihood
-        else ResponseMarginal(field, columns, count)
-    )
-    reading = Reading(
-        model, find_field(model, field.name), hyper, shapes, [rv.name for rv in observed], inputs, marginal
-    )
-    _check_start(reading, likelihood)
+    Without `laplace`, a likelihood that no field reaches is integrated only if that is exact.
+    """
+    parts = _Parts(model, only)
+    observations = parts.observations(laplace)
+    coefficients = parts.coefficients(observations)
+    form, inputs = parts.form(observations, coefficients)
+    hyper, inputs = parts.hyperparameters(observations, coefficients, inputs)
+    fields, responses = ([find_field(model, each.name) for each in group] for group in (parts.latent, parts.responses))
+    shapes, names = {each.name: each.type.shape for each in coefficients}, [each.variable.name for each in observations]
+    reading = Reading(model, fields, responses, shapes, names, hyper, form, inputs)
+    check_form(reading)
     return reading
 
 
-def _children(model: Any, field: Field) -> list[Tensor]:
-    """The observed variables that depend on a latent field. Nothing else may."""
-    free = [each for each in model.free_RVs if each is not field.variable and each is not field.white]
-    source = field.variable if field.white is None else field.white
-    for kind, variables in (("Potential", model.potentials), ("free variable", free)):
-        for each in variables:
-            if depends([each], source, model.observed_RVs):
-                raise ValueError(
-                    f"the {kind} '{each.name}' depends on the field '{field.name}', which can be integrated "
-                    f"out only if observed variables alone do. {USE_NUTS}"
-                )
-    if model.rvs_to_transforms.get(field.variable) is not None:
-        raise ValueError(f"the field '{field.name}' has a transform, so it is not Gaussian. {USE_NUTS}")
-    observed = [rv for rv in model.observed_RVs if depends(rv.owner.inputs, field.variable, model.observed_RVs)]
-    if not observed:
-        raise ValueError(f"no observed variable depends on the field '{field.name}'. {USE_NUTS}")
-    return observed
+class _Parts:
+    """The steps of a reading, on a snapshot of the model. Coefficients are known by their stand-ins."""
 
-
-def _coefficients(
-    model: Any, free: list[Tensor], latents: list[Tensor], predictors: list[Tensor], likelihoods: list[Tensor],
-    elsewhere: list[Tensor],
-) -> list[Tensor]:  # fmt: skip
-    """The Normal and Flat variables in which the predictors are jointly affine, and that nothing else uses."""
-    found: list[Tensor] = []
-    plain, observed = [each for each in free if model.rvs_to_transforms[each] is None], model.observed_RVs
-    candidates = [each for each in plain if isinstance(each.owner.op, pm.Normal | pm.Flat)]
-    for each in sorted(candidates, key=lambda each: -math.prod(shape_of(each) or ())):
-        users = [eta for eta in predictors if depends([eta], each, free)]
-        bypassed = any(depends([rv], each, [eta, *free]) for rv, eta in zip(likelihoods, predictors, strict=False))
-        used = any(
-            depends(other.owner.inputs if other in observed else [other], each, free + observed) for other in elsewhere
+    def __init__(self, model: Any, only: Collection[str] | None) -> None:
+        self.snapshot, self.only, order = without_predictions(model), only, list(model.named_vars)
+        fields = sorted(
+            (find_field(self.snapshot, e.name) for e in fields_of(self.snapshot)), key=lambda e: order.index(e.name)
         )
-        if users and not bypassed and not used and set(users) <= set(affine_variables(users, [*latents, *found, each])):
-            found.append(each)
-    return [each for each in free if each in found]
+        self.latent = [each for each in fields if each.data is None and (only is None or each.name in only)]
+        self.opened = opened = Opened(self.snapshot, self.latent)
+        self.hidden = {each for field in self.latent for each in (field.variable, field.white)}
+        self.free = {opened.stand_ins[rv]: rv for rv in self.snapshot.free_RVs if rv not in self.hidden}
+        distributions = {x: opened.distribution(rv) for x, rv in self.free.items()}
+        self.parents = {x: set(ancestors([rv])) for x, rv in distributions.items()}
+        self.followers = self._followers()
+        self.priors: dict[Tensor, Gaussian] = {}
+        for x, rv in distributions.items():
+            is_wanted = x in self.followers or only is None or x.name in only
+            if is_wanted and not getattr(model[x.name].tag, "is_hyperparameter", False):
+                prior = gaussian_prior(rv, x, self.snapshot.rvs_to_transforms[self.free[x]])
+                self.priors |= {} if prior is None else {x: prior}
+        self.anchors, self.has_fields = opened.fields + self.followers, bool(fields)
+        means = {each.name: opened(each.mu) for each in fields if each.data is not None}
+        wanted = [name for name, mean in means.items() if only is None or self._reaches([mean])]
+        self.responses = [each for each in fields if each.name in wanted]
+        self.residuals = [means[each.name] - opened(each.variable) for each in self.responses]
+        self.covariances = [Covariance(opened(e.parameters), opened(e.nugget)) for e in self.latent + self.responses]
+        self._check_fields()
 
+    def _reaches(self, expressions: list[Tensor]) -> list[str]:
+        """The names of the fields, and of their followers, on which the expressions depend."""
+        reached = set(ancestors(expressions))
+        return [each.name for each in self.anchors if each in reached]
 
-def _priors(coefficients: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """β's prior mean and precision. The precision is NaN for an sd that is not positive."""
-    means, precisions = [np.empty(0)], [np.empty(0)]
-    for each in coefficients:
-        mean, sd = each.owner.inputs[2:] if isinstance(each.owner.op, pm.Normal) else pt.constant([0.0, np.inf])
-        sd = sd.astype("float64")
-        means.append(pt.broadcast_to(mean.astype("float64"), shape_of(each)).ravel())
-        precisions.append(pt.broadcast_to(pt.switch(sd > 0, sd**-2, np.nan), shape_of(each)).ravel())
-    return pt.concatenate(means), pt.concatenate(precisions)
+    def _followers(self) -> list[Tensor]:
+        """The free variables whose priors depend on a latent field. They must be integrated out with it."""
+        found: list[Tensor] = []
+        while more := [x for x, up in self.parents.items() if x not in found and up & {*self.opened.fields, *found}]:
+            found += more
+        return found
 
+    def _check_fields(self) -> None:
+        uses = {f"the Potential '{each.name}'": [self.opened(each)] for each in self.snapshot.potentials}
+        for field, covariance in zip(self.latent + self.responses, self.covariances, strict=True):
+            uses[f"the covariance of '{field.name}'"] = list(covariance)
+        for field, residual in zip(self.responses, self.residuals, strict=True):
+            if not is_affine([residual], self.anchors):
+                uses[f"the mean of '{field.name}', which is not linear in it,"] = [residual]
+        for what, expressions in uses.items():
+            if names := self._reaches(expressions):
+                raise ValueError(
+                    f"{what} depends on the field '{names[0]}', so that cannot be integrated out. {USE_NUTS}"
+                )
+        for field in self.latent:
+            if self.snapshot.rvs_to_transforms.get(field.variable) is not None:
+                raise ValueError(f"the field '{field.name}' has a transform, so it is not Gaussian. {USE_NUTS}")
 
-def coupled_error(field: Field, observed: list[str]) -> ValueError:
-    return ValueError(
-        f"an observation of {observed} depends on several entries of the field '{field.name}', which can be "
-        f"integrated out only if each touches one. {USE_NUTS}"
-    )
+    def observations(self, laplace: bool) -> list[Observation]:
+        """The observed variables, other than in the response form, whose predictors hold unknowns."""
+        plain = [rv for rv in self.snapshot.observed_RVs if not hasattr(rv.owner.op, "graph")]
+        found = {each.variable: each for each in reached_observations(plain, self.opened, self.anchors)}
+        if self.latent and not found and not self._reaches(self.residuals):
+            raise ValueError(f"no observed variable depends on the field '{self.latent[0].name}'. {USE_NUTS}")
+        least = budgets.SIDE_COEFFICIENTS if self.has_fields and self.only is None else 0
+        for rv in plain:
+            if rv not in found and (side := side_observation(rv, self.opened, list(self.priors), least)):
+                found |= {rv: side} if laplace or side.is_normal() else {}
+        if not self.has_fields and not found:
+            raise ValueError(f"the model has no BlockNNGP variable, and no coefficients to integrate out. {USE_NUTS}")
+        return [found[rv] for rv in plain if rv in found]
 
+    def _integrated(self, observations: list[Observation]) -> list[Tensor]:
+        return [each.variable for each in observations] + [each.variable for each in self.responses]
 
-def _design(linear: Linear, field: Field, observed: list[Tensor]) -> tuple[np.ndarray, Tensor]:
-    """A's columns and weights: in the latent form one site a row, and then in both the coefficients."""
-    columns, weights = linear
-    if fixed := is_fixed(weights):
-        weights = value_of(weights)
-        columns = np.where(weights == 0, -1, columns)
-    n = len(field.graph.sites) if field.data is None else 0
-    is_site, is_coefficient = (columns >= 0) & (columns < n), columns >= n
-    # Each row's coefficients move to its first slots, so that a design of dummy variables becomes narrow.
-    slots = np.argsort(~is_coefficient, axis=1, kind="stable")[:, : is_coefficient.sum(axis=1).max()]
-    picked = np.arange(len(columns))[:, None], slots
-    result = np.maximum(columns[picked] - n, 0), (weights * is_coefficient)[picked]
-    if not n:
-        return result
-    sites = np.where(is_site, columns, 0).max(axis=1, keepdims=True)
-    if (is_site & (columns != sites)).any():
-        raise coupled_error(field, [rv.name for rv in observed])
-    join = np.concatenate if fixed else pt.concatenate
-    return np.hstack([sites, result[0]]), join([(weights * is_site).sum(axis=1, keepdims=True), result[1]], axis=1)
+    def _others(self, observations: list[Observation]) -> list[Tensor]:
+        """The terms of the density that stay with the hyperparameters."""
+        taken = set(self._integrated(observations))
+        return [each for each in self.snapshot.observed_RVs if each not in taken] + self.snapshot.potentials
 
+    def coefficients(self, observations: list[Observation]) -> list[Tensor]:
+        opened, others = self.opened, self._others(observations)
+        elsewhere = set(ancestors([*map(opened.distribution, others), *(each for c in self.covariances for each in c)]))
+        for each in observations:
+            elsewhere |= set(ancestors([each.distribution], [each.predictor])) - {each.predictor}
+        linear = [*(each.predictor for each in observations), *self.residuals]
+        found = find_coefficients(opened.fields, self.priors, Uses(linear, elsewhere, self.parents))
+        if lost := [each for each in self.followers if each not in found]:
+            source = next(each.name for each in self.anchors if each in self.parents[lost[0]])
+            raise ValueError(
+                f"the free variable '{lost[0].name}' depends on the field '{source}', and is not Normal about a "
+                f"linear function of it, so the field cannot be integrated out. {USE_NUTS}"
+            )
+        return found
 
-def _check_start(reading: Reading, likelihood: Likelihood | None) -> None:
-    """Refuse missing covariates, and a likelihood in which an observation has several predictors."""
-    fixed = Inputs.of(reading.inputs)
-    for name, values in (("offset", fixed.offset), ("covariates", fixed.weights)):
-        if isinstance(values, np.ndarray) and not np.isfinite(values).all():
-            rows = first_rows(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
-            raise ValueError(f"the predictor's {name} are missing or infinite in {rows}")
-    if likelihood is None or likelihood.quadratic:
-        return
-    hyper, point = reading.hyper, reading.hyper.initial_point(random_seed=0)
-    function = interpreted(hyper.value_vars, hyper.replace_rvs_by_values(reading.moving()))
-    inputs = reading.filled(function(*(point[each.name] for each in hyper.value_vars)))
-    eta = np.random.default_rng(0).uniform(0.1, 0.3, len(inputs.offset))
-    with np.errstate(all="ignore"):
-        if entries_of_observations(lambda at: likelihood.derivatives(at, inputs.psi).pointwise, eta) is None:
-            raise coupled_error(reading.field, reading.observed)
+    def form(self, observations: list[Observation], coefficients: list[Tensor]) -> tuple[Form, Inputs]:
+        """The fixed matrices and likelihoods, and the expressions that complete them."""
+        reader, priors = LinearReader(self.opened.fields + coefficients), [self.priors[each] for each in coefficients]
+        predictor, prior = reader.read([e.predictor for e in observations]), reader.read([e.white for e in priors])
+        residuals = [reader.read([each]) for each in self.residuals]
+        likelihoods = [read_likelihood(each, set(self.opened.stand_ins.values())) for each in observations]
+        blocks = [np.empty((0, reader.size(each))) for each in reader.unknowns]
+        for i, each in enumerate(priors, len(self.latent)):
+            blocks[i] = blocks[i] if each.constraints is None else each.constraints
+        form = Form(
+            latent=[Process(each.graph, each.covariance.program, None) for each in self.latent],
+            observed=[
+                Process(e.graph, e.covariance.program, r[0]) for e, r in zip(self.responses, residuals, strict=True)
+            ],
+            predictor=predictor[0],
+            prior=prior[0],
+            constraints=linalg.block_diag(np.empty((0, 0)), *blocks),
+            likelihood=Likelihood([part for part, _ in likelihoods]),
+        )
+        covariances = (
+            own._replace(parameters=field.covariance.expand(own.parameters, layout_of(field.graph), shared))
+            for field, own in zip(self.latent + self.responses, self.covariances, strict=True)
+        )
+        return form, Inputs(
+            covariances=tuple(covariances),
+            predictor=predictor[1],
+            residuals=tuple(values for _, values in residuals),
+            prior=prior[1],
+            log_constant=sum((each.log_constant for each in priors), as_real(0.0)),
+            psi=tuple(psi for _, psi in likelihoods),
+        )
+
+    def hyperparameters(
+        self, observations: list[Observation], coefficients: list[Tensor], inputs: Inputs
+    ) -> tuple[Any, Inputs]:
+        """A model of what is left, and the inputs as expressions of it, or as arrays."""
+        observed = self._integrated(observations)
+        gone: set[Any] = {*self.hidden, *(self.free[each] for each in coefficients), *observed}
+        flat = self.opened.closed([pt.as_tensor_variable(each) for each in inputs.flat()])
+        if used := sorted(each.name for each in gone.intersection(ancestors(flat))):
+            raise ValueError(
+                f"{used} are used beside the field that they make, so it cannot be integrated out. {USE_NUTS}"
+            )
+        kept = [each for each in self.snapshot.deterministics if gone.isdisjoint(ancestors([each]))]
+        parameters = [rv for rv in self.free.values() if rv not in gone]
+        hyper, flat = clone_model(self.snapshot, parameters + self._others(observations) + kept, flat, given=observed)
+        values = iter(interpreted([], [each for each in flat if is_fixed(each)])())
+        return hyper, inputs.like(np.require(next(values), requirements="C") if is_fixed(e) else e for e in flat)

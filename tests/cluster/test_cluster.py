@@ -9,11 +9,12 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pymc_blocknngp as bn
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import group
 from pymc_blocknngp.cluster import shards
 from pymc_blocknngp.distribution.matrices import density_at_zero, fixed_problem
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.prediction import predict as predict_module
+from pymc_blocknngp.prediction import streaming
 from pymc_blocknngp.structure.reading import read_model
 from tests import cases
 
@@ -40,9 +41,9 @@ def table():
 
 
 def test_densities_and_gradients_equal_the_local_ones(client, table, monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_SIZE", 400)
+    monkeypatch.setattr(budgets, "SHARD_SIZE", 400)
     reading = read_model(cases.fit("y ~ x + soil", table[:3000], noise_sd="error").model)
-    local, remote = HyperPosterior(reading), HyperPosterior(shards.sharded(reading, client))
+    local, remote = HyperPosterior(reading), HyperPosterior(*shards.sharded(reading, client))
     assert [len(share) for share in client.gather(remote.marginal.shares)] == [
         4,
         4,
@@ -54,7 +55,7 @@ def test_densities_and_gradients_equal_the_local_ones(client, table, monkeypatch
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_fits_and_predictions_equal_the_local_ones(client, table, family, monkeypatch):
-    monkeypatch.setattr(predict_module, "piece_size", lambda covariance: 100)
+    monkeypatch.setattr(streaming, "piece_size", lambda covariance: 100)
     table = table if family == "gaussian" else table.assign(y=np.round(np.exp(table.y / 3)))
     local, remote = (
         cases.fit("y ~ x", table[:1500], family=family, draws=1000, client=each) for each in (None, client)
@@ -67,7 +68,7 @@ def test_fits_and_predictions_equal_the_local_ones(client, table, family, monkey
 
 
 def test_a_dask_table_from_parquet_to_parquet(client, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_SIZE", 1700)
+    monkeypatch.setattr(budgets, "SHARD_SIZE", 1700)
     fitted, new = table[:10_000], table[10_000:].assign(x=lambda t: t.x.mask(t.index == 10_003))
     dd.from_pandas(pd.concat([fitted, new.assign(y=np.nan)]), npartitions=7).to_parquet(tmp_path / "in")
     with pytest.warns(UserWarning, match="2,000 row"):
@@ -84,7 +85,7 @@ def test_a_dask_table_from_parquet_to_parquet(client, table, tmp_path, monkeypat
     assert np.sqrt((errors**2).mean()).max() < 0.03
     np.testing.assert_allclose(cases.predict(remote, new[5:9]), found.iloc[5:9, :4], atol=0.03)
 
-    cov, parts = pm.gp.cov.Matern12(2, 1 / 3), [part for share in client.gather(remote._shares) for part in share]
+    cov, parts = pm.gp.cov.Matern12(2, 1 / 3), [part for share in client.gather(remote._rows.shares) for part in share]
     own = np.vstack([part.layout.sites[part.layout.blocks_and_parents()[0].rows] for part in parts])
     assert len(parts) == 8 and len(own) == len(np.unique(own, axis=0)) == 10_000
     problem = fixed_problem(local.graph, cov, 0.1)
@@ -107,7 +108,7 @@ def test_a_dask_table_with_fewer_coarse_blocks_than_threads(client, table):
 @pytest.mark.parametrize("as_dask", [False, True])
 def test_losing_a_worker_changes_nothing(client, table, as_dask, monkeypatch):
     data = dd.from_pandas(table[:4000], npartitions=4) if as_dask else table[:4000]
-    expected, forms, calls = cases.fit("y ~ x", data, client=client), shards.ShardedMarginal._forms, []
+    expected, forms, calls = cases.fit("y ~ x", data, client=client), shards.ShardedMarginal.forms, []
 
     def losing(*arguments):
         calls.append(set(client.nthreads()))
@@ -115,7 +116,7 @@ def test_losing_a_worker_changes_nothing(client, table, as_dask, monkeypatch):
             client.restart_workers(sorted(calls[0])[:1])  # ends its process, and all that it held
         return forms(*arguments)
 
-    monkeypatch.setattr(shards.ShardedMarginal, "_forms", losing)
+    monkeypatch.setattr(shards.ShardedMarginal, "forms", losing)
     found = cases.fit("y ~ x", data, client=client)
     assert calls[0] != calls[-1]
     xr.testing.assert_equal(group(found.idata, "posterior"), group(expected.idata, "posterior"))

@@ -13,7 +13,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.engines import inla
+from pymc_blocknngp import budgets
 from tests import cases, oracle
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -86,7 +86,7 @@ def results(family, spelling, engine):
     ],
 )
 def test_equivalent_models_agree(family, spelling, engine, monkeypatch):
-    monkeypatch.setattr(inla, "_CONDITIONALS", 0)  # as few factorisations as the largest data get
+    monkeypatch.setattr(budgets, "CONDITIONALS", 0)  # as few factorisations as the largest data get
     expected, found, effective = results(family, "plain", "inla"), results(family, spelling, engine), 300
     for (mean, sd), other in zip(expected[:2], found[:2], strict=True):
         if other is not None:
@@ -98,7 +98,7 @@ def test_equivalent_models_agree(family, spelling, engine, monkeypatch):
 @pytest.mark.parametrize("term", ["StudentT slope", "scaled effects", "curved"])
 def test_the_response_forms_coefficients_follow_their_own_hyperparameters(term, monkeypatch):
     """Given a draw's hyperparameter, the coefficients' posterior is known, so their distance from it is χ²."""
-    monkeypatch.setattr(inla, "_CONDITIONALS", 0)
+    monkeypatch.setattr(budgets, "CONDITIONALS", 0)
     x, y, groups = X[:, 1] + 5, TRUTH, np.eye(3)[np.arange(50) % 3]
     parts = {
         "StudentT slope": lambda h: (h * x, X[:, :1]),

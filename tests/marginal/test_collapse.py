@@ -204,12 +204,9 @@ FAMILIES = {
         lambda e, rng: np.minimum(3, rng.poisson(np.exp(e))),
     ),
 }  # fmt: skip
-QUICK = ("Poisson", "Student-t")
 
 
-@pytest.mark.parametrize(
-    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in FAMILIES]
-)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_laplace_approximation_for_any_likelihood(data, name, rng):
     build, log_density, simulate = FAMILIES[name]
     y = simulate(data.eta, rng)
@@ -244,7 +241,7 @@ def test_what_is_not_linear_stays_a_hyperparameter(data):
         pm.Potential("penalty", -((held := pm.Normal("held")) ** 2))
         eta = linear + curved**2 + twice + parent + child + robust + held + w[data.index]
         pm.Normal("y", eta, pt.exp(twice), observed=data.y)
-    assert list(read_model(model).coefficients) == ["linear", "child"]
+    assert list(read_model(model).coefficients) == ["linear", "parent", "child"]
     small = bn.collapse(model)
     assert "penalty" in small.named_vars
     np.testing.assert_array_equal(small.initial_point()["p"], POINT)
@@ -253,12 +250,10 @@ def test_what_is_not_linear_stays_a_hyperparameter(data):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda w, d: pm.Normal("y", w[1:] - w[:-1], observed=d.y[:49]), "several entries of the field 'w'"),
         (lambda w, d: pm.Normal("y", pt.exp(w).cumsum(), observed=d.y[:50]), "several entries of the field 'w'"),
         (lambda w, d: pm.Potential("pull", w.sum()), "Potential 'pull'"),
         (lambda w, d: pm.Normal("y", pm.Gamma("v", 2, pt.exp(w)), observed=d.y[:50]), "free variable 'v'"),
         (lambda w, d: pm.Normal("y", observed=d.y), "no observed variable"),
-        (lambda w, d: bn.BlockNNGP("v", cov_func=pm.gp.cov.Matern12(2, 1), graph=d.graph), "several fields"),
     ],
 )
 def test_refusals_name_the_part_and_an_engine(data, build, message):

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import optimize, stats
 
 import pymc_blocknngp as bn
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import new_trace
-from pymc_blocknngp.prediction import predict as predict_module
 from tests import cases, oracle
 
 FORMS = ["response", "latent"]
@@ -106,7 +106,7 @@ def test_the_papers_rule_uses_the_own_block(rng):
 def test_sharing_weights_between_like_draws_changes_little(rng, monkeypatch):
     case = Small("response", rng, draws=400)
     exact = case.predict(pred_noise=True)
-    monkeypatch.setattr(predict_module, "_BUDGET", 0)
+    monkeypatch.setattr(budgets, "KRIGING", 0)
     shared = case.predict(pred_noise=True)
     assert 0 < abs(shared - exact).to_dataarray().max() < 0.02 * exact["sd"].min()
     means, sds = np.array(
@@ -117,7 +117,7 @@ def test_sharing_weights_between_like_draws_changes_little(rng, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_draws(rng, monkeypatch):
-    monkeypatch.setattr(predict_module, "_BUDGET", 0)
+    monkeypatch.setattr(budgets, "KRIGING", 0)
     peaks = []
     for draws in (1024, 1024, 4096):
         case = Small("response", rng, m=5000, draws=draws)

@@ -1,4 +1,4 @@
-"""Seeded fuzzing of `load` and of the formula check, under caps: python -m tests.regression.fuzz FOLDER [SEED [TIMES]]
+"""Seeded fuzzing of `load` and of the formula check, under caps: python -m tests.results.fuzz FOLDER [SEED [TIMES]]
 
 Each case must work or raise ValueError. The last line of output says which case was running.
 """

@@ -31,5 +31,5 @@ def test_the_tightest_limit_of_a_control_group_and_those_above_it(monkeypatch, g
 
 
 def test_the_version_is_the_projects():
-    project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     assert bn.__version__ == project["version"]

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_blocknngp as bn
-from pymc_blocknngp import fitting as fit_module
+from pymc_blocknngp import budgets
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.prediction.mixture import Mixture
 from pymc_blocknngp.results.predictive import observation_summary
@@ -90,7 +90,7 @@ def test_families_recover_their_coefficients_and_cover_new_data(family, rng, mon
     assert np.mean((found.lower <= held.y) & (held.y <= found.upper)) > 0.91
     assert 0.6 < np.mean(((held.y - found["mean"]) / found.sd) ** 2) < 1.5
 
-    monkeypatch.setattr(fit_module, "_STORED_FIELD", 0)
+    monkeypatch.setattr(budgets, "STORED_FIELD", 0)
     light = fit("y ~ x", table[:400], **options)
     assert "w" in result.idata.posterior and "w" not in light.idata.posterior
     assert_close(predict(light, held, scale="link"), link["mean"], link["sd"], tolerance=0.15)

@@ -20,7 +20,7 @@ from pymc_blocknngp.formulas.formula import Formula
 from pymc_blocknngp.prediction.mixture import Mixture
 from pymc_blocknngp.results.predictive import observation_summary
 from tests.cases import fit, predict
-from tests.regression.datasets import dataset, design
+from tests.datasets import dataset, design
 
 TERMS = [
     "I(center(x) * center(x))", "scale(log(cover.frac / (1 - cover.frac)))", "poly(yield, 2)", "bs(e, df=4)",

@@ -19,7 +19,7 @@ from pymc_blocknngp.tables.labels import warn_of_near_labels
 from pymc_blocknngp.tables.table import column
 from pymc_blocknngp.tables.times import times
 from tests.cases import fit, predict
-from tests.regression.datasets import dataset
+from tests.datasets import dataset
 
 DAYS, IDS = pd.date_range("2021-03-20", periods=2), [2**60 + 1, 2**60 + 2]
 ISO = list(DAYS.strftime("%Y-%m-%d"))

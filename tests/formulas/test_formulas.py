@@ -7,7 +7,7 @@ import pytest
 from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.formulas.formula import Formula
 from pymc_blocknngp.formulas.spelling import from_r
-from tests.regression.datasets import dataset, design
+from tests.datasets import dataset, design
 
 
 @pytest.fixture(scope="module")

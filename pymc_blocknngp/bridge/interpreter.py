@@ -1,0 +1,157 @@
+"""Running a PyTensor graph on NumPy, at once.
+
+A fit evaluates some dozens of small graphs. PyTensor's own Python mode takes 0.1 s to prepare each, and ten times
+as long as NumPy for each node, which together was most of a small fit's time.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
+from scipy import special
+
+from pymc_blocknngp.bridge.compat import CALLING
+
+# Scalar Ops that name no NumPy function, and which PyTensor would call entry by entry.
+_SCALARS: dict[str, Callable[..., Any]] = {
+    "Add": lambda *terms: functools.reduce(np.add, terms),
+    "Mul": lambda *factors: functools.reduce(np.multiply, factors),
+    "Cast": lambda x: x,
+    "Clip": np.clip,
+    "Identity": lambda x: x,
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_arrays(x, y)[1].copy(),
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "TriGamma": lambda x: special.polygamma(1, x),
+}
+
+
+def _scalar_function(op: ps.ScalarOp, count: int) -> Callable[..., Any] | None:
+    if (spec := getattr(op, "nfunc_spec", None)) is None or type(op).__name__ in _SCALARS or spec[1:] != (count, 1):
+        return _SCALARS.get(type(op).__name__)
+    module, _, name = spec[0].rpartition(".")
+    return getattr(special if module == "scipy.special" else np, name, None)
+
+
+def _elementwise(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
+    dtype = np.dtype(node.outputs[0].dtype)
+    if dtype.kind == "f" and any(each.dtype != dtype for each in node.inputs):  # NumPy takes int8 to float16
+        return lambda *values: np.asarray(function(*(np.asarray(each, dtype) for each in values)), dtype)
+    return lambda *values: np.asarray(function(*values), dtype)
+
+
+def _function(node: Any) -> Callable[..., Any]:
+    """What computes a node's output, or its list of outputs."""
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _scalar_function(op.scalar_op, len(node.inputs))):
+        return _elementwise(function, node)
+    if isinstance(op, DimShuffle) and not op.drop:
+        order, index = op.shuffle, (*(None if axis == "x" or axis == -1 else slice(None) for axis in op.new_order), ...)
+        return lambda value: value.transpose(order)[index]
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+        return lambda value, *holds: value if all(holds) else np.full_like(value, -np.inf)
+    if isinstance(op, OpFromGraph):
+        inner = interpreted(op.inner_inputs, op.inner_outputs)
+        return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
+    op.prepare_node(node, None, None, "py")
+
+    def perform(*values: Any) -> Any:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, values, cells)
+        found = [
+            np.asarray(cell[0]) if hasattr(out, "broadcastable") and np.isscalar(cell[0]) else cell[0]
+            for cell, out in zip(cells, node.outputs, strict=True)
+        ]
+        return found if len(found) > 1 else found[0]
+
+    return perform
+
+
+def _needs_pytensor(variable: Any) -> bool:
+    """Random draws need their generators updated, and a loop or a batch of graphs would be compiled."""
+    op = variable.owner and variable.owner.op
+    is_nested = isinstance(op.core_op if isinstance(op, Blockwise) else op, HasInnerGraph)
+    return isinstance(variable.type, RandomType) or (is_nested and not isinstance(op, OpFromGraph))
+
+
+def _identity(constant: Constant) -> Any:
+    data = constant.data
+    is_small = isinstance(data, np.ndarray | np.generic) and data.size == 1
+    return (type(constant.type), str(data.dtype), data.shape, data.tobytes()) if is_small else constant
+
+
+class interpreted:
+    """A function of `inputs` that gives the list of `outputs`. Equal nodes run once, and constant ones beforehand."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], seed: Any = None) -> None:
+        self.inputs, self.outputs, self.compiled = list(inputs), list(outputs), None
+        variables = list(ancestors(outputs, inputs))
+        if any(_needs_pytensor(each) for each in variables if each not in self.inputs):
+            options = {"random_seed": seed, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+            self.compiled = pm.compile(self.inputs, self.outputs, **options)
+            return
+        self.shared = [each for each in variables if isinstance(each, SharedVariable)]
+        self.start: list[Any] = [None] * (len(self.inputs) + len(self.shared))  # the constants are filled in
+        self.steps: list[tuple[Callable[..., Any], list[int], Any, list[int]]] = []
+        slots = {each: i for i, each in enumerate([*self.inputs, *self.shared])}
+        seen: dict[Any, list[int]] = {}
+        for each in variables:
+            if isinstance(each, Constant):
+                if (key := _identity(each)) not in seen:
+                    seen[key] = self._keep([each.data])
+                (slots[each],) = seen[key]
+        with np.errstate(all="ignore"):
+            for node in toposort(outputs, blockers=inputs):
+                sources = [slots[each] for each in node.inputs]
+                if (key := (node.op, *sources, *(each.type for each in node.outputs))) not in seen:
+                    seen[key] = self._plan(node, sources)
+                slots.update(zip(node.outputs, seen[key], strict=True))
+        self.results = [slots[each] for each in outputs]
+        needed = set(self.results)
+        for _, sources, _, spent in reversed(self.steps):  # a large array is freed after its last use
+            spent.extend(set(sources) - needed)
+            needed.update(sources)
+        self.start = [value if slot in needed else None for slot, value in enumerate(self.start)]
+
+    def _keep(self, values: Sequence[Any]) -> list[int]:
+        self.start += values
+        return list(range(len(self.start) - len(values), len(self.start)))
+
+    def _plan(self, node: Any, sources: list[int]) -> list[int]:
+        function, count = _function(node), len(node.outputs)
+        if all(self.start[slot] is not None for slot in sources):
+            found = function(*(self.start[slot] for slot in sources))
+            return self._keep(found if count > 1 else [found])
+        targets = self._keep([None] * count)
+        self.steps.append((function, sources, targets[0] if count == 1 else slice(targets[0], targets[-1] + 1), []))
+        return targets
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return interpreted, (self.inputs, self.outputs)
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            if self.compiled is not None:
+                with CALLING:
+                    return self.compiled(*arguments)
+            values = self.start.copy()
+            for slot, (value, variable) in enumerate(zip(arguments, self.inputs, strict=True)):
+                values[slot] = np.asarray(value, variable.dtype) if hasattr(variable, "broadcastable") else value
+            values[len(arguments) : len(arguments) + len(self.shared)] = [e.get_value(borrow=True) for e in self.shared]
+            for function, sources, target, spent in self.steps:
+                values[target] = function(*[values[slot] for slot in sources])
+                for slot in spent:
+                    values[slot] = None
+            return [values[slot] for slot in self.results]

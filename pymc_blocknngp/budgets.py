@@ -1,0 +1,39 @@
+"""The thresholds and budgets that choose forms, graphs and numbers of draws, each with its reason.
+
+A cost is about a second of one core's time. It is counted in arithmetic, so that no result depends on a clock.
+"""
+
+# Forms and graphs
+RESPONSE_LEVELS = 100  # of all groups together; with more, `fit`'s latent form is faster, as it keeps them sparse
+DENSE_COEFFICIENTS = 300  # so few cost less as one dense block than an order of elimination that includes them
+LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets the thinner graph below
+THIN_GRAPH = {"block_size": 16, "n_neighbors": 32}
+PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
+COMPILED_ROWS = 20_000  # from here a fused likelihood repays the seconds, or minutes, that Numba takes to compile it
+
+# What is integrated out
+MOST_CLIQUE = 2000  # sparse unknowns in one row; each pair takes 60 bytes, and they are factored as a dense block
+MOST_CONSTRAINTS = 200  # sums to zero; each costs a solve in every factorisation
+MOST_JOINT = 1000  # entries of one MvNormal, whose prior is a dense block
+SIDE_COEFFICIENTS = 8  # up to so many of a likelihood that no field reaches stay hyperparameters, which is exact
+
+# INLA and the samplers
+MOST_HYPERPARAMETERS = 20
+INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
+CONDITIONALS = 1.0  # cost of the factorisations that like draws share
+CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
+CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations
+DRAWN_VALUES = 1 << 23  # draws × unknowns made at once: 64 MB
+CARRIED_VALUES = 1 << 22  # the same when each draw has its own design, which takes several copies
+STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent field: 40 MB in the trace and in a file
+
+# Prediction and checking
+KRIGING = 2.0  # cost of the factorisations for new sites, before like draws share one
+KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups each need a sparse factorisation
+KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB
+LEAVE_ONE_OUT, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
+FIT_VALUES, FIT_DRAWS = 30_000_000, (128, 2000)  # a `Fit` thins its draws to so many draws × sites, within these bounds
+
+# Clusters
+SHARD_SIZE = 250_000  # sites; a task then takes ten times Dask's fixed cost, and a few hundred MB
+CLIENT_SAMPLE = 20_000  # rows of a Dask table that fix the design, the priors and the regions

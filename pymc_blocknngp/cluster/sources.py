@@ -1,0 +1,71 @@
+"""Where a fit's rows are: in this process, or in a Dask table's partitions."""
+
+from typing import Any
+
+import pandas as pd
+
+from pymc_blocknngp.cluster.client import is_dask
+from pymc_blocknngp.cluster.partitions import place_rows, sample_rows
+from pymc_blocknngp.cluster.routing import PlacedRows
+from pymc_blocknngp.cluster.workers import Workers, workers_of
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.marginal.interface import Marginal
+from pymc_blocknngp.structure.reading import Reading
+from pymc_blocknngp.tables.containers import as_table
+
+
+class Source:
+    """A table in memory. `placed` is set once its rows lie on a cluster."""
+
+    placed: PlacedRows | None = None
+
+    def __init__(self, data: Any, client: Any) -> None:
+        self.workers, self.table = workers_of(client), as_table(data, "data")
+
+    def check_supports(self, features: list[str]) -> None:
+        """Refuse the named features, each of which needs all the rows on one machine, if the rows are not."""
+
+    def rows(self, formula: Formula, others: list[str | None]) -> pd.DataFrame:
+        """The rows that fix the design and the priors."""
+        return self.table
+
+    def left_out(self, data: Dataset) -> int:
+        return int((~data.kept).sum())
+
+    def marginal(self, reading: Reading, data: Dataset, backend: str) -> tuple[Reading, Marginal, Workers]:
+        return self.workers.marginal(reading, backend)
+
+
+class DaskSource(Source):
+    """The client holds only a sample of the rows."""
+
+    def __init__(self, data: Any, client: Any) -> None:
+        if client is None:
+            raise ValueError(
+                "a Dask DataFrame needs client=, a dask.distributed.Client; or call .compute() on it first"
+            )
+        self.workers, self.table, self.client = workers_of(client), data, client
+
+    def check_supports(self, features: list[str]) -> None:
+        if features:
+            raise ValueError(
+                f"a Dask DataFrame cannot be fitted with {' or '.join(features)}, for which all the rows must be on "
+                "one machine: call .compute() on the table first"
+            )
+
+    def rows(self, formula: Formula, others: list[str | None]) -> pd.DataFrame:
+        sample, self.count = sample_rows(self.client, self.table, formula, others)
+        return sample
+
+    def left_out(self, data: Dataset) -> int:
+        return self.count.missing
+
+    def marginal(self, reading: Reading, data: Dataset, backend: str) -> tuple[Reading, Marginal, Workers]:
+        reading, marginal, plan = place_rows(self.client, self.table, self.count.present, data, reading)
+        self.placed = PlacedRows(self.client, plan, marginal.shares, self.count.present)
+        return reading, marginal, Workers()
+
+
+def source_of(data: Any, client: Any) -> Source:
+    return (DaskSource if is_dask(data) else Source)(data, client)

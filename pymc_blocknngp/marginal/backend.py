@@ -1,0 +1,99 @@
+"""What the latent marginal asks of a sparse back end, and how constraints on z are added to any of them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import linalg
+
+from pymc_blocknngp.numerics.cliques import subtract_outer
+
+
+class Cliques(NamedTuple):
+    """The blocks of one sum Σ UUᵀ, whose `members` are entries of z."""
+
+    members: np.ndarray
+    table: np.ndarray
+
+
+class Precision(NamedTuple):
+    """H = Σ UUᵀ + MᵀWM: the `factors` U of each set of cliques, and the `entries` and `weights` of M's rows."""
+
+    factors: list[np.ndarray]
+    entries: np.ndarray
+    weights: np.ndarray
+
+
+class Inverse(NamedTuple):
+    """With Σ = H⁻¹: MΣ on the pattern of M, and, if they were asked for, −ΣU for each set of cliques."""
+
+    spread: np.ndarray
+    by_factors: list[np.ndarray]
+
+
+class Backend(Protocol):
+    """It is made from the cliques and the pattern of M. `cost` is that of a factorisation."""
+
+    cost: float
+
+    def factorize(self, precision: Precision) -> Any:
+        """A factor of H, or None if it is not positive definite."""
+
+    def log_det(self, factor: Any) -> float: ...
+
+    def solve(self, factor: Any, right: np.ndarray) -> np.ndarray:
+        """H⁻¹B, for B of shape (size,) or (size, q)."""
+
+    def noise(self, factor: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Columns with covariance H⁻¹."""
+
+    def inverse(self, factor: Any, precision: Precision, for_factors: bool) -> Inverse: ...
+
+
+class _Conditioned(NamedTuple):
+    """With LLᵀ = CH⁻¹Cᵀ and V = H⁻¹CᵀL⁻ᵀ, the covariance given Cz = 0 is H⁻¹ − VVᵀ."""
+
+    factor: Any
+    lower: np.ndarray
+    v: np.ndarray
+
+
+class Constrained:
+    """A back end on the subspace Cz = 0. A sum to zero would fill the factor, so it is conditioned on afterwards."""
+
+    def __init__(self, free: Backend, constraints: np.ndarray, cliques: list[Cliques], rows: sp.csr_matrix) -> None:
+        self.free, self.constraints, self.cliques, self.rows, self.cost = free, constraints, cliques, rows, free.cost
+
+    def factorize(self, precision: Precision) -> _Conditioned | None:
+        if (factor := self.free.factorize(precision)) is None:
+            return None
+        solved = self.free.solve(factor, self.constraints.T)
+        try:
+            lower = linalg.cholesky(self.constraints @ solved, lower=True)
+        except ValueError:
+            return None
+        return _Conditioned(factor, lower, linalg.solve_triangular(lower, solved.T, lower=True).T)
+
+    def log_det(self, factor: _Conditioned) -> float:
+        return self.free.log_det(factor.factor) + 2 * float(np.log(np.diag(factor.lower)).sum())
+
+    def _projected(self, factor: _Conditioned, z: np.ndarray) -> np.ndarray:
+        return z - factor.v @ linalg.solve_triangular(
+            factor.lower, self.constraints @ z, lower=True, check_finite=False
+        )
+
+    def solve(self, factor: _Conditioned, right: np.ndarray) -> np.ndarray:
+        right = right - self.constraints.T @ (self.constraints @ right)  # that part has no effect, but costs digits
+        return self._projected(factor, self.free.solve(factor.factor, right))
+
+    def noise(self, factor: _Conditioned, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._projected(factor, self.free.noise(factor.factor, count, rng))
+
+    def inverse(self, factor: _Conditioned, precision: Precision, for_factors: bool) -> Inverse:
+        (spread, by_factors), rows = self.free.inverse(factor.factor, precision, for_factors), self.rows
+        matrix = sp.csr_matrix((precision.entries, rows.indices, rows.indptr), rows.shape)
+        for v in np.ascontiguousarray(factor.v.T):
+            spread -= np.repeat(matrix @ v, np.diff(rows.indptr)) * v[rows.indices]
+            for cliques, factors, out in zip(self.cliques, precision.factors, by_factors, strict=False):
+                subtract_outer(*cliques, factors, v, -0.5 * v, out)
+        return Inverse(spread, by_factors)

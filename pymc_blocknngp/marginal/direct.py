@@ -1,0 +1,115 @@
+"""The exact back ends: a sparse Cholesky factor of H, our own or CHOLMOD's."""
+
+import hashlib
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.graph.layout import START
+from pymc_blocknngp.marginal.backend import Cliques, Inverse, Precision
+from pymc_blocknngp.numerics import cliques as blocks
+from pymc_blocknngp.numerics.rows import add_curvature, pair_count, row_pairs, times_covariance
+from pymc_blocknngp.numerics.sparse.ordering import elimination_order
+from pymc_blocknngp.numerics.sparse.pattern import Pattern
+from pymc_blocknngp.runtime.memory import check_memory
+
+_SMALLER = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
+
+# The latest orders of elimination and patterns, which prediction and checking need again, for as long as a graph lives.
+_ANALYSES: "weakref.WeakKeyDictionary[Any, dict[str, dict[bytes, Any]]]" = weakref.WeakKeyDictionary()
+
+
+def _remembered(owner: Any, kind: str, arrays: list[Any], make: Callable[[], Any]) -> Any:
+    known = {} if owner is None else _ANALYSES.setdefault(owner, {}).setdefault(kind, {})
+    key = b"".join(hashlib.sha256(np.ascontiguousarray(each)).digest() for each in arrays)
+    if key not in known:
+        if len(known) > 1:
+            known.clear()
+        known[key] = make()
+    return known[key]
+
+
+def dense_columns(rows: sp.csr_matrix, sites: int) -> np.ndarray:
+    """Which unknowns go last, as one dense block: all the coefficients if they are few, or else those in many rows."""
+    is_coefficient = np.arange(rows.shape[1]) >= sites
+    if is_coefficient.sum() <= budgets.DENSE_COEFFICIENTS:
+        return is_coefficient
+    return is_coefficient & (np.bincount(rows.indices, minlength=rows.shape[1]) > 10 * np.sqrt(rows.shape[1]))
+
+
+class Direct:
+    """H's entries are those of each set of cliques, then the pairs of M's rows, then the corner's upper triangle."""
+
+    def __init__(self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: Any) -> None:
+        self.cliques, is_dense = cliques, dense_columns(rows, sites)
+        self.width, starts = int(is_dense.sum()), rows.indptr.astype(np.int64)
+        owners = np.repeat(np.arange(rows.shape[0]), np.diff(starts))
+        self.moved = np.argsort(2 * owners + is_dense[rows.indices], kind="stable")
+        columns = rows.indices[self.moved].astype(np.int32)
+        splits = starts[:-1] + np.bincount(owners[~is_dense[rows.indices]], minlength=rows.shape[0])
+        counts = [blocks.entry_count(np.diff(each.table[:, START])) for each in cliques] + [pair_count(starts, splits)]
+        what = f"the sparse factor for {sites:,} sites and {len(is_dense) - sites:,} coefficients"
+        check_memory(160.0 * sum(counts[:-1]) + 60.0 * (counts[-1] + self.width**2), what, _SMALLER)
+
+        def analyse() -> Pattern:
+            parts = [blocks.clique_entries(*each, count) for each, count in zip(cliques, counts, strict=False)]
+            parts.append(row_pairs(starts, splits, columns, counts[-1]))
+            order, corner = _order(parts, is_dense, cliques, owner), np.flatnonzero(is_dense)
+            parts.append(tuple(corner[each] for each in np.triu_indices(self.width)))
+            first, second = (
+                np.concatenate(each, dtype=np.int32, casting="same_kind") for each in zip(*parts, strict=True)
+            )
+            return Pattern(np.append(order, corner), first, second, name)
+
+        key = [*(each.members for each in cliques), starts, columns, is_dense, np.frombuffer(name.encode(), np.uint8)]
+        self.pattern = _remembered(owner, "pattern", key, analyse)
+        check_memory(8.0 * 4 * self.pattern.size, f"{what}, with its inverse,", _SMALLER)
+        *self.positions, pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
+        self.rows = starts, splits, (np.cumsum(is_dense, dtype=np.int32) - 1)[columns], pairs
+        self.cost = self.pattern.flops / 5e10 + self.pattern.size / 3e8 + counts[-1] / 3e8
+
+    def factorize(self, precision: Precision) -> np.ndarray | None:
+        values = np.zeros(self.pattern.size)
+        for cliques, factors, positions in zip(self.cliques, precision.factors, self.positions, strict=True):
+            blocks.add_precision(cliques.table, factors, positions, values)
+        dense = add_curvature(*self.rows, precision.entries[self.moved], precision.weights, self.width, values)
+        values[self.corner] += dense[np.tri(self.width, dtype=bool).T]
+        return values if np.isfinite(self.log_det(self.pattern.factorize(values))) else None
+
+    def log_det(self, factor: np.ndarray) -> float:
+        return self.pattern.log_det(factor)
+
+    def solve(self, factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self.pattern.solve(factor, right)
+
+    def noise(self, factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.pattern.draw(factor, rng.normal(size=(len(self.pattern.order), count)))
+
+    def inverse(self, factor: np.ndarray, precision: Precision, for_factors: bool) -> Inverse:
+        selected, dense = self.pattern.selected_inverse(factor), np.empty((self.width, self.width))
+        upper = np.tri(self.width, dtype=bool).T
+        dense[upper] = dense.T[upper] = selected[self.corner]
+        spread = np.empty(len(self.moved))
+        spread[self.moved] = times_covariance(*self.rows, precision.entries[self.moved], selected, dense)
+        sets = zip(self.cliques, precision.factors, self.positions, strict=True) if for_factors else ()
+        return Inverse(spread, [blocks.expected_gradient(each.table, *rest, selected) for each, *rest in sets])
+
+
+def _order(parts: list[Any], is_dense: np.ndarray, cliques: list[Cliques], owner: Any) -> np.ndarray:
+    """An order for the sparse unknowns. It does not depend on the corner, so other designs can use it again."""
+    number = np.cumsum(~is_dense, dtype=np.int32) - 1
+
+    def links(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kept = (first != second) & ~is_dense[first] & ~is_dense[second]
+        return number[first[kept]], number[second[kept]]
+
+    def make() -> np.ndarray:
+        pairs = map(np.concatenate, zip(*(links(*each) for each in parts), strict=True))
+        return elimination_order(len(sparse), *pairs)
+
+    sparse = np.flatnonzero(~is_dense)
+    return sparse[_remembered(owner, "order", [*(each.members for each in cliques), sparse, *links(*parts[-1])], make)]

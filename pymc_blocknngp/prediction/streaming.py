@@ -1,0 +1,146 @@
+"""The predictive distribution of a sum of fields at new sites, streamed over the draws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends
+from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.fields import Field, fields_of
+from pymc_blocknngp.distribution.groups import Group, group_draws
+from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.graph.extension import Extension, Piece
+from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
+from pymc_blocknngp.prediction.pieces import krige_piece, piece_size
+
+Values = Callable[[Group], dict[str, np.ndarray]]
+
+
+class Summand(NamedTuple):
+    """A zero-mean field at new `sites`, times a `multiplier` with one value or one a site."""
+
+    field: Field
+    sites: np.ndarray
+    multiplier: Tensor = 1.0
+
+
+class Target(NamedTuple):
+    """`mean` + Σ `summands` + N(0, `noise`), at `size` new rows. The mean and noise have one value or one a row."""
+
+    size: int
+    mean: Tensor
+    summands: list[Summand]
+    noise: Tensor = 0.0
+
+    def expressions(self) -> list[Tensor]:
+        return [as_real(e).ravel() for e in (self.mean, self.noise, *(each.multiplier for each in self.summands))]
+
+
+def fitted_values(
+    draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor]
+) -> tuple[np.ndarray, int, Values]:
+    """The draws' features, the most groups, and a group's zero-mean fields or residuals, each (draws, sites).
+
+    If the trace lacks a field, all that share its data are redrawn together. The expressions `beside` them
+    come from the trace, so they may not use what is redrawn.
+    """
+    residuals = [each.variable - each.mu for each in fields]
+    if not draws.missing(residuals):
+        evaluate, names = draws.evaluator(residuals), [each.name for each in fields]
+        features = np.hstack([np.zeros((draws.count, 1)), *map(draws.covariance_features, fields)])
+        return features, most, lambda group: dict(zip(names, evaluate(group.members), strict=True))
+    if not any(each.data is None and depends(residuals, each.variable) for each in fields_of(draws.model)):
+        draws.evaluator(residuals)  # no field can be redrawn, and this names what is missing
+    given = FieldsGivenDraws(draws, fields)
+    redrawn = {*given.reading.coefficients, *(each.name for each in given.reading.fields)}
+    if stale := sorted(redrawn.intersection(draws.sources(beside))):
+        raise ValueError(f"the trace has no draws of {stale} that go with its redrawn fields; keep all in var_names")
+    affordable = int(0.8 * budgets.KRIGING / given.marginal.conditional_cost)
+    return given.features(), max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)), given.sampler(rng)
+
+
+class _Kriging:
+    """The loop over the draws, for any of the cells. Its groups and batches depend on the whole job alone."""
+
+    def __init__(self, draws: Draws, target: Target, cells: list["_Cell"]) -> None:
+        self.fields, self.sites = [each.field for each in target.summands], target.size
+        cost = 1e-4 + sum(
+            piece.layout.cost() * (1 if field.covariance.template is None else 10)
+            for cell in cells
+            for field, piece in zip(self.fields, cell.pieces, strict=True)
+        )
+        most, rng = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / cost)), np.random.default_rng(0)  # results repeat
+        features, most, self.values_of = fitted_values(draws, self.fields, most, rng, target.expressions())
+        self.covariances_of = [draws.evaluator([each.parameters, each.nugget]) for each in self.fields]
+        self.new_of, self.groups = draws.evaluator(target.expressions()), group_draws(features, most)
+        held = self.sites + sum(len(each.graph.sites) for each in self.fields)
+        self.batch = int(np.clip(budgets.KRIGED_VALUES // max(held, 1), 2, 64))
+        width, self.labels = int(np.clip(2_000_000 // max(self.sites, 1), 8, 64)), np.arange(draws.count)
+        if draws.count > width:
+            for label, component in enumerate(group_draws(features, width)):
+                self.labels[component.members] = label
+
+    def run(self, cells: list["_Cell"], advance: Callable[[int], None]) -> Mixture:
+        """The mixture at the cells' rows, in the cells' order."""
+        starts = np.cumsum([0, *(len(cell.rows) for cell in cells)])
+        builder = MixtureBuilder(starts[-1], self.labels)
+        for leader, members in self.groups:
+            covariances = [[each[0] for each in evaluate([leader])] for evaluate in self.covariances_of]
+            for some in np.array_split(members, -(-len(members) // self.batch)):
+                values, new = self.values_of(Group(leader, some)), self.new_of(some)
+                for start, (rows, pieces) in zip(starts, cells, strict=False):
+                    mean, variance, *multipliers = ((e if e.shape[1] == 1 else e[:, rows]).T for e in new)
+                    mean = np.broadcast_to(mean, (len(rows), len(some)))
+                    for field, piece, own, scale in zip(self.fields, pieces, covariances, multipliers, strict=True):
+                        kriged, spread = krige_piece(
+                            piece, field.covariance, own[0], own[1], values[field.name][:, piece.fitted].T
+                        )
+                        mean, variance = mean + scale * kriged, variance + scale**2 * spread[:, None]
+                    builder.add(start, some, mean, variance)
+                advance(len(some))
+        return builder.finish()
+
+
+class _Cell(NamedTuple):
+    """Some new rows that lie together, and each summand's piece for them."""
+
+    rows: np.ndarray
+    pieces: list[Piece]
+
+
+def _cells(target: Target, rule: str) -> list[_Cell]:
+    extensions = [Extension(each.field.graph, rule) for each in target.summands]
+    if extensions:
+        size = min(piece_size(each.field.covariance) for each in target.summands)
+        parts = extensions[0].cells(target.summands[0].sites, size)
+    else:
+        parts = np.array_split(np.arange(target.size), 1 + target.size // 16_384) if target.size else []
+    pairs = list(zip(extensions, target.summands, strict=True))
+    return [_Cell(rows, [extension.piece(each.sites, rows) for extension, each in pairs]) for rows in parts]
+
+
+def _run_remotely(job: bytes, cells: list[_Cell]) -> Mixture:
+    """Each task opens a copy of its own, since redrawing a field moves a random generator on."""
+    return cloudpickle.loads(job).run(cells, lambda steps: None)
+
+
+@one_blas_thread()
+def predictive_mixture(
+    draws: Draws, target: Target, rule: str, workers: Workers, advance: Callable[[int], None]
+) -> Mixture:
+    """`advance` is told of each draw that is done."""
+    cells = _cells(target, rule)
+    job, tasks = _Kriging(draws, target, cells), min(len(cells), workers.count())
+    if tasks <= 1:
+        mixture = job.run(cells, advance)
+    else:
+        shares = [[cells[i] for i in share] for share in np.array_split(range(len(cells)), tasks)]
+        weights, means, variances = zip(*workers.mapper(cloudpickle.dumps(job))(_run_remotely, shares), strict=True)
+        mixture = Mixture(weights[0], np.vstack(means), np.vstack(variances))
+        advance(draws.count)
+    return mixture.rows(np.argsort(np.concatenate([np.arange(0), *(cell.rows for cell in cells)])))
