@@ -70,7 +70,7 @@ class Direct:
         check_memory(8.0 * 4 * self.pattern.size, f"{what}, with its inverse,", _SMALLER)
         *self.positions, pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
         self.rows = starts, splits, (np.cumsum(is_dense, dtype=np.int32) - 1)[columns], pairs
-        self.cost = self.pattern.flops / 5e10 + self.pattern.size / 3e8 + counts[-1] / 3e8
+        self.cost = self.pattern.flops / 5e10 + (self.pattern.size + max(0, counts[-1] - rows.nnz)) / 3e8
 
     def factorize(self, precision: Precision) -> np.ndarray | None:
         values = np.zeros(self.pattern.size)
