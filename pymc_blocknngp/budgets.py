@@ -18,7 +18,9 @@ MOST_JOINT = 1000  # entries of one MvNormal, whose prior is a dense block
 SIDE_COEFFICIENTS = 8  # up to so many of a likelihood that no field reaches stay hyperparameters, which is exact
 
 # INLA and the samplers
-MOST_HYPERPARAMETERS = 20
+MOST_HYPERPARAMETERS = 40  # the interpolant's matrix has about 4d² rows, and takes seconds to factor from here
+WITH_GRADIENTS = 6  # hyperparameters from which it takes gradients too, which cost little more and say d times as much
+SECOND_START = 3.0  # cost up to which any model with several fields is climbed from a second point
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
 CONDITIONALS = 1.0  # cost of the factorisations that like draws share
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen

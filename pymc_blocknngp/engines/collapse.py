@@ -78,9 +78,9 @@ def collapsed_model(reading: Reading, marginal: Marginal) -> pm.Model:
 
 
 def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.Model:
-    """Make a new model in which the field and the linear coefficients are integrated out.
+    """Make a new model in which the fields and the linear coefficients are integrated out.
 
-    Coefficients are the Normal and Flat variables, grouped effects among them, that enter the predictor
+    Coefficients are the Normal, Flat, MvNormal, ZeroSumNormal and GaussianRandomWalk variables that enter a predictor
     linearly. The integral is exact for a Normal likelihood and for the response form, and is Laplace's
     approximation otherwise. Its gradient is exact, so ``pm.sample`` and ``pm.find_MAP`` work on the result.
     The result is a snapshot: a later ``pm.set_data`` does not reach it.
@@ -88,7 +88,7 @@ def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.M
     Parameters
     ----------
     model : pm.Model, optional
-        With one ``BlockNNGP``, of which each observation touches one entry.
+        With any number of ``BlockNNGP`` fields, which reach each observation through one linear predictor.
     backend : {"builtin", "cholmod"}
         Who factors the sparse matrix; see `SparseCholesky`.
     """

@@ -40,6 +40,12 @@ class Coordinates:
         z = sum(np.array([np.interp(u[:, j], _GRID, row) for row in path]) for j, path in enumerate(self.paths))
         return self.mode.at.theta + (self.root @ z).T
 
+    def slope(self, u: np.ndarray, by_theta: np.ndarray) -> np.ndarray:
+        """Gradients for θ, a row each, as gradients for u."""
+        cells = np.clip(np.searchsorted(_GRID, u), 1, len(_GRID) - 1)
+        headings = [(path[:, cells[:, j]] - path[:, cells[:, j] - 1]).T for j, path in enumerate(self.paths)]
+        return np.column_stack([(by_theta @ self.root * each).sum(axis=1) for each in headings]) / (_GRID[1] - _GRID[0])
+
     def log_jacobian(self, u: np.ndarray) -> np.ndarray:
         return np.linalg.slogdet(self.root)[1] + sum(
             np.interp(u[:, j], _GRID, slope) for j, slope in enumerate(self.slopes)

@@ -14,9 +14,9 @@ from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.distribution.groups import group_draws, tightened
 from pymc_blocknngp.engines.completion import complete, needs_fields
+from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.integration import integrate
-from pymc_blocknngp.engines.mode import find_mode
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.trace import build_trace, dataset, traced_variables
 from pymc_blocknngp.marginal.interface import Marginal
@@ -34,7 +34,7 @@ def sample_inla(
 ) -> Trace:  # fmt: skip
     """Approximate the posterior by INLA, in either form and under any likelihood, and draw from it.
 
-    The field and coefficients are integrated out as in `collapse`. The hyperparameters' posterior is
+    The fields and coefficients are integrated out as in `collapse`. The hyperparameters' posterior is
     interpolated, skew and ridges included, from a few dozen to a few hundred evaluations.
 
     Parameters
@@ -52,7 +52,8 @@ def sample_inla(
     -------
     What ``pm.sample`` returns. ``posterior.attrs`` and ``sample_stats.attrs`` hold
     ``log_marginal_likelihood``, ``density_evaluations`` and ``integration_error``: by how much the
-    interpolated log density missed new points. Above 0.4 there is a warning.
+    interpolated log density missed new points. There is a warning above 0.4, or 0.4 √(d/5) for
+    d > 5 hyperparameters.
     """
     model, workers = pm.modelcontext(model), workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
@@ -73,9 +74,9 @@ def inla_trace(
             'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
         )
     with progress("Finding the mode", None, progressbar) as advance:
-        mode = find_mode(posterior, advance)
+        hills = find_hills(posterior, advance)
     with progress("Integrating", None, progressbar) as advance:
-        integral = integrate(posterior, mode, CHAINS * draws, rng, advance, workers)
+        integral = integrate(posterior, hills, CHAINS * draws, rng, advance, workers)
     conditionals = int(np.clip(budgets.CONDITIONALS / marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
     groups = group_draws(integral.thetas, conditionals)
     if needs_fields(reading, wanted):
@@ -90,7 +91,7 @@ def inla_trace(
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not integral.mode.found:
         warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)
-    elif error > _POOR:
+    elif error > _POOR * max(1, len(posterior.start) / 5) ** 0.5:  # the errors of many directions add up
         warnings.warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}", stacklevel=4)
     attrs = {
         "log_marginal_likelihood": integral.log_evidence,

@@ -4,15 +4,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.engines.coordinates import Coordinates
+from pymc_blocknngp.engines.hills import is_apart
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
 
 _GOOD, _FAIR = 0.03, 0.15  # errors in the log density: stop; stop if over budget
+_MOST_ROUNDS, _MOST_SLOPES = 5, 4000  # with gradients; the second bounds the interpolant's matrix
 _HIGHER = 2.0  # a point whose log density is so far above the mode's is on another hill
 
 
@@ -24,12 +27,15 @@ class Integral(NamedTuple):
     mode: Mode
 
 
-def _drop(shared: tuple[HyperPosterior, Evaluation], theta: np.ndarray) -> float:
-    posterior, peak = shared
-    return peak.logp - posterior.evaluate(theta, peak).logp
+def _fall(shared: tuple[HyperPosterior, Evaluation, bool], theta: np.ndarray) -> np.ndarray:
+    """How far the density lies under the peak; and then, if it is wanted, that fall's gradient, or NaN."""
+    posterior, peak, with_gradient = shared
+    at = posterior.evaluate(theta, peak)
+    slope = -posterior.gradient(at) if with_gradient and at.state is not None else np.nan * theta
+    return np.append(peak.logp - at.logp, slope)
 
 
-def integrate(
+def _integrate_hill(
     posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Generator, advance: Callable[[], None],
     workers: Workers, climbs: int = 3,
 ) -> Integral:  # fmt: skip
@@ -37,39 +43,74 @@ def integrate(
 
     The error is the root mean square by which it missed the latest points before it saw them, fading in the tails.
     If a point turns up on a higher hill, all starts again from that hill's top, up to `climbs` times.
+    In many dimensions no design covers the bulk, so the points are draws from the surrogate, and bring gradients.
     """
     d = len(mode.root)
     if not d:
         return Integral(np.empty((count, 0)), np.full(count, mode.at.logp), mode.at.logp, 0.0, mode)
 
-    coordinates = Coordinates(posterior, mode, advance)
-    spread = workers.mapper((posterior, mode.at))
+    coordinates, with_gradients = Coordinates(posterior, mode, advance), d >= budgets.WITH_GRADIENTS
+    spread = workers.mapper((posterior, mode.at, with_gradients))
 
-    def drops_at(points: np.ndarray) -> np.ndarray:
-        drops, done = [], posterior.evaluations
-        for drop in spread(_drop, coordinates.theta(points)):
-            drops.append(drop)
+    def falls_at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        falls, done = [], posterior.evaluations
+        for fall in spread(_fall, coordinates.theta(points)):
+            falls.append(fall)
             advance()
-        posterior.evaluations = done + len(drops)
-        return np.array(drops)
+        posterior.evaluations = done + len(falls)
+        return np.array(falls)[:, 0], np.array(falls)[:, 1:]
 
     points, drops, proposal = coordinates.points, coordinates.drops, Proposal(np.zeros(d), 1.2 * np.eye(d))
-    budget = np.clip(budgets.INTEGRATION / (posterior.marginal.cost + 1e-3), 5 * d + 5, 35 * d + 15)
+    slopes, budget = (
+        np.empty((0, d)),
+        np.clip(budgets.INTEGRATION / (posterior.marginal.cost + 1e-3), 5 * d + 5, 35 * d + 15),
+    )
     errors, design = [np.inf], np.random.default_rng(0)  # the design is the same whatever the seed
     while True:
         if climbs and drops.min() < -_HIGHER:
             higher = find_mode(posterior, advance, coordinates.theta(points)[drops.argmin()])
-            return integrate(posterior, higher, count, rng, advance, workers, climbs - 1)
-        surrogate = Surrogate(points, drops, coordinates.log_jacobian)
+            return _integrate_hill(posterior, higher, count, rng, advance, workers, climbs - 1)
+        surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes)
         proposal = proposal.refined(surrogate, design)
-        if max(errors[-2:]) < _GOOD or (len(errors) > 1 and len(points) >= budget * (1 if errors[-1] < _FAIR else 2.5)):
+        if with_gradients:
+            if (len(errors) > 1 and errors[-1] < _FAIR) or len(errors) > _MOST_ROUNDS or slopes.size > _MOST_SLOPES:
+                break
+            new = draw(surrogate, proposal, min(d + 6, 30), design)[0]
+            new += 0.1 * (new - proposal.centre)
+        elif max(errors[-2:]) < _GOOD or (
+            len(errors) > 1 and len(points) >= budget * (1 if errors[-1] < _FAIR else 2.5)
+        ):
             break
-        wide = proposal._replace(root=1.5 * proposal.root)
-        new = surrogate.most_useful(wide.sample(1024, design)[0], d + 1 + len(points) // 8)
-        expected, found = surrogate.drop(new), drops_at(new)
-        relevance = np.exp(-0.5 * np.maximum(np.minimum(expected, found) - d / 2, 0))
+        else:
+            wide = proposal._replace(root=1.5 * proposal.root)
+            new = surrogate.most_useful(wide.sample(1024, design)[0], d + 1 + len(points) // 8)
+        expected, (found, by_theta) = surrogate.drop(new), falls_at(new)
+        relevance = np.exp(-0.5 * np.maximum(np.minimum(expected, found) - d / 2 - with_gradients * np.sqrt(d), 0))
         errors.append(float(np.sqrt(np.mean((relevance * np.clip(found - expected, -3, 3)) ** 2))))
-        points, drops = np.vstack([points, new]), np.append(drops, found)
+        sloped, plain = np.isfinite(by_theta).all(axis=1) & (found < 5 * d), len(points) - len(slopes)
+        points = np.vstack([points[:plain], new[~sloped], points[plain:], new[sloped]])
+        drops = np.concatenate([drops[:plain], found[~sloped], drops[plain:], found[sloped]])
+        slopes = np.vstack([slopes, coordinates.slope(new[sloped], by_theta[sloped])])
     u, log_integral = draw(surrogate, proposal.refined(surrogate, design), count, rng)
     error = max(errors[-1], -drops.min() - _HIGHER) if coordinates.closed else np.inf
     return Integral(coordinates.theta(u), mode.at.logp - surrogate.drop(u), mode.at.logp + log_integral, error, mode)
+
+
+def integrate(
+    posterior: HyperPosterior, hills: list[Mode], count: int, rng: np.random.Generator, advance: Callable[[], None],
+    workers: Workers,
+) -> Integral:  # fmt: skip
+    """Each hill gives draws in proportion to its mass."""
+    parts: list[Integral] = []
+    for hill in hills:
+        found = _integrate_hill(posterior, hill, count, rng, advance, workers)
+        if all(is_apart(posterior, each.mode, found.mode) for each in parts):  # it may have climbed onto one of them
+            parts.append(found)
+    if len(parts) == 1:
+        return parts[0]
+    evidences, rows = np.array([each.log_evidence for each in parts]), np.arange(count)
+    shares = special.softmax(evidences)
+    chosen = rng.permutation(np.searchsorted(np.cumsum(shares)[:-1], (rows + 0.5) / count))
+    thetas, logp = (np.array([each[i] for each in parts])[chosen, rows] for i in range(2))
+    error = float(np.sqrt(shares @ np.square([each.error for each in parts])))
+    return Integral(thetas, logp, float(special.logsumexp(evidences)), error, parts[shares.argmax()].mode)

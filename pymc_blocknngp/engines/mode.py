@@ -1,6 +1,6 @@
 """Finding the hyperparameters' mode and the curvature there, with few evaluations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,10 @@ class Mode(NamedTuple):
     found: bool
 
 
-def find_mode(posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None) -> Mode:
-    """BFGS, started and confirmed with a measured Hessian.
+def find_mode(
+    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None, known: Sequence[Mode] = ()
+) -> Mode:
+    """BFGS, started and confirmed with a measured Hessian. It stops on coming near the top of a `known` hill.
 
     SciPy's version needs a gradient at each trial of its line search, which costs two more evaluations,
     and stops at the first −inf.
@@ -37,6 +39,9 @@ def find_mode(posterior: HyperPosterior, advance: Callable[[], None], start: np.
     covariance, measured, radius = root @ root.T, False, 1.0
     for _ in range(_MOST_STEPS):
         advance()
+        for hill in known:
+            if at.logp < hill.at.logp and np.linalg.norm(np.linalg.solve(hill.root, at.theta - hill.at.theta)) < 2:
+                return hill
         step = covariance @ gradient
         trial = None
         if step @ gradient > (0.1 if measured else 0.02):

@@ -1,5 +1,6 @@
 """Step methods for `pm.sample`."""
 
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,9 +10,9 @@ from pymc_blocknngp.arguments import as_generator
 from pymc_blocknngp.bridge.compat import PlainStep
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.engines.completion import Unknowns
+from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.metropolis import AdaptiveProposals
-from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count, thread_count
 from pymc_blocknngp.structure.cloning import predictive_variables
 from pymc_blocknngp.structure.reading import read_model
@@ -64,7 +65,13 @@ class MarginalMetropolis(_Step):
     def __init__(self, posterior: HyperPosterior, variables: list[Any], rng: Any = None) -> None:
         self._prepare(posterior, variables, rng)
         with one_blas_thread():
-            self.mode: Mode = find_mode(posterior, lambda: None)
+            self.mode, *others = find_hills(posterior, lambda: None)
+        if others:
+            warnings.warn(
+                f"the hyperparameters' posterior has {len(others) + 1} hills, and these chains may keep to one. "
+                "sample_inla weighs them all; a prior that fixes a loading's sign, or orders two scales, leaves one",
+                stacklevel=3,
+            )
         self.reset_tuning()
 
     def reset_tuning(self) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
-_SOFTNESS = 5.0  # c
 _DEGREES = 4  # of the Student t from which candidates come
 _MARGIN = 0.1  # how far under
 _LENGTHSCALES = (1.5, 2.5, 4.0, 6.5, 10.0, 16.0)
@@ -24,37 +23,86 @@ def _correlation(a: np.ndarray, b: np.ndarray, lengthscale: float) -> np.ndarray
     return (1 + r + r**2 / 3) * np.exp(-r)
 
 
+def _softness(z: np.ndarray) -> float:
+    """c. In d dimensions the bulk lies about d/2 under the peak, where the logarithm should still be mild."""
+    return max(5.0, 2.0 * z.shape[1] - 5)
+
+
 def _gaussian(z: np.ndarray) -> np.ndarray:
-    return np.log1p(0.5 * (z**2).sum(axis=1) / _SOFTNESS)
+    return np.log1p(0.5 * (z**2).sum(axis=1) / _softness(z))
+
+
+def _slope_factor(a: np.ndarray, b: np.ndarray, lengthscale: float) -> np.ndarray:
+    """Times a − b, the correlation of the value at a with the gradient at b."""
+    r = np.sqrt(5) / lengthscale * cdist(a, b)
+    return 5 / 3 / lengthscale**2 * (1 + r) * np.exp(-r)
+
+
+def _slope_correlation(points: np.ndarray, lengthscale: float) -> np.ndarray:
+    """That of the gradients at the points, point by point."""
+    (n, d), steps = points.shape, points[:, None] - points
+    falling = -25 / 3 / lengthscale**4 * np.exp(-np.sqrt(5) / lengthscale * cdist(points, points))
+    result = np.einsum("abi,abj->aibj", falling[..., None] * steps, steps)
+    result[:, np.arange(d), :, np.arange(d)] += _slope_factor(points, points, lengthscale)
+    return result.reshape(n * d, n * d)
 
 
 class Surrogate:
-    """Fitted to the falls `drops` at `points`, with the likeliest of a few lengthscales."""
+    """Fitted to the falls `drops` at `points`, with the likeliest of a few lengthscales.
 
-    def __init__(self, points: np.ndarray, drops: np.ndarray, log_jacobian: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.log_jacobian = log_jacobian
-        residuals = np.log1p(np.clip(drops, -0.9 * _SOFTNESS, 1e3) / _SOFTNESS) - _gaussian(points)
+    `slopes` has the gradients of the falls at the last of the points, if any are known.
+    """
+
+    def __init__(
+        self, points: np.ndarray, drops: np.ndarray, log_jacobian: Callable[[np.ndarray], np.ndarray],
+        slopes: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.log_jacobian, self.points, self.sloped = log_jacobian, points, points[:0]
+        self.softness = _softness(points)
+        drops = np.clip(drops, -0.9 * self.softness, 1e3)
+        known = residuals = np.log1p(drops / self.softness) - _gaussian(points)
         # Far down a wall the exact value hardly matters, and fitting it would ripple into the bulk.
-        noise = np.diag(1e-8 + 1e-4 * (np.clip(drops, 0, 300) / 30) ** 4)
+        noise = 1e-8 + 1e-4 * (np.clip(drops, 0, 300) / max(30, 3 * points.shape[1])) ** 4
+        lengthscales: tuple[float, ...] = _LENGTHSCALES
+        if slopes is not None and len(slopes):
+            self.sloped, last = points[-len(slopes) :], slice(-len(slopes), None)
+            normal = self.sloped / (self.softness + 0.5 * (self.sloped**2).sum(axis=1, keepdims=True))
+            known = np.append(residuals, slopes / (self.softness + drops[last, None]) - normal)
+            noise = np.append(noise, np.repeat(noise[last], points.shape[1])) + 1e-7
+            lengthscales = tuple(np.sqrt(points.shape[1]) * np.array([1.5, 3.0, 6.0]))
         fits = []
-        for lengthscale in _LENGTHSCALES:
-            lower = linalg.cholesky(_correlation(points, points, lengthscale) + noise, lower=True)
-            white = linalg.solve_triangular(lower, residuals, lower=True)
+        for lengthscale in lengthscales:
+            lower = linalg.cholesky(self._matrix(lengthscale) + np.diag(noise), lower=True, check_finite=False)
+            white = linalg.solve_triangular(lower, known, lower=True, check_finite=False)
             variance = white @ white / len(white) + 1e-12
-            fits.append(
-                (0.5 * len(white) * np.log(variance) + np.log(np.diag(lower)).sum(), lengthscale, variance, lower)
-            )
-        _, self.lengthscale, self.variance, self.lower = min(fits, key=lambda fit: fit[0])
-        self.points, self.weights = points, linalg.cho_solve((self.lower, True), residuals)
-        self.floor = residuals.min() - _MARGIN
+            fit = 0.5 * len(white) * np.log(variance) + np.log(np.diag(lower)).sum(), lengthscale, variance, lower
+            fits = [min([*fits, fit], key=lambda each: each[0])]
+        _, self.lengthscale, self.variance, self.lower = fits[0]
+        self.weights, self.floor = linalg.cho_solve((self.lower, True), known), residuals.min() - _MARGIN
+
+    def _matrix(self, lengthscale: float) -> np.ndarray:
+        values = _correlation(self.points, self.points, lengthscale)
+        if not len(self.sloped):
+            return values
+        steps = self.points[:, None] - self.sloped
+        cross = (_slope_factor(self.points, self.sloped, lengthscale)[..., None] * steps).reshape(len(values), -1)
+        return np.block([[values, cross], [cross.T, _slope_correlation(self.sloped, lengthscale)]])
+
+    def _residuals(self, z: np.ndarray) -> np.ndarray:
+        by_values, by_slopes = (
+            self.weights[: len(self.points)],
+            self.weights[len(self.points) :].reshape(self.sloped.shape),
+        )
+        along = z @ by_slopes.T - (self.sloped * by_slopes).sum(axis=1)
+        found = _correlation(z, self.points, self.lengthscale) @ by_values
+        return found + (_slope_factor(z, self.sloped, self.lengthscale) * along).sum(axis=1)
 
     def _warped(self, z: np.ndarray) -> np.ndarray:
-        parts = np.array_split(z, 1 + len(z) // 2048)
-        residuals = np.concatenate([_correlation(part, self.points, self.lengthscale) @ self.weights for part in parts])
+        residuals = np.concatenate([self._residuals(part) for part in np.array_split(z, 1 + len(z) // 2048)])
         return _gaussian(z) + np.maximum(residuals, self.floor)
 
     def drop(self, z: np.ndarray) -> np.ndarray:
-        return _SOFTNESS * np.expm1(self._warped(z))
+        return self.softness * np.expm1(self._warped(z))
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The posterior's, of z, up to the peak's value."""
@@ -64,7 +112,7 @@ class Surrogate:
         """The candidates at which the density may be both high and wrong, each chosen given those before."""
         known = linalg.solve_triangular(self.lower, _correlation(self.points, candidates, self.lengthscale), lower=True)
         left, warped, chosen = np.maximum(1 - (known**2).sum(axis=0), 1e-14), self._warped(candidates), []
-        hopeful = _SOFTNESS * np.expm1(np.maximum(warped - np.sqrt(self.variance * left), 0))
+        hopeful = self.softness * np.expm1(np.maximum(warped - np.sqrt(self.variance * left), 0))
         volume = self.log_jacobian(candidates)
         for _ in range(count):
             chosen.append(best := int((np.log(left) + 2 * warped - 0.7 * hopeful + volume).argmax()))
@@ -90,7 +138,7 @@ class Proposal(NamedTuple):
 
     def refined(self, surrogate: Surrogate, rng: np.random.Generator) -> "Proposal":
         """Matched to the surrogate's mean and covariance, and then a little wider."""
-        z, density = self.sample(2048, rng)
+        z, density = self.sample(max(2048, 8 * len(self.centre) ** 2), rng)
         weights = special.softmax(surrogate.log_density(z) - density)
         centre, effective = weights @ z, 1 / (weights @ weights)
         scatter = (weights * (z - centre).T) @ (z - centre)
@@ -100,7 +148,7 @@ class Proposal(NamedTuple):
 
 def draw(surrogate: Surrogate, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Distinct draws in random order, and the logarithm of the surrogate's integral."""
-    z, density = proposal.sample(max(4 * count, 8192), rng)
+    z, density = proposal.sample(max(4 * count, 8192, 16 * len(proposal.centre) ** 2), rng)
     log_weights = surrogate.log_density(z) - density
     order = np.argsort(z[:, 0])  # resampling along an axis keeps some of the points' even spread
     cumulative = np.cumsum(special.softmax(log_weights)[order])

@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.bridge.symbolic import Tensor, depends, shape_of
 from pymc_blocknngp.distribution.fields import Field
-from pymc_blocknngp.marginal.design import Affine, Design
+from pymc_blocknngp.marginal.design import Design
 from pymc_blocknngp.structure.affine import affine_variables, linear_nodes
 from pymc_blocknngp.structure.linear import LinearReader
 from pymc_blocknngp.structure.opening import Opened
@@ -71,9 +70,3 @@ def field_design(model: Any, field: Field) -> tuple[Design, Tensor] | None:
     gates = [find_predictor(opened.distribution(rv), opened.fields) for rv in observed if rv not in responses]
     design, values = LinearReader(opened.fields).read([*gates, *(opened(rv.owner.inputs[2]) for rv in responses)])
     return design, opened.closed([values.multipliers])[0]
-
-
-def row_multipliers(design: Design, multipliers: np.ndarray) -> np.ndarray:
-    """The sum of each row that has entries: an average of sites counts like one site."""
-    matrix = design.matrix(Affine(multipliers, None))
-    return (matrix @ np.ones(matrix.shape[1]))[np.diff(matrix.indptr) > 0]

@@ -1,0 +1,73 @@
+"""Looking for more than one hill in the hyperparameters' posterior."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.mode import Mode, find_mode
+from pymc_blocknngp.numerics.covariance import WHITE
+from pymc_blocknngp.structure.reading import Reading
+
+_VALLEY = 4.0  # a dip in log density between two tops that parts them; one integration reaches across less
+_SLIGHT = 5.0  # a hill whose log mass is so far under the greatest is left out
+
+
+def _can_swap(reading: Reading) -> bool:
+    """Whether two parts of the covariance could take each other's place: terms of a sum, or fields on like sites."""
+    processes = reading.form.latent + reading.form.observed
+    if any(len(set(each.program[each.program[:, 1] != WHITE, 0])) > 1 for each in processes):
+        return True
+    design, fields = reading.form.predictor, reading.form.field_columns()
+    matrix = design.filled(design.mixing @ np.ones(design.mixing.shape[1]))
+    uses = [matrix[:, columns] @ np.ones(columns.stop - columns.start) for columns in fields]
+    pairs = itertools.combinations(zip(reading.form.latent, uses, strict=True), 2)
+    return any(a.graph.sites.shape[1] == b.graph.sites.shape[1] and np.allclose(x, y) for (a, x), (b, y) in pairs)
+
+
+def _loadings(posterior: HyperPosterior) -> list[np.ndarray]:
+    """The places in θ of each variable that multiplies unknowns, and whose sign is free."""
+    hyper, inputs = posterior.reading.hyper, posterior.reading.inputs
+    multipliers = [each.multipliers for each in (inputs.predictor, *inputs.residuals)]
+    used = set(ancestors([each for each in multipliers if not isinstance(each, np.ndarray)]))
+    places = posterior.point(np.arange(len(posterior.start)))
+    return [places[rv.name].ravel() for rv in hyper.free_RVs if rv in used and hyper.rvs_to_transforms[rv] is None]
+
+
+def _other_starts(posterior: HyperPosterior, mode: Mode) -> Iterator[np.ndarray]:
+    loadings, theta, rng = _loadings(posterior), mode.at.theta, np.random.default_rng(0)
+    for places in [*loadings[:4], *([np.concatenate(loadings)] if len(loadings) > 1 else [])]:
+        mirrored = theta * np.where(np.isin(np.arange(len(theta)), places), -1, 1)
+        if posterior.evaluate(mirrored).logp > mode.at.logp - 5 * _SLIGHT:
+            yield mirrored
+    climb = 3 * (2 * len(theta) + 20) * posterior.marginal.cost
+    is_affordable = len(posterior.reading.form.latent) > 1 and climb < budgets.SECOND_START
+    if _can_swap(posterior.reading) or is_affordable:
+        step = 1.5 * rng.choice([-1.0, 1.0], len(theta)) * rng.uniform(0.3, 1, len(theta))
+        yield from (posterior.start + sign * step for sign in ((1, -1) if _can_swap(posterior.reading) else (1,)))
+
+
+def is_apart(posterior: HyperPosterior, first: Mode, second: Mode) -> bool:
+    """Whether a valley lies between two tops."""
+    step, floor = second.at.theta - first.at.theta, min(first.at.logp, second.at.logp) - _VALLEY
+    if min(np.linalg.norm(np.linalg.solve(each.root, step)) for each in (first, second)) < 4:
+        return False
+    return any(posterior.evaluate(first.at.theta + share * step, first.at).logp < floor for share in (0.5, 0.25, 0.75))
+
+
+def find_hills(posterior: HyperPosterior, advance: Callable[[], None]) -> list[Mode]:
+    """The tops that hold some of the mass, the greatest first. More starts are tried where there may be several."""
+    start, loadings = posterior.start.copy(), _loadings(posterior)
+    for places in loadings:  # a loading of zero is a saddle, from which no slope leads
+        start[places] = np.where(start[places] == 0, 0.3, start[places])
+    hills = [find_mode(posterior, advance, start)]
+    for other in _other_starts(posterior, hills[0]) if len(start) else ():
+        if posterior.evaluate(other).state is not None and (new := find_mode(posterior, advance, other, hills)).found:
+            same = [each for each in hills if each is new or not is_apart(posterior, each, new)]
+            hills = [each for each in hills if not any(each is other for other in same)]
+            hills.append(max([*same, new], key=lambda each: each.at.logp + 0.5 * (each is not new)))
+    masses = np.array([each.at.logp + np.linalg.slogdet(each.root)[1] for each in hills])
+    return [hills[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _SLIGHT]
