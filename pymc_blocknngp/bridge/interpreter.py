@@ -14,7 +14,7 @@ import pytensor.scalar as ps
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
@@ -65,6 +65,7 @@ def _function(node: Any) -> Callable[..., Any]:
     if isinstance(op, OpFromGraph):
         inner = interpreted(op.inner_inputs, op.inner_outputs)
         return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
+    node = Apply(op, node.inputs, [each.type() for each in node.outputs])  # preparing leaves closures on a node
     op.prepare_node(node, None, None, "py")
 
     def perform(*values: Any) -> Any:

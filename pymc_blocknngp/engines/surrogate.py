@@ -70,7 +70,7 @@ class Surrogate:
             known = np.append(residuals, slopes / (self.softness + drops[last, None]) - normal)
             noise = np.append(noise, np.repeat(noise[last], points.shape[1])) + 1e-7
             lengthscales = tuple(np.sqrt(points.shape[1]) * np.array([1.5, 3.0, 6.0]))
-        fits = []
+        fits: list[tuple[float, float, float, np.ndarray]] = []
         for lengthscale in lengthscales:
             lower = linalg.cholesky(self._matrix(lengthscale) + np.diag(noise), lower=True, check_finite=False)
             white = linalg.solve_triangular(lower, known, lower=True, check_finite=False)
