@@ -59,12 +59,19 @@ def build(name, n, for_nuts=False, levels=0):
     return model, [each.name for each in model.free_RVs if each.ndim == 0] + ["beta"]
 
 
-def nuts(name, n, draws, tune):
+def nuts(name, n, draws, tune, accept=0.8):
     import arviz as az
     import pymc as pm
 
     model, names = build(name, n, True)
-    options = {"chains": 2, "cores": 2, "nuts_sampler": "nutpie", "var_names": names, "model": model}
+    options = {
+        "chains": 2,
+        "cores": 2,
+        "nuts_sampler": "nutpie",
+        "var_names": names,
+        "model": model,
+        "target_accept": accept,
+    }
     seconds, idata = timed(lambda: pm.sample(draws, tune=tune, **options, **QUIET))
     return seconds, idata, min(float(each.min()) for each in az.ess(idata, var_names=names).data_vars.values())
 
@@ -72,7 +79,7 @@ def nuts(name, n, draws, tune):
 def agreement(name):
     import pymc_blocknngp as bn
 
-    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 2500, 400)
+    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 3000, 400, 0.95)
     found, over = bn.sample_inla(model=model, var_names=names, **QUIET).posterior, ("chain", "draw")
     errors = {
         e: float(abs((found[e].mean(over) - exact.posterior[e].mean(over)) / exact.posterior[e].std(over)).max())

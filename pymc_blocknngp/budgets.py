@@ -25,6 +25,7 @@ INTEGRATION = 3.0  # cost of the integration points, beyond a least number for e
 CONDITIONALS = 1.0  # cost of the factorisations that like draws share
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
 CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations
+FEW_UNKNOWNS = 64  # when no more are kept, a solve for each gives their covariance, and draws need no solve
 DRAWN_VALUES = 1 << 23  # draws × unknowns made at once: 64 MB
 CARRIED_VALUES = 1 << 22  # the same when each draw has its own design, which takes several copies
 STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent field: 40 MB in the trace and in a file

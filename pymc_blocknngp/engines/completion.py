@@ -1,6 +1,7 @@
 """From draws of the hyperparameters to draws of the coefficients, the fields and the Deterministics."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.distribution.groups import Group
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.marginal.interface import Inputs
+from pymc_blocknngp.marginal.interface import ALL, Inputs
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.structure.cloning import predictive_variables
@@ -48,13 +49,19 @@ def needs_fields(reading: Reading, wanted: list[Tensor]) -> bool:
 
 
 class Unknowns:
-    """Turns draws of z, from its entry `first` on, into the model's variables, which have the given `names`."""
+    """Turns draws of the `entries` of z that the wanted variables need into those variables, which have the `names`."""
 
     def __init__(self, reading: Reading, wanted: list[Tensor]) -> None:
-        self.reading, self.names = reading, [*(each.name for each in reading.hyper.free_RVs), *reading.coefficients]
-        self.first = 0 if needs_fields(reading, wanted) else reading.form.sites
+        with_fields, self.places = needs_fields(reading, wanted), {}
+        sizes = {name: math.prod(shape) for name, shape in reading.coefficients.items()}
+        is_kept = {name: with_fields or depends(wanted, reading.model[name]) for name in sizes}
+        kept = np.repeat([with_fields, *is_kept.values()], [reading.form.sites, *sizes.values()])
+        self.entries, start = ALL if kept.all() else np.flatnonzero(kept), reading.form.sites * with_fields
+        for name in (name for name in sizes if is_kept[name]):
+            self.places[name] = slice(start, start := start + sizes[name]), reading.coefficients[name]
+        self.names = [*(each.name for each in reading.hyper.free_RVs), *self.places]
         self.batch, self.fields = Draws(reading.model, {}, (0, 0)), []
-        for field, columns in zip(reading.fields, reading.form.field_columns(), strict=True) if not self.first else ():
+        for field, columns in zip(reading.fields, reading.form.field_columns(), strict=True) if with_fields else ():
             self.batch.values = dict.fromkeys(self.names, np.empty(0))
             white = field.white.name if field.white is not None and field.white in wanted else None
             inputs = self.batch.evaluator([field.mu, *([field.parameters, field.nugget] if white else [])])
@@ -62,7 +69,8 @@ class Unknowns:
             self.names += filter(None, (field.name, white))
 
     def __call__(self, hyperparameters: Values, z: np.ndarray) -> Values:
-        self.batch.values = values = hyperparameters | self.reading.split(z[:, self.reading.form.sites - self.first :])
+        coefficients = {name: z[:, place].reshape(len(z), *shape) for name, (place, shape) in self.places.items()}
+        self.batch.values = values = hyperparameters | coefficients
         for field, columns, white, inputs in self.fields:
             mu, *covariance = inputs(range(len(z)))
             values[field.name] = mu + z[:, columns]
@@ -92,7 +100,9 @@ def complete(
             if not len(some):
                 continue
             is_own = (thetas[some] == thetas[leader]).all()
-            z = draw(len(some), None if is_own else functools.partial(_inputs, posterior, thetas[some]), unknowns.first)
+            z = draw(
+                len(some), None if is_own else functools.partial(_inputs, posterior, thetas[some]), unknowns.entries
+            )
             values = derive(unknowns({name: each[some] for name, each in hyper.items()}, z), len(some))
             for name in (each.name for each in wanted):
                 if name not in result:

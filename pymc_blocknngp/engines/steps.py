@@ -106,7 +106,8 @@ class _FullConditional:
 
     def draw(self, at: Evaluation, rng: np.random.Generator) -> Point:
         found = self.unknowns(
-            self.posterior.constrained(at.theta[None]), self.posterior.marginal.sampler(at.state, rng)(1)
+            self.posterior.constrained(at.theta[None]),
+            self.posterior.marginal.sampler(at.state, rng)(1, None, self.unknowns.entries),
         )
         values = self.transform(*(found[name][0] for name in self.names))
         return {each.name: value for each, value in zip(self.variables, values, strict=True)}

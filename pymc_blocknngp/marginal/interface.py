@@ -100,12 +100,13 @@ def _rebuilt(tree: Any, values: Iterator[Any]) -> Any:
     return getattr(tree, "_make", tuple)(parts)
 
 
+ALL = slice(None)
 Member = Callable[[int], Inputs]  # from a draw's number to its own inputs
 
 
 class Sampler(Protocol):
-    def __call__(self, count: int, member: Member | None = None, first: int = 0) -> np.ndarray:
-        """So many draws of z from its entry `first` on, a row each; with a `member`, each for its own inputs."""
+    def __call__(self, count: int, member: Member | None = None, wanted: Any = ALL) -> np.ndarray:
+        """So many draws of z at its `wanted` entries, a row each; with a `member`, each for its own inputs."""
 
 
 class Marginal(Protocol):

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pymc_blocknngp import budgets
 from pymc_blocknngp.marginal.backend import Backend, Constrained, Inverse, Precision
 from pymc_blocknngp.marginal.direct import Direct
-from pymc_blocknngp.marginal.interface import Form, Inputs, Member, Sampler
+from pymc_blocknngp.marginal.interface import ALL, Form, Inputs, Member, Sampler
 from pymc_blocknngp.marginal.likelihood import Derivatives
 from pymc_blocknngp.marginal.newton import Objective, Point, maximise
 from pymc_blocknngp.marginal.processes import Factored, LatentTerm, ObservedTerm
@@ -174,11 +174,23 @@ class LatentMarginal:
                 result[k] = self.sampler(found, rng)(1)[0]
             return result
 
-        def draw(count: int, member: Member | None = None, first: int = 0) -> np.ndarray:
+        @functools.cache
+        def root_at(entries: tuple[int, ...]) -> np.ndarray:
+            units = np.zeros((self.form.size, len(entries)))
+            units[entries, np.arange(len(entries))] = 1
+            covariance = self.backend.solve(state.factor, units)[list(entries)]
+            sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+            values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))  # singular, if some sum to zero
+            return sds[:, None] * (vectors * np.sqrt(np.where(values > 1e-13, values, 0))) @ vectors.T
+
+        def draw(count: int, member: Member | None = None, wanted: Any = ALL) -> np.ndarray:
             if member is None or not transport.is_needed(member, count):
-                return (state.point.z + leaders(count))[:, first:]
+                if wanted is ALL or len(wanted) > budgets.FEW_UNKNOWNS:
+                    return (state.point.z + leaders(count))[:, wanted]
+                noise = rng.normal(size=(count, len(wanted)))
+                return state.point.z[wanted] + (noise @ root_at(tuple(wanted)).T if len(wanted) else noise)
             work = count * (self.form.size + len(self.form.predictor.columns))
             parts = np.array_split(np.arange(count), min(count, -(-work // budgets.CARRIED_VALUES)))
-            return np.vstack([carried([member(k) for k in part.tolist()])[:, first:] for part in parts])
+            return np.vstack([carried([member(k) for k in part.tolist()])[:, wanted] for part in parts])
 
         return draw

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.marginal.design import Affine, Design
-from pymc_blocknngp.marginal.interface import Covariance, Form, Inputs, Member, Sampler
+from pymc_blocknngp.marginal.interface import ALL, Covariance, Form, Inputs, Member, Sampler
 from pymc_blocknngp.numerics.density import quadratic_forms
 from pymc_blocknngp.runtime.memory import check_memory
 
@@ -104,13 +104,13 @@ class ResponseMarginal:
     def sampler(self, state: ResponseState, rng: np.random.Generator) -> Sampler:
         """Its draws come in opposite pairs, for an exact mean."""
 
-        def draw(count: int, member: Member | None = None, first: int = 0) -> np.ndarray:
+        def draw(count: int, member: Member | None = None, wanted: Any = ALL) -> np.ndarray:
             white = rng.normal(size=((count + 1) // 2, self.count))
             white = np.vstack([white, -white])[:count]
             if member is None or not self.count or member(0).has_predictor_of(state.inputs):
-                return (state.mode + white @ state.root.T)[:, first:]
+                return (state.mode + white @ state.root.T)[:, wanted]
             carry = self._carrier(state)
-            return np.array([carry(member(k), white[k])[first:] for k in range(count)])
+            return np.array([carry(member(k), white[k])[wanted] for k in range(count)])
 
         return draw
 

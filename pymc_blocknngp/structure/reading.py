@@ -1,6 +1,5 @@
 """Taking a model apart into its fields, coefficients, likelihoods and hyperparameters."""
 
-import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -56,12 +55,6 @@ class Reading(NamedTuple):
     def moving_gradients(self, gradient: Inputs) -> list[np.ndarray | None]:
         pairs = zip(gradient.flat(), self.inputs.flat(), strict=True)
         return [value for value, each in pairs if isinstance(each, pt.Variable)]
-
-    def split(self, beta: np.ndarray) -> dict[str, np.ndarray]:
-        """Each coefficient variable's part of draws of β."""
-        ends = np.cumsum([math.prod(shape) for shape in self.coefficients.values()], dtype=int)
-        parts = zip(self.coefficients.items(), np.split(beta, ends, axis=-1), strict=False)
-        return {name: part.reshape((*beta.shape[:-1], *shape)) for (name, shape), part in parts}
 
 
 @double_precision()

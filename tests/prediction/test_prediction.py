@@ -78,6 +78,13 @@ def test_predict_is_the_mixture_of_dense_kriging(form, noise, cov, rng):
         np.testing.assert_allclose(stats.norm.cdf(result[name], means, sds).mean(axis=0), level, atol=1e-7)
 
 
+def test_a_multiplier_scales_the_mean_and_the_sd(rng):
+    case = Small("latent", rng, draws=1)
+    result, (mean, covariance) = case.predict(field={"w": case.x_new}), case.krige(0)
+    np.testing.assert_allclose(result["mean"], case.x_new * mean, atol=1e-9)
+    np.testing.assert_allclose(result["sd"] ** 2, case.x_new**2 * np.diag(covariance), atol=1e-9)
+
+
 @pytest.mark.parametrize("gap", [0, 0.15])
 def test_neighbours_come_close_to_exact_kriging(gap, rng):
     def outside_gap(sites):

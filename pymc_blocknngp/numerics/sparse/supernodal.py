@@ -135,8 +135,10 @@ def _subtract_ancestors(
     lower, out = factor[table[p, VALUE] :], values[table[p, VALUE] :]
     s = len(table) - 2
     while b > width:
-        while table[s, COLUMN] > mine[b - 1]:
-            s -= 1
+        low = p + 1  # the panel of that row, by bisection: with many levels there are tens of thousands
+        while low < s:
+            middle = (low + s + 1) >> 1
+            low, s = (middle, s) if table[middle, COLUMN] <= mine[b - 1] else (low, middle - 1)
         first, wide, _ = _panel(table, s)
         a = b - 1
         while mine[a - 1] >= first:
