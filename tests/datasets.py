@@ -2,17 +2,17 @@
 
 from pymc_blocknngp.datasets.columns import Roles, fitted_columns
 from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.formulas.formula import Formula
-from pymc_blocknngp.formulas.spelling import from_r, quote_columns
+from pymc_blocknngp.families.catalogue import FAMILIES
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.tables.containers import as_table
 
 
-def dataset(formula, data, functions=None, family="gaussian", time=None, offset=None, groups=()):
+def dataset(formula, data, functions=None, family="gaussian", time=None, offset=None, groups=(), **others):
     table = as_table(data, "data")
-    parsed = Formula(from_r(quote_columns(formula, table.columns), table.columns, functions or {}), functions)
+    parsed = Formulas.read(formula, FAMILIES[family], table.columns, functions or {})
     roles = Roles(parsed.text, family, ["e", "n"], False, None, time, None, offset, None, None, list(groups))
-    return Dataset(*fitted_columns(table, roles, parsed), parsed)
+    return Dataset(*fitted_columns(table, roles._replace(others=parsed.others, **others), parsed), parsed)
 
 
 def design(data, table):
-    return data.new_rows(table).rows.x
+    return data.new_rows(table).rows.predictors["mean"].x

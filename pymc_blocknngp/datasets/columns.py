@@ -1,11 +1,12 @@
 """The columns that a fit uses: kept as float64 or as text labels, and shown to its formula in their true types."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.tables.labels import labels, respelled, value_of, warn_of_lost_digits
 from pymc_blocknngp.tables.table import (
     column,
@@ -25,6 +26,8 @@ class Roles(NamedTuple):
     """What each column of a table is for. `crs` is that of a GeoDataFrame's points.
 
     `kinds` has each column's `kind_of`, and `factors` names those that were not plain numbers. Format 1 has neither.
+    `others` are the later formulas. `times` has the fields' time columns, each with one of `WORDS` or "label", and
+    `multipliers` their `by` columns. `copies` are the times that only tell copies of a field apart, so may be labels.
     """
 
     formula: str
@@ -40,34 +43,44 @@ class Roles(NamedTuple):
     groups: list[str]
     kinds: dict[str, str] | None = None
     factors: list[str] | None = None
+    others: Sequence[str] = ()
+    times: dict[str, str | None] | None = None
+    multipliers: Sequence[str] = ()
+    copies: Sequence[str] = ()
 
     def numeric(self) -> list[str]:
-        return [*self.sites, *(name for name in (self.offset, self.trials, self.noise_sd) if name is not None)]
+        named = (name for name in (self.offset, self.trials, self.noise_sd) if name is not None)
+        return [*self.sites, *named, *self.multipliers]
+
+    def time_kinds(self) -> dict[str, str | None]:
+        """`times`, which format 1 lacks."""
+        if self.times is not None:
+            return self.times
+        return {} if self.time is None else {self.time: self.time_kind}
 
 
-def fitted_columns(table: pd.DataFrame, roles: Roles, formula: Formula) -> tuple[pd.DataFrame, Roles]:
+def fitted_columns(table: pd.DataFrame, roles: Roles, formula: Formulas) -> tuple[pd.DataFrame, Roles]:
     """The columns that are used, with rows numbered from zero; and the roles, with what the columns held."""
-    clean, kinds, factors, time_kind = {}, {}, [], None
-    in_formula = [*formula.covariate_columns, *formula.response_columns]
+    clean, kinds, factors, time_kinds = {}, {}, [], dict(roles.time_kinds())
+    in_formula = [*formula.computed_covariates, *formula.response_columns]
     for name in dict.fromkeys(
-        [
-            *formula.covariate_columns,
-            *roles.groups,
-            *roles.numeric(),
-            *formula.response_columns,
-            *filter(None, [roles.time]),
-        ]
+        [*formula.covariate_columns, *roles.groups, *roles.numeric(), *formula.response_columns, *time_kinds]
     ):
         values = column(table, name)
         kinds[name] = kind = kind_of(values)
         is_response = name in formula.response_columns
         if (is_categorical(values) or kind not in _NUMERIC) and not is_response and values.dtype.kind not in "mM":
             factors.append(name)
-        if name in roles.groups or name in formula.factor_columns:
+        if name in (*roles.groups, *formula.group_columns, *formula.factor_columns):
             warn_of_lost_digits(values)
-        if name == roles.time:
-            clean[name], time_kind = times(values)
-            kinds[name] = kind if kind in _NUMERIC else "number"
+        if name in roles.multipliers and (kind not in _NUMERIC or (is_categorical(values) and kind != "boolean")):
+            raise ValueError(
+                f"a field's by='{name}' must hold numbers or booleans, not labels or times. Convert it; for a field "
+                f'for each label, give time="{name}" and dynamics="iid"'
+            )
+        if name in time_kinds:
+            clean[name], time_kinds[name] = _times_or_labels(values, name in roles.copies)
+            kinds[name] = kind if kind in _NUMERIC or time_kinds[name] == "label" else "number"
         elif name in roles.numeric() or (is_response and name in formula.bare_columns):
             clean[name] = numbers(values)
         elif name not in in_formula or (is_categorical(values) and not (is_response and kind in _NUMERIC)):
@@ -78,10 +91,24 @@ def fitted_columns(table: pd.DataFrame, roles: Roles, formula: Formula) -> tuple
                 clean[name] = labels(values)
         else:
             clean[name] = _text_covariate(values, formula)
-    return pd.DataFrame(clean), roles._replace(time_kind=time_kind, kinds=kinds, factors=factors)
+        if time_kinds.get(name) == "label" and name in in_formula and not is_categorical(values):
+            _text_covariate(values, formula)
+    time_kind = None if roles.time is None else time_kinds.get(roles.time)
+    return pd.DataFrame(clean), roles._replace(time_kind=time_kind, times=time_kinds, kinds=kinds, factors=factors)
 
 
-def _text_covariate(values: pd.Series, formula: Formula) -> np.ndarray | pd.Categorical:
+def _times_or_labels(values: pd.Series, may_be_labels: bool) -> tuple[np.ndarray | pd.Categorical, str]:
+    if may_be_labels and kind_of(values) == "integer" and (np.abs(numbers(values)) >= 2**53).any():
+        return labels(values), "label"  # ids, which float64 would merge
+    try:
+        return times(values)
+    except ValueError:
+        if not may_be_labels:
+            raise
+        return labels(values), "label"
+
+
+def _text_covariate(values: pd.Series, formula: Formulas) -> np.ndarray | pd.Categorical:
     """Times, and text that looks like numbers, are refused unless the formula treats them as labels."""
     if values.name not in formula.label_columns:
         if values.dtype.kind in "mM":
@@ -95,16 +122,16 @@ def new_columns(
     table: pd.DataFrame, names: list[str], fitted: pd.DataFrame, roles: Roles, labelled: set[str]
 ) -> pd.DataFrame:
     """Other rows' columns in the form of the `fitted` ones. Those that are `labelled` may spell numbers as text."""
-    clean = {}
+    clean, time_kinds = {}, roles.time_kinds()
     for name in dict.fromkeys(names):
         values, was_numeric = column(table, name), (roles.kinds or {}).get(name) in _NUMERIC
         if name in labelled:
             warn_of_lost_digits(values)
-        if name == roles.time:
+        if time_kinds.get(name, "label") != "label":
             clean[name], kind = times(values)
-            if kind != roles.time_kind and values.notna().any():
+            if kind != time_kinds[name] and values.notna().any():
                 raise ValueError(
-                    f"column '{name}' holds {WORDS[kind]}, but was fitted as {WORDS[str(roles.time_kind)]}"
+                    f"column '{name}' holds {WORDS[kind]}, but was fitted as {WORDS[str(time_kinds[name])]}"
                 )
         elif is_categorical(fitted[name]):
             clean[name] = respelled(labels(values), fitted[name].cat.categories, was_numeric or is_numeric(values))
@@ -123,7 +150,7 @@ def _spelled_numbers(text: pd.Index, name: str) -> pd.Index:
         raise ValueError(f"column '{name}' was fitted as numbers, but holds other labels: {error}") from None
 
 
-def typed(table: pd.DataFrame, names: list[str], roles: Roles, formula: Formula) -> pd.DataFrame:
+def typed(table: pd.DataFrame, names: list[str], roles: Roles, formula: Formulas) -> pd.DataFrame:
     """Complete rows of kept columns, as the user had them. Integers are 64-bit, so that small types do not wrap."""
     result = {}
     for name in names:

@@ -1,8 +1,9 @@
 """From a table to the checked arrays of a regression, for the fitted rows and for new ones."""
 
+import copy
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,15 @@ from scipy import special
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.datasets.columns import Roles, new_columns, typed
+from pymc_blocknngp.datasets.groupings import level_codes
+from pymc_blocknngp.datasets.predictors import Predictor, Values, collinear
+from pymc_blocknngp.datasets.rows import NewRows, Rows, Terms
+from pymc_blocknngp.datasets.typical import varied_table
 from pymc_blocknngp.families.catalogue import FAMILIES
-from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.sites import lonlat_to_xyz
 from pymc_blocknngp.tables.containers import GEOMETRY, as_table, with_geometry
-from pymc_blocknngp.tables.labels import labels, positions
+from pymc_blocknngp.tables.labels import labels
 from pymc_blocknngp.tables.table import is_categorical
 
 _LONGITUDE, _LATITUDE = (
@@ -22,39 +27,9 @@ _LONGITUDE, _LATITUDE = (
 )
 
 
-class Rows(NamedTuple):
-    """A regression's inputs. `groups` holds each row's level, or −1 for one that was not fitted."""
-
-    sites: np.ndarray
-    x: np.ndarray
-    offset: np.ndarray | float
-    trials: np.ndarray | float
-    noise_variance: np.ndarray | float
-    groups: dict[str, np.ndarray]
-
-    @classmethod
-    def joined(cls, parts: list["Rows"]) -> "Rows":
-        """Rows without groups, one part after another."""
-        arrays = (np.concatenate(each) if np.ndim(each[0]) else each[0] for each in list(zip(*parts, strict=True))[:5])
-        return cls(*arrays, groups={})  # type: ignore[misc, arg-type]
-
-    def take(self, rows: Any) -> "Rows":
-        arrays = (each[rows] if np.ndim(each) else each for each in self[:5])  # type: ignore[index]
-        return Rows(*arrays, groups={name: codes[rows] for name, codes in self.groups.items()})  # type: ignore[misc, arg-type]
-
-
-class NewRows(NamedTuple):
-    """A new table's index, which rows are complete, their arrays if there are any, and what the others lack."""
-
-    labels: pd.Index
-    complete: np.ndarray
-    rows: Rows | None
-    fault: str | None
-
-
-def group_variable(column: str, part: str) -> str:
+def group_variable(label: str, part: str) -> str:
     """The name of a group's "effect", "sd" or "level". PyMC and xarray refuse a slash in a name."""
-    return f"{column.replace('/', '%2F')}_{part}"
+    return f"{label.replace('/', '%2F')}_{part}"
 
 
 def warn_of_degrees(sites: list[str]) -> None:
@@ -68,19 +43,23 @@ def warn_of_degrees(sites: list[str]) -> None:
 
 def warn_of_raw_offset(data: "Dataset") -> None:
     """An exposure as it stands is never negative; and its exponential is vast, or fits far worse than no offset."""
-    offset, y = np.asarray(data.rows.offset), data.y
-    if data.roles.offset is None or data.family.inverse_link is not np.exp or offset.min() < 0:
+    if data.family.link != "log":
         return
+    total, y = data.rows.predictors["mean"].offset, data.y
 
-    def deviance(exposure: np.ndarray) -> float:
+    def deviance(offset: np.ndarray) -> float:
+        exposure = np.exp(offset - offset.max())
         return special.kl_div(y, exposure * y.sum() / exposure.sum()).sum()
 
-    if offset.max() > 30 or (np.ptp(offset) > 3 and deviance(np.exp(offset)) > 2 * deviance(np.ones(len(y)))):
-        warnings.warn(
-            f"the offset '{data.roles.offset}' runs from {offset.min():.3g} to {offset.max():.3g}, and looks like an "
-            "exposure that was not logged. An offset is on the link scale: give a column of np.log(exposure)",
-            stacklevel=3,
-        )
+    for name, offset in data.offsets.items():
+        if offset.min() < 0 or re.match(r"offset\((np\.)?log\(", name):
+            continue
+        if offset.max() > 30 or (np.ptp(offset) > 3 and deviance(np.asarray(total)) > 2 * deviance(total - offset)):
+            warnings.warn(
+                f"the offset '{name}' runs from {offset.min():.3g} to {offset.max():.3g}, and looks like an exposure "
+                "that was not logged. An offset is on the link scale: write offset(log(exposure)) in the formula",
+                stacklevel=3,
+            )
 
 
 def _is_missing(values: pd.Series) -> np.ndarray:
@@ -90,7 +69,8 @@ def _is_missing(values: pd.Series) -> np.ndarray:
 class Dataset:
     """The fitted rows. `columns` is `fitted_columns`' result, and is all that a saved fit needs of the table."""
 
-    def __init__(self, columns: pd.DataFrame, roles: Roles, formula: Formula) -> None:
+    def __init__(self, columns: pd.DataFrame, roles: Roles, formula: Formulas) -> None:
+        roles = roles._replace(times=roles.time_kinds())
         self.columns, self.roles, self.formula, self.family = columns, roles, formula, FAMILIES[roles.family]
         self.kept = columns[formula.response_columns].notna().all(axis=1).to_numpy()
         if not self.kept.any():
@@ -100,7 +80,7 @@ class Dataset:
             self._require(
                 ~_is_missing(table[name]), f"column '{name}' is missing or infinite", "drop or fill those rows"
             )
-        self._labelled = {*roles.groups, *formula.factor_columns}
+        self._labelled = {*roles.groups, *formula.group_columns, *formula.factor_columns}
         for name in table:
             if is_categorical(table[name]):
                 table[name] = table[name].cat.remove_unused_categories()
@@ -109,31 +89,56 @@ class Dataset:
             for name in table
             if name in self._labelled or is_categorical(table[name])
         }
+        for name in roles.multipliers:
+            if np.ptp(table[name].to_numpy()) == 0:
+                raise ValueError(f"a field's by='{name}' is constant, so no effect of it can vary; leave by= out")
         if roles.kinds is None:
-            formula.read_as_floats()
-        sides = self._typed(0, table), self._typed(1, table)
-        response, design = formula.matrix(0, sides[0]), formula.matrix(1, sides[1])
+            formula.response.read_as_floats()
+        self._read_response(table)
+        values = self._fitted_values(table)
+        # A presence with no formula of its own has the mean's terms.
+        is_shared = {key: side.fixed.text == formula.text for key, side in formula.sides.items()}
+        self.predictors = {
+            key: Predictor(side, values[key], table, self.levels, roles.groups if is_shared[key] else ())
+            for key, side in formula.sides.items()
+        }
+        self.rows = self._rows(table, self._terms(table, values), self.kept)
+        self.offsets = {name: table[name].to_numpy() for name in filter(None, [roles.offset])}
+        self.offsets |= {name: values["mean"].singles[name].to_numpy() for name in formula.sides["mean"].parts.offsets}
+        self._check_response()
+        self._check_ranks()
+
+    def _read_response(self, table: pd.DataFrame) -> None:
+        own = self._typed(0, table)
+        response = self.formula.response.matrix(0, own)
         if response.shape[1] != 1:
             raise ValueError(f"the formula must have one response; it has {list(response)}")
-        for name, values in [*response.items(), *design.items()]:
-            self._require(
-                np.isfinite(values.to_numpy()), f"the term '{name}' is not finite", "check its transformation"
-            )
-        self.response, self.y, self.coefficients = response.columns[0], response.to_numpy()[:, 0], list(design)
-        if roles.kinds is not None:
-            formula.check_rowwise(0, sides[0])
-            formula.check_rowwise(1, sides[1])
-        if self.family.supports(np.array([0.0, 0.5]), 1).tolist() == [True, False]:
+        self._require_finite(np.isfinite(response))
+        self.response, self.y = response.columns[0], response.to_numpy()[:, 0]
+        if self.roles.kinds is not None:
+            self.formula.response.check_rowwise(0, own)
+        if self.family.is_count:
             # A count that was computed, such as a share times its trials, is whole only up to rounding.
             whole = np.round(self.y)
             self.y = np.where(np.abs(self.y - whole) <= np.clip(2e-7 * whole, 1e-9, 1e-3), whole, self.y)
-        self.rows = self._rows(table, design.to_numpy(), self.kept)
-        self._check_response()
-        _check_rank(self.rows.x, self.coefficients)
+
+    def _fitted_values(self, table: pd.DataFrame) -> dict[str, Values]:
+        own, values = self._typed(1, table), {}
+        for key, side in self.formula.sides.items():
+            values[key] = Values.of(side, own)
+            self._require_finite(values[key].finite())
+            if self.roles.kinds is not None:
+                for each in (side.fixed, *side.singles.values()):
+                    each.check_rowwise(1, own)
+        return values
 
     def _typed(self, side: int, table: pd.DataFrame) -> pd.DataFrame:
-        names = self.formula.covariate_columns if side else self.formula.response_columns
+        names = self.formula.computed_covariates if side else self.formula.response_columns
         return typed(table, names, self.roles, self.formula)
+
+    def _require_finite(self, finite: pd.DataFrame) -> None:
+        for name, holds in finite.items():
+            self._require(holds.to_numpy(), f"the term '{name}' is not finite", "check its transformation")
 
     def _require(self, holds: np.ndarray, fault: str, remedy: str, kept: np.ndarray | None = None) -> None:
         """Raise unless something holds in all the rows that were `kept`, counting rows as in the user's table."""
@@ -142,34 +147,86 @@ class Dataset:
             offending[offending] = ~holds
             raise ValueError(f"{fault} in {first_rows(offending)}; {remedy}")
 
-    def _rows(self, table: pd.DataFrame, x: np.ndarray, kept: np.ndarray) -> Rows:
+    def _terms(self, table: pd.DataFrame, values: dict[str, Values]) -> dict[str, Terms]:
+        given = {} if self.roles.offset is None else {"mean": table[self.roles.offset].to_numpy()}
+        return {
+            key: each.arrays(values[key], table, given.get(key, np.array(0.0))) for key, each in self.predictors.items()
+        }
+
+    def _rows(self, table: pd.DataFrame, predictors: dict[str, Terms], kept: np.ndarray) -> Rows:
         roles = self.roles
-        offset, trials, noise = (
+        trials, noise = (
             table[name].to_numpy() if name in table else np.array(default)
-            for name, default in ((roles.offset, 0.0), (roles.trials, 1.0), (roles.noise_sd, 0.0))
+            for name, default in ((roles.trials, 1.0), (roles.noise_sd, 0.0))
         )
         self._require((trials >= 0) & (trials % 1 == 0), f"column '{roles.trials}' is not a count", "mend them", kept)
         self._require(noise >= 0, f"column '{roles.noise_sd}' is negative", "it must be an sd", kept)
-        sites = table[roles.sites].to_numpy()
-        if roles.lonlat:
+        sites = table[roles.sites].to_numpy(float)
+        if roles.lonlat and roles.sites:
             swapped = f"are the columns swapped? sites={roles.sites} must be [longitude, latitude]"
             self._require(np.abs(sites[:, 1]) <= 90, f"the latitude '{roles.sites[1]}' is beyond ±90", swapped, kept)
             sites = lonlat_to_xyz(*sites.T)
-        if roles.time is not None:
-            sites = np.column_stack([sites, table[roles.time]])
-        groups = {name: self._codes(table, name) for name in roles.groups}
-        return Rows(np.ascontiguousarray(sites), x, offset, trials, noise**2, groups)
-
-    def _codes(self, table: pd.DataFrame, name: str) -> np.ndarray:
-        found = labels(table[name])
-        return positions(found.categories, self.levels[name], not is_categorical(table[name]))[found.codes]
+        columns = {
+            name: np.asarray(
+                level_codes(table[name], self.levels[name]) if is_categorical(table[name]) else table[name], float
+            )
+            for name in (*roles.time_kinds(), *roles.multipliers)
+        }
+        return Rows(np.ascontiguousarray(sites), columns, trials, noise**2, predictors)
 
     def _check_response(self) -> None:
         fault = f"the response '{self.response}' is outside the {self.roles.family} family's support"
         self._require(self.family.supports(self.y, self.rows.trials), fault, f"it must hold {self.family.support}")
+        if self.family.is_hurdle and (self.y.all() or not self.y.any()):
+            fault = (
+                "no zeros; use a family with no hurdle" if self.y.all() else "only zeros, so there is nothing to fit"
+            )
+            raise ValueError(
+                f"a hurdle needs zeros and positive values, but the response '{self.response}' has {fault}"
+            )
         shares = self.y / np.maximum(self.rows.trials, 1)
         if np.ptp(shares) == 0 and (self.roles.trials is None or shares[0] in (0, 1)):
             raise ValueError(f"the response '{self.response}' is constant, so there is nothing to fit")
+
+    def _check_ranks(self) -> None:
+        for key, each in self.predictors.items():
+            if tied := collinear(self.rows.predictors[key].x, each.coefficients):
+                whose = "formula" if key == "mean" else f"{key}'s formula"
+                raise ValueError(f"the covariates {tied} are collinear; drop one of them from the {whose}")
+        x, names = self.rows.predictors["mean"].x, self.predictors["mean"].coefficients
+        if self.family.is_hurdle and (tied := collinear(x[self.y > 0], names)):
+            warnings.warn(
+                f"the rows where '{self.response}' is positive cannot determine the coefficients {tied}, so those "
+                "follow their priors. Merge the levels that have only zeros, or drop the term",
+                stacklevel=5,
+            )
+
+    def subset(self, rows: Any) -> "Dataset":
+        """These positions among the kept rows, with the levels, knots and centres of the whole."""
+        part = copy.copy(self)
+        part.y, part.rows, part.kept = self.y[rows], self.rows.take(rows), np.zeros_like(self.kept)
+        part.kept[np.flatnonzero(self.kept)[rows]] = True
+        part.offsets = {name: each[rows] for name, each in self.offsets.items()}
+        return part
+
+    def varied(self, column: str, count: int = 100) -> tuple[pd.Index, Rows]:
+        """Values across a column's fitted range, and rows with no groups in which all else is typical."""
+        choices = list(dict.fromkeys(name for each in self.predictors.values() for name in each.columns))
+        if column not in choices:
+            raise ValueError(f"no fixed term or smooth uses the column {column!r}; choose among {choices}")
+        fitted = self.columns[self.kept]
+        shown, table = varied_table(fitted, column, count, self.roles, self.formula)
+        self._match_levels(table)
+        own = self._typed(1, table)
+        values = {key: Values.of(side, own, side.parts.smooths) for key, side in self.formula.sides.items()}
+        usable = np.all([each.finite().all(axis=1) for each in values.values()], axis=0)
+        predictors = {
+            key: each.curves(values[key].take(usable), float(np.median(self.rows.predictors[key].offset)))
+            for key, each in self.predictors.items()
+        }
+        # A median of trials need not be a count.
+        plain = table[usable].assign(**dict.fromkeys(filter(None, [self.roles.trials]), 1.0))
+        return shown[usable], self._rows(plain, predictors, usable)._replace(trials=1.0, noise_variance=0.0)
 
     def responses(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Which rows of another table have a response, and its values there."""
@@ -177,52 +234,50 @@ class Dataset:
         present = new.notna().all(axis=1).to_numpy()
         if not present.any():
             return present, np.empty(0)
-        return present, self.formula.matrix(0, self._typed(0, new[present])).to_numpy()[:, 0]
+        return present, self.formula.response.matrix(0, self._typed(0, new[present])).to_numpy()[:, 0]
 
     def new_rows(self, data: Any) -> NewRows:
         table, roles = as_table(data, "new_data"), self.roles
         if roles.sites == list(GEOMETRY):
             table = with_geometry(table, data, roles.crs, degrees=roles.kinds is not None and roles.crs is not None)
         numeric = [name for name in roles.numeric() if name != roles.noise_sd or name in table.columns]
-        names = [*self.formula.covariate_columns, *roles.groups, *numeric, *filter(None, [roles.time])]
+        names = [*self.formula.covariate_columns, *roles.groups, *numeric, *roles.time_kinds()]
         new = new_columns(table, names, self.columns, roles, self._labelled)
-        missing = pd.DataFrame({name: _is_missing(new[name]) for name in new})
+        missing = pd.DataFrame({name: _is_missing(new[name]) for name in new}, new.index, dtype=bool)
         complete = ~missing.any(axis=1).to_numpy()
         new, faulty, rows = new[complete].reset_index(drop=True), list(missing.columns[missing.any()]), None
         if len(new):
             self._match_levels(new)
-            design = self.formula.matrix(1, self._typed(1, new))
-            finite = np.isfinite(design.to_numpy())
-            faulty += list(design.columns[~finite.all(axis=0)])
-            complete[complete] = usable = finite.all(axis=1)
-            rows = self._rows(new[usable], design.to_numpy()[usable], complete) if usable.any() else None
+            own = self._typed(1, new)
+            values = {key: Values.of(side, own) for key, side in self.formula.sides.items()}
+            finite = pd.concat([each.finite() for each in values.values()], axis=1)
+            faulty += list(dict.fromkeys(finite.columns[~finite.all(axis=0).to_numpy(bool)]))
+            complete[complete] = usable = finite.all(axis=1).to_numpy(bool)
+            if usable.any():
+                terms = self._terms(new[usable], {key: each.take(usable) for key, each in values.items()})
+                rows = self._rows(new[usable], terms, complete)
+                self._warn_of_strangers(new, terms)
         splines = any(re.search(r"\b(bs|cr|cc|cs)\(", name) for name in faulty)
         beyond = ", or beyond the range that the spline was fitted on," * splines
         fault = f"{faulty} are missing or infinite{beyond} in {first_rows(~complete)}" if faulty else None
         return NewRows(table.index, complete, rows, fault)
 
-    def _match_levels(self, new: pd.DataFrame) -> None:
-        for name in self.roles.groups:
-            if (self._codes(new, name) < 0).all():
+    def _warn_of_strangers(self, new: pd.DataFrame, terms: dict[str, Terms]) -> None:
+        codes = {label: each.codes for own in terms.values() for label, each in own.groups.items()}
+        groups = {each.columns: each.label for own in self.predictors.values() for each in own.randoms}
+        for name, *others in (columns for columns, label in groups.items() if (codes[label] < 0).all()):
+            if not others:  # new combinations of known labels are no sign of a slip
                 warnings.warn(
                     f"no new row matches any fitted level of the group '{name}', so all get effects from its prior. "
                     f"New labels: {list(labels(new[name]).categories[:3])}; fitted: {list(self.levels[name][:3])}",
                     stacklevel=5,
                 )
-        for name in self.formula.covariate_columns:
+
+    def _match_levels(self, new: pd.DataFrame) -> None:
+        for name in self.formula.computed_covariates:
             if is_categorical(new[name]):
                 new[name] = new[name].cat.remove_unused_categories()
                 if (self.roles.kinds or {}).get(name, "text") in ("text", "ordered"):
                     if len(unseen := new[name].cat.categories.difference(self.levels[name])):
                         raise ValueError(f"column '{name}' has levels that the fit did not see: {list(unseen[:5])}")
                     new[name] = new[name].cat.set_categories(self.levels[name])
-
-
-def _check_rank(x: np.ndarray, names: list[str]) -> None:
-    if not x.shape[1]:
-        return
-    triangle = np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), mode="r")
-    _, singular, vectors = np.linalg.svd(triangle)
-    if len(null := vectors[(singular > 1e-9 * singular[0]).sum() :]):
-        tied = [name for name, weight in zip(names, np.abs(null).max(axis=0), strict=True) if weight > 1e-6]
-        raise ValueError(f"the covariates {tied} are collinear; drop one of them from the formula")

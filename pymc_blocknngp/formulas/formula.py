@@ -74,10 +74,13 @@ class _Expression:
 
 
 class Formula:
-    """A parsed formula. `context` holds the caller's functions, which cannot replace the listed ones."""
+    """A parsed formula. `context` holds the caller's functions, which cannot replace the listed ones.
 
-    def __init__(self, text: str, context: Mapping[str, Any] | None = None) -> None:
-        self.text = text
+    It has only fixed terms. Errors quote `source`, the user's formula that it was taken from.
+    """
+
+    def __init__(self, text: str, context: Mapping[str, Any] | None = None, source: str | None = None) -> None:
+        self.text, self.has_labels = source or text, False
         used = set(re.findall(r"\w+", text)) - _RESERVED
         self.context = {name: each for name, each in (context or {}).items() if name in used} | _FUNCTIONS
         plain, self._aliases = aliased(text)
@@ -95,7 +98,7 @@ class Formula:
                 if factor.eval_method.value == "python"
             }
         except (FormulaicError, AttributeError, SyntaxError) as error:
-            raise ValueError(f"formula must look like 'y ~ x1 + x2'; got {text!r}: {error}") from None
+            raise ValueError(f"formula must look like 'y ~ x1 + x2'; got {self.text!r}: {error}") from None
         self._terms = [{factor.expr: self._term(factor.expr) for factor in side} for side in sides]
         for factor in (*sides[0], *sides[1]):
             factor.eval_method = "lookup"  # formulaic only lays out the values: it loses the state of some calls
@@ -139,6 +142,7 @@ class Formula:
             for expr, term in self._terms[side].items():
                 values[expr] = value = self._evaluate(expr, term, table)
                 if isinstance(value, Factor):
+                    self.has_labels = True
                     values[expr], absent = value.encoded(), absent | ((value.codes < 0) & (not term.floats))
             try:
                 result = formulaic.model_matrix(self._specs[side], table[[]], context=values, na_action="ignore")
@@ -149,6 +153,14 @@ class Formula:
         matrix = np.array(result, float).reshape(len(table), len(names))
         matrix[np.ix_(absent, [name != "Intercept" for name in names])] = np.nan
         return pd.DataFrame(matrix, columns=names)
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Each term's columns of the design, once that has been made."""
+        found, start = {}, 0
+        for term, _, columns in self._specs[1].structure:
+            label = self._restored(":".join(factor.expr for factor in term.factors)).replace("`", "")
+            found["Intercept" if label == "1" else label] = list(range(start, start := start + len(columns)))
+        return found
 
     def _evaluate(self, expr: str, term: Term, table: pd.DataFrame) -> Any:
         try:

@@ -13,12 +13,14 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 
+from pymc_blocknngp.formulas.splitting import split
 from pymc_blocknngp.runtime.memory import check_memory
 
 _MOST_TEXT, _MOST_TOKENS, _MOST_BRACKETS, _MOST_DEPTH = 100_000, 5000, 50, 150
 _MOST_COLUMNS = 2000  # of the design; also the most terms, levels and entries of a list
+_MOST_SPECIAL = 200  # smooths, random terms and offsets
 _MOST_PRODUCTS = 400_000  # of two terms, while interactions are expanded: a few seconds of formulaic's time
-_MOST = {"df": 500, "k": 500, "knots": 500, "degree": 50}
+_MOST = {"df": 500, "knots": 500, "degree": 50}
 
 _MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh", "arcsin", "arctan")
 _MATH += ("arcsinh", "square", "minimum", "maximum", "radians", "deg2rad")  # type: ignore[assignment]
@@ -28,7 +30,6 @@ _FACTOR = ("contrasts", "levels", "spans_intercept")
 # The arguments after the first, in their order. All must be constants.
 _TRANSFORMS = {
     "I": (),
-    "offset": (),
     "C": _FACTOR,
     "factor": _FACTOR,
     "center": (),
@@ -37,7 +38,6 @@ _TRANSFORMS = {
     "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
     "cr": _CUBIC,
     "cc": _CUBIC,
-    "s": ("k", "cyclic"),
 }
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert")
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow, ast.Mod, ast.BitAnd, ast.BitOr)
@@ -64,10 +64,13 @@ class _Value(NamedTuple):
     spans_intercept: bool = False
 
 
-def check_safe(text: str, table: pd.DataFrame) -> None:
-    """Refuse a formula that could do more than a bounded amount of arithmetic on this table's columns."""
+def check_safe(text: str, table: pd.DataFrame, *, response: bool = True) -> None:
+    """Refuse a formula that could do more than a bounded amount of arithmetic on this table's columns.
+
+    The later formulas of a list have no `response`: their left side is a word, and is never evaluated.
+    """
     try:
-        _check(text, table)
+        _check_parts(text, table, response)
     except _Refused as reason:
         fault = str(reason)
     except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
@@ -82,10 +85,33 @@ def check_safe(text: str, table: pd.DataFrame) -> None:
     )
 
 
-def _check(text: str, table: pd.DataFrame) -> None:
+def _check_parts(text: str, table: pd.DataFrame, response: bool) -> None:
+    """The texts that are vetted are the very ones that `Side` parses."""
     if len(text) > _MOST_TEXT:
         raise _Refused(f"has more than {_MOST_TEXT:,} characters")
-    outline, factors = _outline(text, table)
+    if len(re.findall(r"\b(?:s|offset)\s*\(", text)) > _MOST_SPECIAL:
+        raise _Refused("has too many terms")
+    parts = split(text)
+    if len(parts.randoms) > _MOST_SPECIAL:
+        raise _Refused("has too many terms")
+    if not response and not parts.left.isidentifier():
+        raise _Refused("must have one word on its left")
+    table, width = _check(f"{parts.left if response else 1} ~ {parts.fixed}", table)
+    for name in {name for each in parts.randoms for name in each.columns}:
+        _column(name, table)
+    width += sum(_check(each, table)[1] for each in parts.singles().values())
+    width += sum(each.k or 10 for each in parts.smooths.values())
+    if width > _MOST_COLUMNS:
+        raise _Refused(f"asks for more than {_MOST_COLUMNS:,} columns")
+    try:
+        check_memory(32.0 * (width + len(parts.randoms)) * len(table), "its design", "Use fewer terms")
+    except ValueError as error:
+        raise _Refused(f"is too large: {error}") from None
+
+
+def _check(text: str, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """Of fixed terms. Gives the rows that have a response, and the most columns of the design."""
+    outline, factors = _outline(text)
     tree = DefaultFormulaParser().get_ast(outline)
     if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(tree.args) != 2:
         raise _Refused("must look like 'y ~ x1 + x2'")
@@ -95,49 +121,38 @@ def _check(text: str, table: pd.DataFrame) -> None:
         named = set().union(*terms)
         for name in sorted(factors, key=lambda name: name not in named):
             if name not in values and (name in named or side is tree.args[1]):
-                values[name], columns = _factor(*factors[name][:2], table)
+                values[name], columns = _factor(*factors[name], table)
                 used |= columns
-        penalised = {name for name, (_, code, grouped) in factors.items() if grouped or code.startswith("s(")}
         width = _width(terms, values)
         # A fit's design has full rank, so it is no wider than it is long. The slack is for our overestimates.
-        if _width({term for term in terms if not term & penalised}, values) > 2 * len(table) + 100:
+        if width > 2 * len(table) + 100:
             raise _Refused(f"asks for {width:,} columns from {len(table):,} rows")
         try:
             check_memory(32.0 * width * len(table), "its design", "Use fewer terms")
         except ValueError as error:
             raise _Refused(f"is too large: {error}") from None
-        if side is tree.args[0]:  # rows without a response are not fitted, so their levels do not count
+        if side is tree.args[0] and used:  # rows without a response are not fitted, so their levels do not count
             table = table[table[list(used)].notna().all(axis=1)]
+    return table, width
 
 
-def _outline(text: str, table: pd.DataFrame) -> tuple[str, dict[str, tuple[str, str, bool]]]:
-    """The formula with a plain name for each factor, and (x | g) as (x); and each name's kind, text and if grouped."""
+def _outline(text: str) -> tuple[str, dict[str, tuple[str, str]]]:
+    """The formula with a plain name for each factor; and each name's kind and text."""
     tokens = [(each.kind.value if each.kind else "", each.token) for each in tokenize(text)]
     if len(tokens) > _MOST_TOKENS:
         raise _Refused("has too many terms")
-    kept: list[tuple[str, str, bool]] = []
-    opened: list[int] = []
-    after_bar = False
+    depth = 0
     for kind, token in tokens:
-        if after_bar and token != ")":
-            if not (token in table.columns if kind == "name" else token in (":", "/")):
-                raise _Refused(f"groups by {token[:50]!r}, which is not a column")
-            continue
-        after_bar = kind == "operator" and token in ("|", "||") and bool(opened)
-        if after_bar:
-            kept[opened[-1] :] = [(*each[:2], True) for each in kept[opened[-1] :]]
-            continue
         if kind == "context":
-            opened = [*opened, len(kept)] if token in "([" else opened[:-1]
-            if len(opened) > _MOST_BRACKETS:
+            depth = depth + 1 if token in "([" else max(depth - 1, 0)
+            if depth > _MOST_BRACKETS:
                 raise _Refused("is nested too deeply")
         elif kind == "operator" and not re.fullmatch(r"in|[-+*/:^~]{1,20}", token):
             raise _Refused(f"uses the operator {token[:50]!r}")
         elif kind == "value" and not re.fullmatch(r"[0-9.]{1,30}", token):
             raise _Refused(f"has the term {token[:50]}")
-        kept.append((kind, token, False))
-    names = {each: f"f{k}" for k, each in enumerate(dict.fromkeys(kept)) if each[0] in ("name", "python")}
-    words = (names.get(each, "%in%" if each[1] == "in" else each[1]) for each in kept)
+    names = {each: f"f{k}" for k, each in enumerate(dict.fromkeys(tokens)) if each[0] in ("name", "python")}
+    words = (names.get(each, "%in%" if each[1] == "in" else each[1]) for each in tokens)
     return " ".join(words), {name: each for each, name in names.items()}
 
 
@@ -354,7 +369,7 @@ class _Code:
         data = given.pop("data", None)
         if data is None or len(given) + 1 != len(node.args) + len(node.keywords) or set(given) - {*_TRANSFORMS[name]}:
             raise self._refused(node, ", with arguments that it does not take")
-        lists = {"knots": 1, "levels": 1, "cyclic": 1, "constraints": 2}
+        lists = {"knots": 1, "levels": 1, "constraints": 2}
         options = {
             key: self._contrasts(each, depth) if key == "contrasts" else self._option(each, depth, lists.get(key, 0))
             for key, each in given.items()
@@ -375,7 +390,7 @@ class _Code:
             raise self._ambiguous()
         if any(_is_long(each) for option in options.values() for each in np.ravel(np.array(option, object))):
             raise self._refused(node, ", with too large a whole number")
-        if name in ("center", "scale", "offset"):
+        if name in ("center", "scale"):
             return value if value.kind == "basis" else _Value("numbers", value.size)
         return self._basis(name, node, options)
 
@@ -396,8 +411,6 @@ class _Code:
                 raise self._refused(node, f", but {key} may be {most} at most")
         if name == "poly":
             return _Value("basis", int(sizes.get("degree", 1)))
-        if name == "s":
-            return _Value("basis", int(sizes.get("k", 20)))
         from_knots = sizes.get("knots", 0) + (sizes.get("degree", 3) if name == "bs" else 2)
         spans = name != "bs" or bool(options.get("include_intercept"))
         return _Value("basis", int(max(sizes.get("df", 0), from_knots)), spans_intercept=spans)

@@ -3,18 +3,18 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
-_QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _OPERATORS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _SAME = {"as.factor": "C", "factor": "C"}
 _OTHERWISE = {
-    "offset": 'put the offset in a column, on the link scale, and give its name as offset="log_area"',
     "cbind": 'model the successes, with family="binomial" and trials="name"',
     "ifelse": "write np.where(condition, a, b)",
     "relevel": "write C(name, contr.treatment('level'))",
-    **dict.fromkeys(("s", "te", "ti", "ns"), "write a spline as cr(x, df=5) or bs(x, df=5)"),
+    "ns": "write a spline as s(x), cr(x, df=5) or bs(x, df=5)",
+    **dict.fromkeys(("te", "ti", "t2"), "add a smooth s(x) of each; a surface over the sites is a field, bn.Field()"),
 }
 
 
@@ -30,33 +30,47 @@ def quote_columns(formula: str, columns: Iterable[Any]) -> str:
     if not names:
         return formula
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = rf"{_QUOTED}|(?<![\w.])({choices})(?![\w.(])"
+    pattern = rf"{QUOTED}|(?<![\w.])({choices})(?![\w.(])"
     return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], formula)
 
 
+def outline(formula: str) -> Iterator[tuple[re.Match[str], bool]]:
+    """Each word, bracket, ^ and |, and whether it is in Python code. Group 1 is the name of a call that opens."""
+    opened: list[bool] = []  # outside code, ^ and | are the formula's own operators
+    for match in re.finditer(rf"{QUOTED}|([^\W\d][\w.]*) *\(|[\w.]+|[][(){{}}^|]", formula):
+        in_code = bool(opened) and opened[-1]
+        if match[1] is not None or match[0] in ("(", "[", "{"):
+            opened.append(in_code or match[0] not in ("(", "["))
+        elif match[0] in (")", "]", "}"):
+            del opened[-1:]
+            in_code = bool(opened) and opened[-1]
+        yield match, in_code
+
+
 def from_r(formula: str, columns: Container[Any], functions: Container[str]) -> str:
-    """Our spelling of what R means, or an error that gives it. The caller's own `functions` keep their names."""
-    in_code: list[bool] = []  # for each open bracket; outside code, ^ and | are the formula's own operators
+    """Our spelling of what R means, or an error that gives it. The caller's own `functions` keep their names.
 
-    def ours(match: re.Match[str]) -> str:
-        token, name, inside = match[0], match[1], any(in_code)
-        if name is not None:
-            in_code.append(True)
-            if name in _OTHERWISE and name not in functions:
-                raise ValueError(f"{name}(...) cannot stand in the formula {formula!r}; {_OTHERWISE[name]}")
-            return f"{name if name in functions else _SAME.get(name, name)}("
-        if token in ("(", "[", "{"):
-            in_code.append(token == "{")
-        elif token in (")", "]", "}"):
-            del in_code[-1:]
-        elif token == "|" and not inside:
-            group = re.match(r"[|\s`]*([^()`]*)", formula[match.end() :])[1].strip()  # type: ignore[index]
-            raise ValueError(f'(1 | {group}) cannot stand in a formula; give groups="{group}" for an effect of each')
-        elif inside and token not in columns:
-            return {"^": "**", "TRUE": "True", "FALSE": "False"}.get(token, token)
-        return token
-
-    return re.sub(rf"{_QUOTED}|([^\W\d][\w.]*) *\(|[\w.]+|[][(){{}}^|]", ours, formula)
+    A caller's own s(...) or offset(...) goes in braces, so that the text alone tells it from ours.
+    """
+    pieces, end, is_braced = [], 0, False
+    for match, in_code in outline(formula):
+        token, name = match[0], match[1]
+        if name is not None and name in functions:
+            opens = name in ("s", "offset") and not in_code
+            token, is_braced = "{" * opens + f"{name}(", is_braced or opens
+        elif name in _OTHERWISE:
+            raise ValueError(f"{name}(...) cannot stand in the formula {formula!r}; {_OTHERWISE[name]}")
+        elif name in ("s", "offset") and in_code:
+            raise ValueError(f"{name}(...) must be added as a term of its own in {formula!r}")
+        elif name is not None:
+            token = f"{_SAME.get(name, name)}("
+        elif is_braced and not in_code:
+            token, is_braced = token + "}", False
+        elif in_code and token not in columns:
+            token = {"^": "**", "TRUE": "True", "FALSE": "False"}.get(token, token)
+        pieces += [formula[end : match.start()], token]
+        end = match.end()
+    return "".join(pieces) + formula[end:]
 
 
 def aliased(formula: str) -> tuple[str, dict[str, str]]:
@@ -72,4 +86,4 @@ def aliased(formula: str) -> tuple[str, dict[str, str]]:
         name = match[0][1:-1]
         return f" {name if _is_plain(name) else aliases.setdefault(name, f'{stem}{len(aliases)}_')} "
 
-    return re.sub(_QUOTED, alias, formula), {each: name for name, each in aliases.items()}
+    return re.sub(QUOTED, alias, formula), {each: name for name, each in aliases.items()}

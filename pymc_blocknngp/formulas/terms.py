@@ -79,7 +79,7 @@ class Term:
             if len(levels) > _MOST_LEVELS:
                 raise ValueError(
                     f"it has {len(levels):,} different labels, such as {levels[0]!r}, too many for dummy variables. "
-                    "Give it as groups=, or convert it"
+                    "Write (1 | name), or give it as groups=, or convert it"
                 )
             if hasattr(contrasts, "base") and not isinstance(contrasts, type | np.ndarray):
                 place = positions([contrasts.base], levels)[0]

@@ -24,7 +24,8 @@ def table():
     [
         "I(x / 10**3)", "C(x > 5)", "cr(x, df=4)", "log(`yield`) + C(`class`)", "I(seen == 'present')", "I(x^2)",
         "as.factor(`class`) + factor(soil)", "I(`a b` * (seen == 'a^b'))", "log(`farmer's`)", "C(x - x % 2)",
-        "s(x, k=10) + s(v1, cyclic=12)", "(1 | id) + (0 + x | soil)", "offset(log(x))", "I((k == 2) | (x > 8))",
+        "s(x, k=10) + s(v1, cyclic=12)", "(1 | id) + (0 + x | soil)", "offset(log(x))",
+        "(x || soil/k) + (log(x) - 1 | `class`:soil)", "s(log(`a b`), cyclic=2 * np.pi)", "I((k == 2) | (x > 8))",
         "bs(x, knots=[2, np.pi, log(50)], degree=2)", "scale(poly(x, 3))", "C(soil, levels=['c', 'b', 'a'])",
         "C(soil, contr.treatment(base='b')) + C(seen, contr.sum)", "{x * 1e-300} + 2:x - 1", "x %in% soil", "I(k * 2)",
         pytest.param(" + ".join(MANY), id="300 covariates"), f"({'+'.join(MANY[:20])})**3", "*".join(FLAGS[:7]),
@@ -45,7 +46,9 @@ def test_reasonable_formulas_may_be_saved(table, term):
         "C(center(x))", "C(soil, levels=x)", "I(poly(x, 1) * scale(x))", "maximum(x, [[1], [2]])", "log(x, x)",
         "abs(x, dtype='U999999999')", "scale(x, center=100000000000000000000)", "I((`True` + `True`)**9999999999)",
         "bs(x, df=99):bs(v1, df=99)", "(x + v1)**40", "x**999999999", "(x + v1)**(9 + 1)", "(1 | open('f'))",
-        "(bs(x, df=10**9) | soil)", "offset(9**9**9)", "scale(x, '\"+x+\"')", "I(x # `\n)", ".", "x | v1",
+        "(0 + bs(x, df=10**9) | soil)", "(0 + open(x) | soil)", "s(open(x))", "s(x, k=open(x))", "{s(x)}",
+        "offset(x.to_csv())", "s(x, cyclic=9**9**9)", "(1 | absent)", "+".join(f"s({v}, k=500)" for v in MANY[:5]),
+        "offset(9**9**9)", "scale(x, '\"+x+\"')", "I(x # `\n)", ".", "x | v1",
         f"({'+'.join(MANY[:20])})**9", "*".join(MANY[:30]), ":".join(FLAGS), ":".join(FLAGS[:10]),
         pytest.param(f"bs(x, knots={list(range(900))})", id="knots"),
         pytest.param(f"C(soil, levels={list(range(9000))})", id="levels"),
@@ -56,6 +59,13 @@ def test_reasonable_formulas_may_be_saved(table, term):
 def test_unbounded_formulas_are_refused(table, term):
     with pytest.raises(ValueError, match="formula"):
         check_safe(f"y ~ {term}", table)
+
+
+def test_a_later_formula_needs_no_response(table):
+    assert check_safe("presence ~ s(x) + (1 | id)", table, response=False) is None
+    for text, response in [("presence ~ x", True), ("open(x) ~ x", False), ("phi ~ open(x)", False)]:
+        with pytest.raises(ValueError, match="formula"):
+            check_safe(text, table, response=response)
 
 
 def test_levels_of_rows_without_a_response_do_not_count(table):

@@ -56,7 +56,9 @@ def test_a_label_is_the_same_in_any_type(kind, use):
         data = dataset("y ~ 1", table, groups="g") if use == "group" else dataset("y ~ C(g)", table)
         found = data.new_rows(with_labels([new[1], None, new[0]], holder))
         assert found.complete.tolist() == [True, False, True]
-        assert list(found.rows.groups["g"] if use == "group" else found.rows.x[:, 1]) == [1, 0], (fitted, new, turn)
+        assert list(
+            found.rows.predictors["mean"].groups["g"].codes if use == "group" else found.rows.predictors["mean"].x[:, 1]
+        ) == [1, 0], (fitted, new, turn)
 
 
 def test_polars_keeps_ids_beside_a_null_and_ignores_a_struct():
@@ -67,7 +69,7 @@ def test_polars_keeps_ids_beside_a_null_and_ignores_a_struct():
 def test_labels_that_match_nothing_or_have_lost_digits_get_a_warning():
     data = dataset("y ~ 1", with_labels(["1.1", "1.2"] * 2, list), groups="g")
     with pytest.warns(UserWarning, match="no new row matches any fitted level of the group 'g'"):
-        assert list(data.new_rows(with_labels(["1.10"], list)).rows.groups["g"]) == [-1]
+        assert list(data.new_rows(with_labels(["1.10"], list)).rows.predictors["mean"].groups["g"].codes) == [-1]
     with pytest.warns(UserWarning, match="lost the last digits"):
         dataset("y ~ 1", with_labels([*IDS, 3], lambda values: np.array(values, float)), groups="g")
 
@@ -115,6 +117,9 @@ def test_an_offset_that_was_not_logged_gets_a_hint(survey, rng, most):
     warn_of_raw_offset(dataset("y ~ 1", table, family="poisson", offset="logged"))
     with pytest.warns(UserWarning, match="'area'.*not logged"):
         warn_of_raw_offset(dataset("y ~ 1", table, family="poisson", offset="area"))
+    warn_of_raw_offset(dataset("y ~ offset(log(area))", table, family="poisson"))
+    with pytest.warns(UserWarning, match=r"'offset\(area\)'.*not logged"):
+        warn_of_raw_offset(dataset("y ~ offset(area) + offset(x / 9)", table, family="poisson"))
 
 
 @pytest.mark.parametrize("argument", ["sites", "time", "offset", "trials", "groups", "noise_sd"])
