@@ -12,6 +12,7 @@ from pymc_blocknngp.engines.collapse import collapse
 from pymc_blocknngp.engines.inla import sample_inla
 from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.engines.steps import FieldGibbs, JointMetropolis
+from pymc_blocknngp.families.tweedie import Tweedie
 from pymc_blocknngp.fitting import fit
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
@@ -39,6 +40,7 @@ __all__ = [
     "Rotated",
     "SparseCholesky",
     "Spherical",
+    "Tweedie",
     "collapse",
     "compute_log_likelihood",
     "conditional",

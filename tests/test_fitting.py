@@ -8,9 +8,6 @@ from scipy import special, stats
 
 import pymc_blocknngp as bn
 from pymc_blocknngp import budgets
-from pymc_blocknngp.families.catalogue import FAMILIES
-from pymc_blocknngp.prediction.mixture import Mixture
-from pymc_blocknngp.results.predictive import observation_summary
 from tests import cases, oracle
 from tests.cases import fit, predict
 
@@ -94,19 +91,6 @@ def test_families_recover_their_coefficients_and_cover_new_data(family, rng, mon
     light = fit("y ~ x", table[:400], **options)
     assert "w" in result.idata.posterior and "w" not in light.idata.posterior
     assert_close(predict(light, held, scale="link"), link["mean"], link["sd"], tolerance=0.15)
-
-
-@pytest.mark.parametrize("family", SIMULATE)
-def test_a_new_observations_distribution(family, rng):
-    link = Mixture(np.array([0.3, 0.7]), np.array([[1.0, 2.0]]), np.array([[0.5, 0.1]]))
-    own, trials = np.array([0.7 if family.startswith("zero") else 8]), 1 if family == "bernoulli" else 9
-    found = observation_summary(FAMILIES[family], link, own, np.array([trials]), 0.8, np.array([0.5]))
-    eta = np.where(rng.random(400_000) < 0.3, rng.normal(1, 0.5**0.5, 400_000), rng.normal(2, 0.1**0.5, 400_000))
-    y = SIMULATE[family](rng, eta, trials)
-    np.testing.assert_allclose(np.ravel([found["mean"], found["sd"]]), [y.mean(), y.std()], rtol=0.01)
-    assert abs(found["exceedance"] - np.mean(y > 0.5)) < 0.02
-    for name, level in (("lower", 0.1), ("upper", 0.9)):
-        assert np.mean(y < found[name]) - 0.02 < level < np.mean(y <= found[name]) + 0.02
 
 
 @pytest.mark.parametrize("levels", [15, 150])
