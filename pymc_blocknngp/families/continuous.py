@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 from pymc_blocknngp.families.family import HALF_NORMAL_VARIATION, Family, poisson_draws, shape_of_draws
-from pymc_blocknngp.families.likelihoods import beta_draws, beta_logp
+from pymc_blocknngp.families.likelihoods import LogitBeta
 from pymc_blocknngp.families.tweedie import Tweedie
 from pymc_blocknngp.numerics.tweedie_series import tweedie_log_cdf, tweedie_log_density
 
@@ -148,9 +148,7 @@ BETA = Family(
     priors=lambda y, spread: {"precision": HALF_NORMAL_VARIATION},
     support="numbers strictly between 0 and 1",
     supports=lambda y, trials: (y > 0) & (y < 1),
-    observe=lambda name, eta, own, trials, **options: pm.CustomDist(
-        name, eta, own["precision"], dist=beta_draws, logp=beta_logp, class_name="MeanBeta", **options
-    ),
+    observe=lambda name, eta, own, trials, **options: LogitBeta(name, eta, own["precision"], **options),
     moments=lambda eta, own, trials: (
         special.expit(eta),
         special.expit(eta) * special.expit(-eta) / (1 + own["precision"]),

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_blocknngp.families.continuous import beta_shapes
 from pymc_blocknngp.families.family import HALF_NORMAL_VARIATION, Family, poisson_draws, shape_of_draws
-from pymc_blocknngp.families.likelihoods import observe_counts, truncated_draws, truncated_logp
+from pymc_blocknngp.families.likelihoods import LogitBetaBinomial, PositiveNegativeBinomial, observe_counts
 
 
 def _is_count(y: np.ndarray, trials: Any) -> np.ndarray:
@@ -134,7 +134,7 @@ def _truncated_moments(eta: Any, own: dict[str, Any], trials: Any) -> tuple[Any,
 
 
 def _truncated_draws(rng: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    """As `truncated_draws`, on NumPy."""
+    """As `PositiveNegativeBinomialRV`, on NumPy."""
     size, a = shape_of_draws(eta, own, trials), own["alpha"]
     first = np.expm1(-np.log1p(-rng.random(size) * _positive_share(eta, own)) / a)
     rate = rng.standard_gamma(a + 1, size) * np.maximum(np.exp(eta) / a - first, 0) / (1 + first)
@@ -150,15 +150,7 @@ HURDLE_NEGATIVE_BINOMIAL = _counts(
     **_NEGATIVE,
     is_hurdle=True,
     observe=lambda name, eta, own, trials, **options: observe_counts(
-        pm.CustomDist,
-        name,
-        eta,
-        own["alpha"],
-        dist=truncated_draws,
-        logp=truncated_logp,
-        class_name="PositiveNegativeBinomial",
-        dtype="int64",
-        **options,
+        PositiveNegativeBinomial, name, eta, own["alpha"], **options
     ),
     moments=_truncated_moments,
     simulate=_truncated_draws,
@@ -217,12 +209,7 @@ BETA_BINOMIAL = _counts(
     dispersion="precision",
     priors=lambda y, spread: {"precision": HALF_NORMAL_VARIATION},
     observe=lambda name, eta, own, trials, **options: observe_counts(
-        pm.BetaBinomial,
-        name,
-        n=trials,
-        alpha=own["precision"] * pt.sigmoid(eta),
-        beta=own["precision"] * pt.sigmoid(-eta),
-        **options,
+        LogitBetaBinomial, name, trials, eta, own["precision"], **options
     ),
     moments=_binomial_moments,
     simulate=lambda rng, eta, own, trials: rng.binomial(

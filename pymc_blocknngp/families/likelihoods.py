@@ -9,6 +9,7 @@ from pymc.distributions.dist_math import check_parameters
 
 from pymc_blocknngp.bridge.compat import observe
 from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.families.symbolic_draws import ComposedRV, filled
 
 
 def observe_counts(kind: Any, name: str, *parameters: Any, observed: Any = None, **options: Any) -> Tensor:
@@ -21,29 +22,90 @@ def observe_counts(kind: Any, name: str, *parameters: Any, observed: Any = None,
     return rv
 
 
-def beta_draws(eta: Tensor, precision: Tensor, size: Any) -> Tensor:
-    return pm.Beta.dist(precision * pt.sigmoid(eta), precision * pt.sigmoid(-eta), size=size)
+def _shapes(eta: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    return precision * pt.sigmoid(eta), precision * pt.sigmoid(-eta)
 
 
-def beta_logp(y: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
-    """PyMC's own switches a term off where a shape is exactly 1, and loses its derivative there."""
-    a, b = precision * pt.sigmoid(eta), precision * pt.sigmoid(-eta)
-    value = (a - 1) * pt.log(y) + (b - 1) * pt.log1p(-y) + pt.gammaln(precision) - pt.gammaln(a) - pt.gammaln(b)
-    return check_parameters(pt.switch((y > 0) & (y < 1), value, -np.inf), precision > 0, msg="precision > 0")
+class LogitBetaRV(ComposedRV):
+    name, extended_signature = "logit_beta", "[rng],[size],(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Any, eta: Tensor, precision: Tensor) -> Tensor:
+        return draw(pt.random.beta, *_shapes(eta, precision))
 
 
-def truncated_draws(eta: Tensor, alpha: Tensor, size: Any) -> Tensor:
-    """The first event of a Gamma–Poisson process, given that it comes before time 1, and then the rest."""
-    odds = pt.exp(eta) / alpha
-    first = pt.expm1(-pt.log1p(pm.Uniform.dist(size=size) * pt.expm1(-alpha * pt.log1p(odds))) / alpha)
-    rate = pm.Gamma.dist(alpha + 1, 1, size=size) * pt.maximum(odds - first, 0) / (1 + first)
-    return 1 + pm.Poisson.dist(rate, size=size)
+class LogitBeta(pm.Continuous):
+    """PyMC's Beta switches a term off where a shape is exactly 1, and loses its derivative there."""
+
+    rv_type, rv_op = LogitBetaRV, LogitBetaRV.rv_op
+
+    @classmethod
+    def dist(cls, eta: Any, precision: Any, **options: Any) -> Tensor:
+        return super().dist([eta, precision], **options)
+
+    def support_point(rv: Any, size: Any, eta: Tensor, precision: Tensor) -> Tensor:
+        return filled(pt.sigmoid(eta), size, precision)
+
+    def logp(y: Any, eta: Tensor, precision: Tensor) -> Tensor:
+        a, b = _shapes(eta, precision)
+        value = (a - 1) * pt.log(y) + (b - 1) * pt.log1p(-y) + pt.gammaln(precision) - pt.gammaln(a) - pt.gammaln(b)
+        return check_parameters(pt.switch((y > 0) & (y < 1), value, -np.inf), precision > 0, msg="precision > 0")
 
 
-def truncated_logp(y: Tensor, eta: Tensor, alpha: Tensor) -> Tensor:
-    """The negative binomial without its zeros."""
-    log_odds = eta - pt.log(alpha)
-    rate = alpha * pt.softplus(log_odds)  # −log P(0); capped below, where exp would overflow in the derivatives
-    ways = pt.switch(y > 0, pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1.0), -np.inf)
-    value = ways - y * pt.softplus(-log_odds) - rate - pt.log1mexp(-pt.minimum(rate, 50))
-    return check_parameters(value, alpha > 0, msg="alpha > 0")
+class LogitBetaBinomialRV(ComposedRV):
+    name, extended_signature = "logit_beta_binomial", "[rng],[size],(),(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Any, n: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
+        return draw(pt.random.binomial, n.astype("int64"), draw(pt.random.beta, *_shapes(eta, precision)))
+
+
+class LogitBetaBinomial(pm.Discrete):
+    """PyMC's BetaBinomial loses digits where a shape is tiny."""
+
+    rv_type, rv_op = LogitBetaBinomialRV, LogitBetaBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, n: Any, eta: Any, precision: Any, **options: Any) -> Tensor:
+        return super().dist([pt.as_tensor_variable(n).astype("float64"), eta, precision], **options)
+
+    def support_point(rv: Any, size: Any, n: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
+        return filled(pt.round(n * pt.sigmoid(eta)), size, precision)
+
+    def logp(y: Any, n: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
+        (a, b), log = _shapes(eta, precision), pt.gammaln
+        ways = log(n + 1) - log(y + 1.0) - log(n - y + 1) + log(precision) - log(n + precision)
+        value = (log(y + a) - log(a)) + (log((n - y) + b) - log(b)) + pt.switch((y >= 0) & (y <= n), ways, -np.inf)
+        return check_parameters(value, precision > 0, msg="precision > 0")
+
+
+class PositiveNegativeBinomialRV(ComposedRV):
+    name, extended_signature = "positive_negative_binomial", "[rng],[size],(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        """The first event of a Gamma–Poisson process, given that it comes before time 1, and then the rest."""
+        odds = pt.exp(eta) / alpha
+        first = pt.expm1(-pt.log1p(draw(pt.random.uniform, 0.0, 1.0) * pt.expm1(-alpha * pt.log1p(odds))) / alpha)
+        rate = draw(pt.random.gamma, alpha + 1, scale=1.0) * pt.maximum(odds - first, 0) / (1 + first)
+        return 1 + draw(pt.random.poisson, rate)
+
+
+class PositiveNegativeBinomial(pm.Discrete):
+    """The negative binomial of mean exp(η), without its zeros."""
+
+    rv_type, rv_op = PositiveNegativeBinomialRV, PositiveNegativeBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, eta: Any, alpha: Any, **options: Any) -> Tensor:
+        return super().dist([eta, alpha], **options)
+
+    def support_point(rv: Any, size: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        return filled(1 + pt.floor(pt.exp(eta)), size, alpha)
+
+    def logp(y: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        log_odds = eta - pt.log(alpha)
+        rate = alpha * pt.softplus(log_odds)  # −log P(0); capped below, where exp would overflow in the derivatives
+        ways = pt.switch(y > 0, pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1.0), -np.inf)
+        value = ways - y * pt.softplus(-log_odds) - rate - pt.log1mexp(-pt.minimum(rate, 50))
+        return check_parameters(value, alpha > 0, msg="alpha > 0")

@@ -4,40 +4,28 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Constant
-from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_blocknngp.bridge.compat import PYMC6
 from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.families.symbolic_draws import ComposedRV, filled
 from pymc_blocknngp.ops.tweedie_ops import log_cdf, normaliser
-
-
-def _draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
-    return op(*parameters, **options, return_next_rng=True) if PYMC6 else op(*parameters, **options).owner.outputs
 
 
 def _checked(value: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
     return check_parameters(value, mu > 0, phi > 0, power > 1, power < 2, msg="mu > 0, phi > 0, 1 < power < 2")
 
 
-class TweedieRV(SymbolicRandomVariable):
+class TweedieRV(ComposedRV):
     name = "tweedie"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("Tweedie", "\\operatorname{Tweedie}")
 
-    @classmethod
-    def rv_op(cls, mu: Tensor, phi: Tensor, power: Tensor, *, size: Any = None, rng: Any = None) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(mu, phi, power, ndims_params=cls.ndims_params)
-        after, count = _draw(pt.random.poisson, mu ** (2 - power) / (phi * (2 - power)), size=size, rng=rng)
-        shape = pt.maximum(count, 1) * (2 - power) / (power - 1)
-        after, total = _draw(pt.random.gamma, shape, scale=phi * (power - 1) * mu ** (power - 1), size=size, rng=after)
-        inputs = [rng, size, mu, phi, power]
-        return cls(inputs=inputs, outputs=[after, pt.switch(count > 0, total, 0)])(*inputs)
+    @staticmethod
+    def compose(draw: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+        count = draw(pt.random.poisson, mu ** (2 - power) / (phi * (2 - power)))
+        shape, scale = pt.maximum(count, 1) * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1)
+        return pt.switch(count > 0, draw(pt.random.gamma, shape, scale=scale), 0)
 
 
 class Tweedie(Continuous):
@@ -75,8 +63,7 @@ class Tweedie(Continuous):
         return super().dist([each.astype("float64") for each in given], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-        mean = pt.broadcast_arrays(mu, phi, power)[0]
-        return mean if rv_size_is_none(size) else pt.full(size, mean)
+        return filled(mu, size, phi, power)
 
     def logp(value: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
         eta = pt.log(mu)

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from pymc_blocknngp.numerics.compiled import Matrix, Vector, kernel
 
 _DIMENSIONS = 8
-_LOG_SHAPES = np.linspace(-7, 12, 96)  # beyond these, a scaled Gamma quantile has all but reached its limit
+_LOG_SHAPES = np.linspace(-7, 12, 96)  # beyond these, a Gamma quantile has all but reached its limiting form
 _SEARCHED = 60.0  # the mean count from which a quantile comes from the Cornish–Fisher expansion
 
 
@@ -78,9 +78,10 @@ class SharedPoints:
         table, log_shape = _gamma_table(self.count).ravel(), np.log(shape)
         place = np.clip((log_shape - _LOG_SHAPES[0]) / (_LOG_SHAPES[1] - _LOG_SHAPES[0]), 0, len(_LOG_SHAPES) - 1.001)
         cell = place.astype(np.intp)
-        index = cell * self.count + (self.random() * self.count).astype(np.intp)
+        index = cell * self.count + ((levels := self.random()) * self.count).astype(np.intp)
         low = table[index]
-        return log_shape + (low + (place - cell) * (table[index + self.count] - low)) * _gamma_spread(shape)
+        found = log_shape + (low + (place - cell) * (table[index + self.count] - low)) * _gamma_spread(shape)
+        return np.where(log_shape < _LOG_SHAPES[0], np.log(levels) / shape - np.euler_gamma, found)
 
     def standard_gamma(self, shape: np.ndarray, size: Any = None) -> np.ndarray:
         return np.exp(self._log_gamma(shape))

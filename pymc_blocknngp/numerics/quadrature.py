@@ -33,7 +33,7 @@ def log_integral(
 ) -> np.ndarray:
     """log ∫ f over each row of sorted `breaks`, halving panels until their error is small, or under exp(floor).
 
-    `log_f(rows, x)` takes x of shape (len(rows), points). A narrow peak is found if it is at a break, or is the only one.
+    `log_f(rows, x)` takes x of shape (len(rows), points). A narrow peak must be at a break, or the only one.
     """
     m, panels = len(breaks), breaks.shape[1] - 1
     rows, start, width = np.repeat(np.arange(m), panels), breaks[:, :-1].ravel(), np.diff(breaks).ravel()

@@ -46,7 +46,8 @@ def test_a_new_observations_distribution(name, rng):
 
 def dense(name, link, own, n, y, eta):
     """The density and cdf by the trapezoidal rule on a fine grid, over every draw."""
-    weights = stats.norm.pdf(eta[:, None], link.means[0], np.sqrt(link.variances[0])) @ link.weights * (eta[1] - eta[0])
+    weights = stats.norm.pdf(eta[:, None], link.means[0], np.sqrt(link.variances[0])) @ link.weights
+    weights /= weights.sum()
     exact = definition(name, eta[:, None], own, n)
     return np.log(weights @ np.exp(log_density(exact, y)).mean(axis=1)), weights @ exact.cdf(y).mean(axis=1)
 
