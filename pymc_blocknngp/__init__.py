@@ -22,6 +22,7 @@ from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_gr
 from pymc_blocknngp.plots.posterior import plot_map, plot_variogram
 from pymc_blocknngp.prediction.conditional import conditional
 from pymc_blocknngp.prediction.predict import predict
+from pymc_blocknngp.regression.field import Field
 from pymc_blocknngp.results.result import Fit, load
 
 try:
@@ -32,6 +33,7 @@ except _metadata.PackageNotFoundError:  # a source tree that was never installed
 __all__ = [
     "BlockGraph",
     "BlockNNGP",
+    "Field",
     "FieldGibbs",
     "Fit",
     "Gneiting",

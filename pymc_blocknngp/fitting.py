@@ -6,53 +6,58 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
-from pymc_blocknngp import budgets
-from pymc_blocknngp.arguments import as_count, as_generator
-from pymc_blocknngp.bridge.compat import Trace
+from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.cluster.sources import Source, source_of
 from pymc_blocknngp.datasets.columns import Roles, fitted_columns
 from pymc_blocknngp.datasets.dataset import Dataset, warn_of_degrees, warn_of_raw_offset
-from pymc_blocknngp.engines.inla import CHAINS, inla_trace
-from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
-from pymc_blocknngp.engines.trace import traced_variables
 from pymc_blocknngp.families.catalogue import FAMILIES
-from pymc_blocknngp.formulas.formula import Formula
-from pymc_blocknngp.formulas.spelling import from_r, quote_columns
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model, choose_form, default_graph
-from pymc_blocknngp.regression.pilot import pilot_scale
-from pymc_blocknngp.regression.priors import Prior, default_priors
+from pymc_blocknngp.marginal.choice import check_backend
+from pymc_blocknngp.regression.choices import check_fields, is_latent, with_graphs
+from pymc_blocknngp.regression.defaults import default_priors, with_given
+from pymc_blocknngp.regression.field import Field
+from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.pilot import pilot_scales
+from pymc_blocknngp.regression.sampling import METHODS, sample
+from pymc_blocknngp.regression.specification import Specification
 from pymc_blocknngp.results.result import Fit
 from pymc_blocknngp.results.sharded_fit import ShardedFit
-from pymc_blocknngp.structure.reading import read_model
 from pymc_blocknngp.tables.containers import GEOMETRY, with_geometry
 from pymc_blocknngp.tables.labels import warn_of_near_labels
 
-METHODS = ("inla", "nuts", "collapsed", "full")
+
+class _Default(str):
+    """A default that can be told from the same text given on purpose."""
+
+
+_MATERN12 = _Default("matern12")
 
 
 def fit(
-    formula: str, data: Any, *, sites: Sequence[str] | None = None, family: str = "gaussian", method: str = "inla",
-    cov: Any = "matern12", lonlat: bool = False, time: str | None = None, offset: str | None = None,
-    trials: str | None = None, groups: str | Sequence[str] | None = None, noise_sd: str | None = None,
-    graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None, draws: int | None = None,
-    random_seed: Any = None, progressbar: bool = True, client: Any = None,
+    formula: str | Sequence[str], data: Any, *, sites: Sequence[str] | None = None, family: str = "gaussian",
+    method: str = "inla", cov: Any = _MATERN12, lonlat: bool = False, time: str | None = None,
+    offset: str | None = None, trials: str | None = None, groups: str | Sequence[str] | None = None,
+    noise_sd: str | None = None, graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None,
+    draws: int | None = None, random_seed: Any = None, progressbar: bool = True, client: Any = None,
+    fields: Mapping[str, Field] | None = None, backend: str = "auto",
 ) -> Fit:  # fmt: skip
-    """Fit a regression with a spatial field, and return its full posterior.
+    """Fit a regression with spatial fields, and return its full posterior.
 
     Parameters
     ----------
-    formula : str
-        Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``, in formulaic's syntax.
+    formula : str or list of str
+        Such as ``"log(zinc) ~ s(dist) + C(soil) + (1 | lab) + offset(log(mass))"``. Later formulas of a list model a
+        hurdle's presence, ``"presence ~ depth"``, or the logarithm of the dispersion, ``"nugget ~ C(instrument)"``.
     data : pandas, Polars, GeoPandas or Dask table
         Rows whose response is missing are left out, with a warning.
     sites : list of str
         The coordinate columns. A GeoDataFrame's points and CRS are used if this is not given.
     family : str
-        "gaussian"; "gamma", "poisson", "negative_binomial" or "zero_inflated_poisson", with a log link;
-        "bernoulli" or "binomial", with a logit link.
+        "gaussian" or "student_t"; with a log link "gamma", "lognormal", "tweedie", "poisson", "negative_binomial",
+        "zero_inflated_poisson", "hurdle_gamma", "hurdle_lognormal" or "hurdle_negative_binomial"; with a logit link
+        "bernoulli", "binomial", "beta" or "beta_binomial".
     method : {"inla", "nuts", "collapsed", "full"}
     cov : str, pm.gp.cov object or function
         "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated) or
@@ -65,7 +70,7 @@ def fit(
     offset : str, optional
         A column added to the predictor, on the link scale: the logarithm of an exposure, say.
     trials : str, optional
-        The binomial family's column of trials.
+        The binomial and beta-binomial families' column of trials.
     groups : str or list of str, optional
         Columns of labels. Each adds Normal effects ``{name}_effect``, with sd ``{name}_sd``.
     noise_sd : str, optional
@@ -80,6 +85,11 @@ def fit(
         As in ``pm.sample``.
     client : dask.distributed.Client, optional
         Run INLA on its workers. With a Dask DataFrame, no process ever holds all the rows.
+    fields : dict of Field, optional
+        The fields by name, in place of the one that ``cov``, ``time`` and ``graph`` describe. ``{}`` fits none.
+        Each part of a hurdle gets its own, and those of the presence are named ``presence_{name}``.
+    backend : str
+        As in `collapse`.
 
     Examples
     --------
@@ -90,41 +100,64 @@ def fit(
     for argument, name in (("time", time), ("offset", offset), ("trials", trials), ("noise_sd", noise_sd)):
         if name is not None and not isinstance(name, str | int):
             raise _not_a_name(argument, name)
-    _check_choices(formula, family, method, cov, trials, noise_sd)
+    names = {"time": time, "offset": offset, "trials": trials, "noise_sd": noise_sd}
+    _check_choices(family, method, backend, client, **names)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
-    if client is not None and method != "inla":
-        raise ValueError('client= is for method="inla"')
-    source = source_of(data, client)
-    features = {f'family="{family}"': family != "gaussian", "groups=": groups is not None, "graph=": graph is not None}
-    source.check_supports([name for name, is_used in features.items() if is_used])
-    roles = Roles(formula, family, sites, lonlat, None, time, None, offset, trials, noise_sd, groups)  # type: ignore[arg-type]
-    dataset = _read(source, data, roles, _callers_functions())
-    specification = _specify(dataset, cov, priors, method, graph)
+    source, chosen = source_of(data, client), _fields(fields, cov, time, graph)
+    asked = {"groups=": groups, "graph=": graph, "fields=": fields, f'family="{family}"': family != "gaussian" or None}
+    source.check_supports([name for name, value in asked.items() if value is not None])
+    roles = Roles("", family, sites, lonlat, None, time, None, offset, trials, noise_sd, groups)  # type: ignore[arg-type]
+    dataset = _read(source, data, formula, roles, chosen, _callers_functions())
+    specification = _specify(dataset, chosen, priors or {}, method, backend)
     model = build_model(dataset, specification)
-    trace = _sample(source, dataset, model, specification, draws, random_seed, progressbar)
+    trace = sample(dataset, specification, model, source.marginal, draws, random_seed, progressbar)
     if source.placed is not None:
         return ShardedFit(specification, model, trace, source.placed)
-    return Fit(dataset, specification, model, trace)
+    return Fit(dataset, specification, model, trace, source.table.index)
 
 
-def _read(source: Source, data: Any, roles: Roles, functions: dict[str, Any]) -> Dataset:
-    """The checked rows, with warnings of what looks like a slip."""
-    if roles.sites is None:
-        source.table, lonlat = (
-            with_geometry(source.table, data),
-            roles.lonlat or bool(data.crs and data.crs.is_geographic),
+def _fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
+    if fields is None:
+        return {"": Field(str(cov) if isinstance(cov, str) else cov, time=time, graph=graph)}
+    given = {"cov": cov is not _MATERN12, "time": time is not None, "graph": graph is not None}
+    if both := [f"{name}=" for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"fields= cannot go with {' or '.join(both)}, which describe the default field; give bn.Field those"
         )
+    if not isinstance(fields, Mapping) or not all(isinstance(each, Field) for each in fields.values()):
+        raise TypeError(f'fields must be a dict such as {{"space": bn.Field()}}; got {fields!r}')
+    if odd := [name for name in fields if not isinstance(name, str) or not name or "/" in name or "::" in name]:
+        raise ValueError(f"the names of fields must be text, with no slash or double colon; got {odd}")
+    return dict(fields)
+
+
+def _read(
+    source: Source, data: Any, formula: Any, roles: Roles, fields: dict[str, Field], functions: dict[str, Any]
+) -> Dataset:
+    """The checked rows, with warnings of what looks like a slip."""
+    if roles.sites is None and (fields or hasattr(data, "crs")):
+        source.table = with_geometry(source.table, data)
+        lonlat = roles.lonlat or bool(data.crs and data.crs.is_geographic)
         roles = roles._replace(sites=list(GEOMETRY), crs=data.crs and data.crs.to_wkt(), lonlat=lonlat)
     table = source.table
     names, groups = _as_names(roles.sites, "sites", table), _as_names(roles.groups, "groups", table)
-    if not names or not all(isinstance(name, str) for name in names) or (roles.lonlat and len(names) != 2):
+    if (fields and not names) or not all(isinstance(e, str) for e in names) or (roles.lonlat and len(names) != 2):
         raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {names!r}")
-    if not roles.lonlat:
+    if fields and not roles.lonlat:
         warn_of_degrees(names)
-    parsed = Formula(from_r(quote_columns(roles.formula, table.columns), table.columns, functions), functions)
-    roles = roles._replace(formula=parsed.text, sites=names, groups=groups, lonlat=bool(roles.lonlat))
-    table = source.rows(parsed, [*names, roles.time, roles.offset, roles.noise_sd])
-    dataset = Dataset(*fitted_columns(table, roles, parsed), parsed)
+    parsed = Formulas.read(formula, FAMILIES[roles.family], table.columns, functions)
+    times = {each.time: None for each in fields.values() if each.time is not None}
+    roles = roles._replace(
+        formula=parsed.text, others=parsed.others, sites=names, groups=groups, lonlat=bool(roles.lonlat), times=times,
+        multipliers=list(dict.fromkeys(each.by for each in fields.values() if each.by is not None)),
+        copies=[name for name in times if all(each.dynamics == "iid" for each in fields.values() if each.time == name)],
+    )  # fmt: skip
+    dataset = Dataset(
+        *fitted_columns(source.rows(parsed, [*names, *times, roles.offset, roles.noise_sd]), roles, parsed), parsed
+    )
+    terms = dataset.rows.predictors
+    features = [f"the term {label!r}" for label in (*terms["mean"].smooths, *terms["mean"].groups)]
+    source.check_supports(features + ["a formula for the nugget"] * ("dispersion" in terms))
     warn_of_raw_offset(dataset)
     warn_of_near_labels(dataset.levels)
     if left_out := source.left_out(dataset):
@@ -132,17 +165,14 @@ def _read(source: Source, data: Any, roles: Roles, functions: dict[str, Any]) ->
     return dataset
 
 
-def _specify(dataset: Dataset, cov: Any, priors: Any, method: str, graph: BlockGraph | None) -> Specification:
-    """The priors, the form and the graph."""
-    chosen = default_priors(dataset, cov)
-    if unknown := [name for name in priors or {} if name not in chosen]:
-        raise ValueError(f"priors has {unknown}, but this model's parameters are {list(chosen)}")
-    chosen |= {name: Prior.of(dist, name) for name, dist in (priors or {}).items()}
-    specification = Specification(cov, chosen, method, choose_form(dataset, method, graph), graph)  # type: ignore[arg-type]
-    if graph is not None:
-        return specification
-    scale = None if dataset.roles.time is None else pilot_scale(dataset, specification)
-    return specification._replace(graph=default_graph(dataset.rows.sites, specification.latent, scale))
+def _specify(
+    data: Dataset, fields: dict[str, Field], priors: Mapping[str, Any], method: str, backend: str
+) -> Specification:
+    """The priors, the form and the graphs."""
+    check_fields(data, fields)
+    chosen = with_given(default_priors(data, fields), priors)
+    specification = Specification(fields, chosen, method, is_latent(data, fields, method), {}, backend)
+    return with_graphs(data, specification, pilot_scales(data, specification))
 
 
 def _not_a_name(argument: str, value: Any) -> TypeError:
@@ -173,35 +203,19 @@ def _callers_functions() -> dict[str, Any]:
     return {name: each for name, each in names.items() if callable(each)}
 
 
-def _check_choices(formula: Any, family: str, method: str, cov: Any, trials: str | None, noise_sd: str | None) -> None:
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be text like 'y ~ x'; got {type(formula).__name__}")
-    for name, value, allowed in (("family", family, FAMILIES), ("method", method, METHODS), ("cov", cov, COVARIANCES)):
-        if not (value in allowed if isinstance(value, str) else name == "cov" and callable(value)):
+def _check_choices(family: str, method: str, backend: str, client: Any, **names: Any) -> None:
+    for argument, value in names.items():
+        if not isinstance(value, str | int | None):
+            raise _not_a_name(argument, value)
+    for name, value, allowed in (("family", family, FAMILIES), ("method", method, METHODS)):
+        if not isinstance(value, str) or value not in allowed:
             raise ValueError(f"{name} must be one of {list(allowed)}; got {value!r}")
-    if (trials is not None) != (family == "binomial"):
-        raise ValueError('family="binomial" needs trials=, and no other family takes it')
-    if noise_sd is not None and family != "gaussian":
+    check_backend(backend)
+    if (names["trials"] is not None) != FAMILIES[family].has_trials:
+        raise ValueError('family="binomial" needs trials=, as does "beta_binomial", and no other family takes it')
+    if names["noise_sd"] is not None and family != "gaussian":
         raise ValueError('noise_sd= is for family="gaussian"')
     if method == "full" and family != "gaussian":
         raise ValueError('method="full" is for family="gaussian"; "inla", "collapsed" and "nuts" fit every family')
-
-
-def _sample(
-    source: Source, data: Dataset, model: pm.Model, specification: Specification, draws: int, random_seed: Any,
-    progressbar: bool,
-) -> Trace:  # fmt: skip
-    method, names = specification.method, None
-    if specification.latent and CHAINS * draws * len(specification.graph.sites) > budgets.STORED_FIELD:
-        names = [each.name for each in model.unobserved_RVs if each.name not in ("w", "w_white")]
-    options = {"model": model, "var_names": names, "random_seed": random_seed, "progressbar": progressbar}
-    if method == "inla":
-        wanted = traced_variables(model, names, CHAINS * draws)
-        return inla_trace(*source.marginal(read_model(model), data, "builtin"), draws, wanted, random_seed, progressbar)
-    if method != "nuts":
-        return (sample_collapsed if method == "collapsed" else sample_full)(draws, **options)
-    traced_variables(model, names, 2 * (draws + 1000))
-    seed = int(as_generator(random_seed).integers(2**31))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")  # from PyTensor 2's own matrix product
-        return pm.sample(draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": seed})
+    if client is not None and method != "inla":
+        raise ValueError('client= is for method="inla"')

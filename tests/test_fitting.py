@@ -58,7 +58,8 @@ def test_summary_repr_and_priors(survey):
     )
     summary = result.summary()
     assert list(result.idata.posterior["coef"]) == ["Intercept", "x", "soil[T.b]", "soil[T.c]"]
-    assert list(summary.index[4:]) == ["variance", "lengthscale", "nugget"]
+    assert list(summary.index[4:]) == ["variance", "lengthscale", "nugget", "sd", "range"]
+    assert summary.lower["range"] == 2 * summary.lower["lengthscale"]
     assert summary.lower["beta[x]"] < 2 < summary.upper["beta[x]"] and 0.5 < summary.lower["lengthscale"] < 0.6
     assert "nugget ~ Gamma(alpha=2, beta=4)" in repr(result) and "variance ~ Weibull" in repr(result)
 

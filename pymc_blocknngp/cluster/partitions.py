@@ -11,7 +11,8 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.client import place, slots, submit
 from pymc_blocknngp.cluster.shards import Shard, ShardedMarginal, shard_count, shared_out, split_nugget
 from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.datasets.rows import Rows
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.layout import Layout
@@ -29,7 +30,7 @@ class Count(NamedTuple):
     missing: int
 
 
-def _partition_sample(table: pd.DataFrame, formula: Formula, share: float) -> pd.DataFrame:
+def _partition_sample(table: pd.DataFrame, formula: Formulas, share: float) -> pd.DataFrame:
     """Random rows, and those that show every level and the range of every covariate."""
     table = table.dropna(subset=formula.response_columns).reset_index(drop=True)
     keep = np.random.default_rng(0).random(len(table)) < share
@@ -42,7 +43,7 @@ def _partition_sample(table: pd.DataFrame, formula: Formula, share: float) -> pd
     return table[keep]
 
 
-def sample_rows(client: Any, data: Any, formula: Formula, others: list[str | None]) -> tuple[pd.DataFrame, Count]:
+def sample_rows(client: Any, data: Any, formula: Formulas, others: list[str | None]) -> tuple[pd.DataFrame, Count]:
     names = dict.fromkeys([*formula.response_columns, *formula.covariate_columns, *filter(None, others)])
     for name in names:
         if name not in data.columns:
@@ -79,8 +80,13 @@ class Plan:
         )
 
 
+def located(rows: Rows) -> np.ndarray:
+    """The sites of the one field, with its time if it has one."""
+    return np.column_stack([rows.sites, *rows.columns.values()])
+
+
 def _points(sites: np.ndarray, data: Dataset, scale: np.ndarray) -> np.ndarray:
-    return search_points(sites, scale, data.rows.sites[0])
+    return search_points(sites, scale, located(data.rows.take([0]))[0])
 
 
 def _pack(plan: Plan, table: pd.DataFrame, number: int) -> list[np.ndarray]:
@@ -93,8 +99,9 @@ def _pack(plan: Plan, table: pd.DataFrame, number: int) -> list[np.ndarray]:
         return [np.empty((0, len(plan.scale) + len(plan.start) + 2))] * len(plan.regions.low)
     if not np.isfinite(y).all():
         raise ValueError(f"the response '{plan.data.response}' is not finite in partition {number}")
+    x, offset, *_ = rows.predictors["mean"]
     packed = np.column_stack(
-        [rows.sites, np.broadcast_to(rows.noise_variance, len(y)), rows.offset + rows.x @ plan.start - y, rows.x]
+        [located(rows), np.broadcast_to(rows.noise_variance, len(y)), offset + x @ plan.start - y, x]
     )
     points = plan.points(packed)
     return [packed[plan.regions.holds(region, points)] for region in range(len(plan.regions.low))]
@@ -157,7 +164,7 @@ def place_rows(
     """A marginal with the priors and parameters of the sample's reading, and the density of all the rows."""
     reading, local = split_nugget(reading)[0], ResponseMarginal(reading.form)
     scale = scale_of(local.process.graph)
-    regions = Regions.of(_points(data.rows.sites, data, scale), shard_count(client, size))
+    regions = Regions.of(_points(located(data.rows), data, scale), shard_count(client, size))
     plan = Plan(data, regions, scale, local.start(reading.inputs))
     shares = shared_out(client, _build_shards(client, table, plan))
     return reading, ShardedMarginal(local, client, shares, plan.start, size), plan

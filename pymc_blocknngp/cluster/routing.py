@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.cluster.client import is_dask, on_worker, place
-from pymc_blocknngp.cluster.partitions import Plan
+from pymc_blocknngp.cluster.partitions import Plan, located
 from pymc_blocknngp.cluster.shards import Shard
-from pymc_blocknngp.datasets.dataset import Dataset, NewRows, Rows
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.rows import NewRows, Rows, Terms
 from pymc_blocknngp.graph.blockgraph import BlockGraph, trusted_graph
 from pymc_blocknngp.graph.layout import Ragged
 from pymc_blocknngp.tables.containers import as_table
@@ -37,7 +38,7 @@ def by_partition(new_data: Any, names: list[str], whole: Callable[[], pd.DataFra
 def _route(plan: Plan, table: pd.DataFrame) -> list[Any]:
     """For each region a partition's new rows in it, with their positions; then what is needed to put them back."""
     new, routed = plan.data.new_rows(table), []
-    points = np.empty((0, len(plan.scale))) if new.rows is None else plan.points(new.rows.sites)
+    points = np.empty((0, len(plan.scale))) if new.rows is None else plan.points(located(new.rows))
     for region in range(len(plan.regions.low)):
         positions = np.flatnonzero(plan.regions.holds(region, points))
         routed.append((positions, new.rows.take(positions)) if new.rows is not None else (positions, None))
@@ -50,7 +51,11 @@ def _predict_region(plan: Plan, predictor: bytes, width: int, shard: Shard, *rou
     if wanted:
         data, n = copy.copy(plan.data), len(shard.values)
         x, noise = shard.values[:, 1:], shard.noise if len(shard.noise) > 1 else 0.0
-        data.rows, data.y = Rows(shard.layout.sites, x, 0.0, 1.0, noise, {}), x @ plan.start - shard.values[:, 0]
+        space, times = np.hsplit(shard.layout.sites, [data.rows.sites.shape[1]])
+        data.rows = Rows(
+            space, dict(zip(data.rows.columns, times.T, strict=True)), 1.0, noise, {"mean": Terms(x, 0.0, {}, {})}
+        )
+        data.y = x @ plan.start - shard.values[:, 0]
         # Kriging uses only the graph's sites, so each is a block without parents.
         alone = Ragged(np.arange(n), np.ones(n, np.int64)), Ragged(np.arange(0), np.zeros(n, np.int64))
         graph = trusted_graph(shard.layout.sites.copy(), *alone, plan.scale)

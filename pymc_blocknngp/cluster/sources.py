@@ -9,7 +9,7 @@ from pymc_blocknngp.cluster.partitions import place_rows, sample_rows
 from pymc_blocknngp.cluster.routing import PlacedRows
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.structure.reading import Reading
 from pymc_blocknngp.tables.containers import as_table
@@ -26,7 +26,7 @@ class Source:
     def check_supports(self, features: list[str]) -> None:
         """Refuse the named features, each of which needs all the rows on one machine, if the rows are not."""
 
-    def rows(self, formula: Formula, others: list[str | None]) -> pd.DataFrame:
+    def rows(self, formula: Formulas, others: list[str | None]) -> pd.DataFrame:
         """The rows that fix the design and the priors."""
         return self.table
 
@@ -54,7 +54,7 @@ class DaskSource(Source):
                 "one machine: call .compute() on the table first"
             )
 
-    def rows(self, formula: Formula, others: list[str | None]) -> pd.DataFrame:
+    def rows(self, formula: Formulas, others: list[str | None]) -> pd.DataFrame:
         sample, self.count = sample_rows(self.client, self.table, formula, others)
         return sample
 

@@ -147,3 +147,14 @@ class Rotated(pm.gp.cov.Covariance):
 
     def diag(self, X: Any) -> Tensor:
         return self.cov_func(self._turned(X), diag=True)
+
+
+class Stretched(Rotated):
+    """A covariance on any linear map of the sites, which stands where the rotation would."""
+
+    def __init__(self, cov_func: Any, matrix: Tensor) -> None:
+        super().__init__(cov_func, 0.0)
+        self.matrix = matrix
+
+    def rotation(self) -> Tensor:
+        return self.matrix

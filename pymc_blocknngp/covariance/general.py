@@ -11,7 +11,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_blocknngp.bridge.compat import factor_list
 from pymc_blocknngp.bridge.symbolic import Tensor, as_real, frontier, shape_of
-from pymc_blocknngp.covariance.functions import Rotated
+from pymc_blocknngp.covariance.functions import Rotated, Stretched
 from pymc_blocknngp.covariance.tuned import per_column
 
 
@@ -37,7 +37,7 @@ def _matrix(node: Any, sites: Tensor) -> Tensor:
         return functools.reduce(combine, (_matrix(part, sites) for part in factor_list(node)))
     if type(node) is pm.gp.cov.Exponentiated:
         return _matrix(node.kernel, sites) ** node.power
-    if type(node) is Rotated:
+    if type(node) in (Rotated, Stretched):
         return _matrix(node.cov_func, (sites[:, None] * node.rotation()).sum(axis=-1))
     if type(node) is pm.gp.cov.ScaledCov:
         sites = sites[:, node.active_dims]

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_blocknngp.bridge.compat import factor_list
 from pymc_blocknngp.bridge.symbolic import Tensor, as_real, shape_of, value_of
-from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
+from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical, Stretched
 from pymc_blocknngp.numerics import covariance as kinds
 
 # Each class's kind, and what multiplies its distances. Exact classes only: a subclass may differ.
@@ -72,7 +72,7 @@ def _terms(node: Any, d: int) -> list[_Term] | None:
         return [_Term(as_real(node.sigma).reshape(()) ** 2, [_Factor(kinds.WHITE, flat)])]
     if type(node) in _STATIONARY:
         return [_Term(one, [_stationary(node, d)])]
-    if type(node) is Rotated:
+    if type(node) in (Rotated, Stretched):
         inner = _terms(node.cov_func, d)
         if inner is None or any(factor.time in (0, 1) for term in inner for factor in term.factors):
             return None

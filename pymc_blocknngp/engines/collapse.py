@@ -89,7 +89,7 @@ def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.M
     ----------
     model : pm.Model, optional
         With any number of ``BlockNNGP`` fields, which reach each observation through one linear predictor.
-    backend : {"builtin", "cholmod"}
+    backend : {"auto", "builtin", "cholmod"}
         Who factors the sparse matrix; see `SparseCholesky`.
     """
     reading = read_model(pm.modelcontext(model))

@@ -30,7 +30,7 @@ _POOR = 0.4  # the error in the log density from which there is a warning
 
 def sample_inla(
     draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
-    model: pm.Model | None = None, client: Any = None,
+    model: pm.Model | None = None, client: Any = None, backend: str = "auto",
 ) -> Trace:  # fmt: skip
     """Approximate the posterior by INLA, in either form and under any likelihood, and draw from it.
 
@@ -47,6 +47,8 @@ def sample_inla(
         As in ``pm.sample``.
     client : dask.distributed.Client, optional
         Spread the response form's blocks, or the latent form's integration points, over its workers.
+    backend : str
+        As in `collapse`.
 
     Returns
     -------
@@ -57,7 +59,7 @@ def sample_inla(
     """
     model, workers = pm.modelcontext(model), workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
-    return inla_trace(*workers.marginal(read_model(model), "builtin"), draws, wanted, random_seed, progressbar)
+    return inla_trace(*workers.marginal(read_model(model), backend), draws, wanted, random_seed, progressbar)
 
 
 @one_blas_thread()

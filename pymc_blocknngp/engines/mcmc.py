@@ -18,6 +18,7 @@ from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.engines.trace import build_trace, traced_variables
+from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.cloning import without_predictions
@@ -47,7 +48,7 @@ def _run(model: Any, step: MarginalMetropolis, options: dict[str, Any], rng: np.
 def sample_collapsed(
     draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
     sampler: str = "metropolis", var_names: Sequence[str] | None = None, random_seed: Any = None,
-    progressbar: bool = True, model: pm.Model | None = None,
+    progressbar: bool = True, model: pm.Model | None = None, backend: str = "auto",
 ) -> Trace:  # fmt: skip
     """Sample the hyperparameters with the field and coefficients integrated out, then draw those given them.
 
@@ -62,6 +63,8 @@ def sample_collapsed(
         Adaptive Metropolis gives more effective draws a second for a few hyperparameters; NUTS suits many.
     var_names : list of str, optional
         The variables to keep. Leave the field out to save memory; `predict` does not need it.
+    backend : str
+        As in `collapse`.
 
     Returns
     -------
@@ -72,7 +75,7 @@ def sample_collapsed(
     model, rng = pm.modelcontext(model), as_generator(random_seed)
     options = _options(draws, tune, chains, cores, progressbar)
     wanted = traced_variables(model, var_names, options["chains"] * draws)
-    posterior = HyperPosterior(reading := read_model(model))
+    posterior = HyperPosterior(reading := read_model(model), marginal_of(reading.form, backend))
     if not posterior.shapes:
         raise ValueError("the model has no hyperparameters for a chain to move; sample_inla draws from it exactly")
     step = MarginalMetropolis(posterior, reading.hyper.value_vars)

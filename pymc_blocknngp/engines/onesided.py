@@ -46,6 +46,9 @@ def warn_of_one_sided(reading: Reading, marginal: Marginal, state: LatentState) 
     sizes = abs(design[:, n:]).max(axis=0).toarray().ravel()
     reach = sizes / np.sqrt(np.ones(form.prior.shape[0]) @ form.prior.matrix(state.inputs.prior).power(2))[n:]
     information = design[:, n:].power(2).T @ np.abs(curvature) / sizes**2
+    for each in (form.prior, form.predictor):  # an sd that is learnt from the other levels holds this one in
+        moving = each.columns[each.mixing[:, 1:].getnnz(axis=1) > 0]
+        reach[moving[moving >= n] - n] = 0
     vague = np.flatnonzero(reach > _VAGUE)
     found, rows = [], np.zeros(len(curvature), bool)
     for some in np.array_split(vague[np.argsort(information[vague])[:_MOST]], 1 + min(len(vague), _MOST) // 16):

@@ -11,10 +11,15 @@ def is_response(form: Form) -> bool:
     return len(form.observed) == 1 and not (form.latent or form.likelihood.parts or len(form.constraints))
 
 
-def marginal_of(form: Form, backend: str = "builtin") -> Marginal:
+def check_backend(backend: str) -> None:
+    if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
+        raise ValueError(f"backend must be one of {('auto', *BACKENDS)}; got {backend!r}")
+
+
+def marginal_of(form: Form, backend: str = "auto") -> Marginal:
     """The response form needs no sparse factor, unless its coefficients are many and each is in few rows."""
-    if backend not in BACKENDS:
-        raise ValueError(f"backend must be one of {tuple(BACKENDS)}; got {backend!r}")
+    check_backend(backend)
+    backend = "builtin" if backend == "auto" else backend
     if (design := form.observed[0].residual if is_response(form) else None) is None:
         return LatentMarginal(form, backend)
     is_dense = form.size <= budgets.DENSE_COEFFICIENTS or len(design.columns) > 0.05 * design.shape[0] * form.size

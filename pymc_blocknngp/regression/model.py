@@ -1,43 +1,43 @@
-"""The PyMC model behind `fit`, and the choice of its form and graph."""
+"""The PyMC model behind `fit`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pymc.logprob.transforms import Transform
 
-from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.bridge.compat import double_precision
 from pymc_blocknngp.bridge.symbolic import Tensor
-from pymc_blocknngp.covariance.functions import Matern, Spherical
-from pymc_blocknngp.covariance.paths import read_covariance
-from pymc_blocknngp.datasets.dataset import Dataset, Rows, group_variable
+from pymc_blocknngp.datasets.dataset import Dataset, group_variable
+from pymc_blocknngp.datasets.rows import Rows, Terms
 from pymc_blocknngp.distribution.blocknngp import BlockNNGP
-from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph
-from pymc_blocknngp.graph.builders import multiscale_graph
+from pymc_blocknngp.families.catalogue import FAMILIES
+from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.sites import unique_sites
+from pymc_blocknngp.regression.field import covariance_of, multiplier_of, sites_of, stretches
 from pymc_blocknngp.regression.priors import Prior
+from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Part, Specification, parts_of
 
-COVARIANCES = {
-    "matern12": pm.gp.cov.Matern12,
-    "matern32": pm.gp.cov.Matern32,
-    "matern52": pm.gp.cov.Matern52,
-    "matern": Matern,
-    "spherical": Spherical,
-}
+_FIELD_PARAMETERS = ("variance", "lengthscale", "time_lengthscale", "rho", "nu", "anisotropy")
 
 
-class Specification(NamedTuple):
-    """All that decides the model, beside the data."""
+class _LogRate(Transform):
+    """log(−log ρ), on which a change of the unit of time is a mere shift."""
 
-    cov: Any
-    priors: dict[str, Prior]
-    method: str
-    latent: bool
-    graph: BlockGraph
+    name, ndim_supp = "lograte", 0
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.log(-pt.log(value))
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.exp(-pt.exp(value))
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return value - pt.exp(value)
 
 
 def _rows_in(graph: BlockGraph, sites: np.ndarray) -> np.ndarray:
@@ -51,92 +51,110 @@ def _rows_in(graph: BlockGraph, sites: np.ndarray) -> np.ndarray:
     return np.unique(known, return_index=True)[1][found]
 
 
-def choose_form(data: Dataset, method: str, graph: BlockGraph | None) -> bool:
-    """Whether the model must, or had better, be in the latent form."""
-    if graph is not None:
-        check_graph(graph)
-        if not np.array_equal(graph.sites, data.rows.sites):
-            return True
-    levels = sum(len(data.levels[name]) for name in data.roles.groups)
-    return data.roles.family != "gaussian" or method == "full" or levels > budgets.RESPONSE_LEVELS
+def effect_of(model: Any, part: Part, label: str, terms: Terms) -> Tensor:
+    """A smooth's penalised part, or a grouping's effects. A level that was not fitted gets none."""
+    effect = model[part.variable(group_variable(label, "effect"))]
+    if label in terms.smooths:
+        return terms.smooths[label] @ effect
+    codes, weights = terms.groups[label]
+    return effect[np.maximum(codes, 0)] * (weights * (codes >= 0))
 
 
-def default_graph(sites: np.ndarray, latent: bool, scale: np.ndarray | None) -> BlockGraph:
-    sites = unique_sites(sites)[0] if latent else sites
-    if latent and len(sites) > budgets.LARGE_LATENT:
-        return multiscale_graph(sites, scale=scale, **budgets.THIN_GRAPH)
-    return multiscale_graph(sites, scale=scale)
+def mean_of(model: Any, part: Part, rows: Rows) -> Tensor:
+    """The predictor without the fields."""
+    terms = rows.predictors[part.name]
+    mean = pt.as_tensor_variable(np.broadcast_to(terms.offset, len(rows.sites)).astype(float))
+    if terms.x.shape[1]:
+        mean = mean + terms.x @ model[part.variable("beta")]
+    return sum((effect_of(model, part, label, terms) for label in (*terms.smooths, *terms.groups)), mean)
 
 
-def _covariance(cov: Any, variables: dict[str, Tensor], d: int) -> Any:
-    if not isinstance(cov, str):
-        return _own_covariance(cov, d)
-    kind, ls = COVARIANCES[cov], variables["lengthscale"]
-    options = {"nu": variables["nu"]} if "nu" in variables else {}
-    if "time_lengthscale" not in variables:
-        return variables["variance"] * kind(d, ls=ls, **options)
-    if kind is Spherical:  # it is valid in three dimensions at most, so time gets a factor of its own
-        space = kind(d, ls=ls, active_dims=range(d - 1))
-        return variables["variance"] * space * kind(d, ls=variables["time_lengthscale"], active_dims=[d - 1])
-    return variables["variance"] * kind(d, ls=pt.stack([ls] * (d - 1) + [variables["time_lengthscale"]]), **options)
+def own_parameters(model: Any, data: Dataset, rows: Rows) -> dict[str, Tensor]:
+    """The family's, at these rows. The Gaussian nugget includes the rows' known noise."""
+    family = data.family
+    own = {name: model[name] for name in family.parameters if name in model.named_vars}
+    if (terms := rows.predictors.get("dispersion")) is not None and (name := family.dispersion):
+        value = pt.exp(terms.offset + terms.x @ model[f"{name}_beta"])
+        own[name] = family.rescaled(value, own, data.y.mean()) if family.rescaled else value
+    return own | ({"nugget": own["nugget"] + rows.noise_variance} if "nugget" in own else {})
 
 
-def _own_covariance(cov: Any, d: int) -> Any:
-    """The user's covariance, or the one that their function makes, with its random parameters in the model."""
-    model = pm.modelcontext(None)
-    if callable(cov) and not isinstance(cov, pm.gp.cov.BaseCovariance):
-        cov = cov()
-    for each in list(ancestors([read_covariance(cov, d)[1]]))[::-1]:
-        if (
-            each.owner
-            and hasattr(each.owner.op, "dist_params")
-            and each is each.owner.default_output()
-            and each not in model.free_RVs
-        ):
-            model.register_rv(each, each.name or f"cov_{len(model.free_RVs)}")
-    return cov
-
-
-def mean_of(model: Any, rows: Rows) -> Tensor:
-    """The predictor without the field. A group that was not fitted gets no effect."""
-    mean = pt.as_tensor_variable(np.broadcast_to(rows.offset, len(rows.sites)).copy())
-    if rows.x.shape[1]:
-        mean = mean + rows.x @ model["beta"]
-    for name, codes in rows.groups.items():
-        mean = mean + model[group_variable(name, "effect")][codes] * (codes >= 0)
-    return mean
-
-
-def _labels(data: Dataset, subset: Any) -> dict[str, pd.Categorical]:
+def _labels(data: Dataset, kept: np.ndarray) -> dict[str, pd.Categorical]:
     """The rows' levels, by which an engine's warning can name them. A column of few numbers counts too."""
-    table = data.columns[data.kept][[*data.formula.covariate_columns, *data.roles.groups]].iloc[subset]
+    table = data.columns[list(dict.fromkeys([*data.formula.covariate_columns, *data.roles.groups]))]
+    table = table.iloc[np.flatnonzero(data.kept)[kept]] if len(data.y) == data.kept.sum() else table[[]]
     few = {name: each for name, each in table.items() if name in data.levels or each[:1000].nunique() <= 20}
     return {str(name): pd.Categorical(each) for name, each in few.items()}
 
 
-@double_precision()
-def build_model(data: Dataset, specification: Specification, subset: Any = slice(None)) -> pm.Model:
-    """The regression, on all the rows or a subset. Its variables are `w`, if latent, and `y`."""
-    cov, priors, method, latent, graph = specification
-    rows, y, family = data.rows.take(subset), data.y[subset], data.family
-    coords = {"coef": data.coefficients} | {
-        group_variable(name, "level"): list(data.levels[name]) for name in rows.groups
-    }
-    with pm.Model(coords=coords, model=None) as model:
-        variables = {name: prior.add(name, "coef" if name == "beta" else None) for name, prior in priors.items()}
-        for name in rows.groups:
-            pm.Normal(
-                group_variable(name, "effect"),
-                0,
-                variables[group_variable(name, "sd")],
-                dims=group_variable(name, "level"),
-            )
-        cov_func, mean = _covariance(cov, variables, rows.sites.shape[1]), mean_of(model, rows)
-        own = variables[family.parameter] + rows.noise_variance if family.parameter else None
-        if latent:
-            w = BlockNNGP("w", cov_func=cov_func, graph=graph, noncentered=method == "nuts")
-            observed = family.observe("y", mean + w[_rows_in(graph, rows.sites)], own, rows.trials, observed=y)
-            observed.tag.labels = _labels(data, subset)
+def _add_prior(name: str, prior: Prior, dims: dict[str, str], is_rho: bool) -> None:
+    options = {}
+    if is_rho and prior.name == "Beta":
+        alpha, beta = (float(prior.arguments[each]) for each in ("alpha", "beta"))
+        options = {"default_transform": _LogRate(), "initval": np.exp(-np.log1p(beta) / alpha)}
+    elif is_rho and prior.arguments.get("lower", 0) < 0:
+        raise ValueError(f"the prior of '{name}' must lie between 0 and 1, as times may be uneven; got {prior}")
+    prior.add(name, dims.get(name), **options)
+
+
+def _add_parameters(model: Any, data: Dataset, specification: Specification, part: Part) -> None:
+    """The part's priors, in their order, and then its smooths' and groups' effects."""
+    predictor, terms, family = data.predictors[part.name], data.rows.predictors[part.name], data.family
+    coords: dict[str, tuple[str, Any]] = {part.variable("beta"): (part.variable("coef"), predictor.coefficients)}
+    if part == MEAN and "dispersion" in data.predictors:
+        coords[f"{family.dispersion}_beta"] = f"{family.dispersion}_coef", data.predictors["dispersion"].coefficients
+    for name in (name for name, field in specification.fields.items() if field.anisotropic):
+        axes = ["cos", "sin"][: len(stretches(data.rows.sites, data.roles.lonlat))]
+        coords[part.parameter(name, "anisotropy")] = part.parameter(name, "anisotropy_axis"), axes
+    for label in (*terms.smooths, *terms.groups):
+        levels = range(terms.smooths[label].shape[1]) if label in terms.smooths else predictor.levels[label]
+        coords[part.variable(group_variable(label, "effect"))] = (
+            part.variable(group_variable(label, "level")),
+            list(levels),
+        )
+    model.add_coords(dict(coords.values()))
+    dims, rhos = (
+        {name: dim for name, (dim, _) in coords.items()},
+        [part.parameter(e, "rho") for e in specification.fields],
+    )
+    for name, prior in specification.priors.items():
+        if (family.is_hurdle and name.startswith(PRESENCE.variable(""))) == (part == PRESENCE):
+            _add_prior(name, prior, dims, name in rhos)
+    if part == MEAN and (name := family.dispersion or "") and f"{name}_beta" in dims:
+        model[f"{name}_beta"].tag.is_hyperparameter = True
+    elif part == MEAN and f"relative_{name}" in specification.priors and family.rescaled:
+        own = {each: model[each] for each in family.parameters if each != name}
+        pm.Deterministic(name, family.rescaled(model[f"relative_{name}"], own, data.y.mean()))
+    for label in (*terms.smooths, *terms.groups):
+        sd, name, white = (part.variable(group_variable(label, each)) for each in ("sd", "effect", "white"))
+        if label in terms.smooths and specification.method == "nuts":
+            pm.Deterministic(name, model[sd] * pm.Normal(white, dims=dims[name]), dims=dims[name])
         else:
-            BlockNNGP("y", mean, cov_func=cov_func, graph=graph, nugget=own, observed=y)
+            pm.Normal(name, 0, model[sd], dims=dims[name])
+
+
+def _add_likelihood(model: Any, data: Dataset, specification: Specification, part: Part) -> None:
+    rows, y = data.rows.take(kept := part.rows(data)), data.y[kept]
+    eta, own = mean_of(model, part, rows), own_parameters(model, data, rows) if part == MEAN else {}
+    for name, field in specification.fields.items():
+        graph, names = specification.graphs[part.field(name)], {e: part.parameter(name, e) for e in _FIELD_PARAMETERS}
+        parameters = {key: model[each] for key, each in names.items() if each in specification.priors}
+        cov_func = covariance_of(field, parameters, sites_of(field, data.rows), data.roles.lonlat)
+        if not specification.latent:
+            BlockNNGP("y", eta, cov_func=cov_func, graph=graph, nugget=own["nugget"], observed=y)
+            return
+        w = BlockNNGP(part.field(name), cov_func=cov_func, graph=graph, noncentered=specification.method == "nuts")
+        w = w[_rows_in(graph, sites_of(field, rows))]
+        eta = eta + (w if field.by is None else w * multiplier_of(field, rows))
+    family, y = (data.family, y) if part == MEAN else (FAMILIES["bernoulli"], (y > 0).astype(float))
+    family.observe(part.observed, eta, own, rows.trials, observed=y).tag.labels = _labels(data, kept)
+
+
+@double_precision()
+def build_model(data: Dataset, specification: Specification, parts: Sequence[Part] | None = None) -> pm.Model:
+    """The regression, or some of its independent `parts`."""
+    with pm.Model(model=None) as model:
+        for part in parts or parts_of(data):
+            _add_parameters(model, data, specification, part)
+            _add_likelihood(model, data, specification, part)
     return model

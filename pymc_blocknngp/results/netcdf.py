@@ -19,7 +19,7 @@ import xarray as xr
 
 from pymc_blocknngp.runtime.memory import check_memory
 
-FORMAT, VERSION = "pymc-blocknngp fit", 1
+FORMAT, VERSION = "pymc-blocknngp fit", 2
 _MOST_GROUPS, _MOST_ARRAYS, _MOST_NESTING = 50, 5000, 32
 _PLAIN_NAME = re.compile(r"(?!.*_nc4_)\w[^/\x00-\x1f\x7f\ud800-\udfff]*(?<! )")  # netCDF's rule, but for length
 

@@ -10,24 +10,22 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_floats, check_prob
 from pymc_blocknngp.bridge.compat import Trace, new_trace
 from pymc_blocknngp.cluster.routing import by_partition
 from pymc_blocknngp.cluster.workers import Workers, workers_of
-from pymc_blocknngp.datasets.dataset import Dataset, NewRows, Rows, group_variable
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.rows import NewRows, Rows
 from pymc_blocknngp.diagnostics import criteria
 from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
-from pymc_blocknngp.distribution.draws import Draws
-from pymc_blocknngp.distribution.fields import find_field
 from pymc_blocknngp.engines.trace import dataset
 from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.graph.sites import as_new_sites
-from pymc_blocknngp.prediction.streaming import Summand, Target, predictive_mixture
-from pymc_blocknngp.regression.model import Specification, build_model, mean_of
+from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Specification, parts_of
 from pymc_blocknngp.results import storage
-from pymc_blocknngp.results.predictive import observation_summary
+from pymc_blocknngp.results.fitted import Fitted
+from pymc_blocknngp.results.summary import description, parameter_table
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.tables.containers import as_table, has_index
 
@@ -56,14 +54,22 @@ class Fit:
     ----------
     idata : what ``pm.sample`` returns
         ``beta`` (dim ``coef``), ``variance``, ``lengthscale``, then ``nugget`` or the family's parameter.
-        A latent field ``w`` is there only if it is small.
+        Latent fields, ``w`` or those that were named, are there only if they are small.
     model : pm.Model
     graph : BlockGraph
+        The first field's, or None if there is none.
     """
 
-    def __init__(self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace) -> None:
+    def __init__(
+        self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace, index: pd.Index | None = None
+    ) -> None:
         self._data, self._specification, self.model, self.idata = data, specification, model, idata
-        self.graph: BlockGraph = specification.graph
+        self._index = pd.RangeIndex(len(data.kept)) if index is None else index
+        self.graph: BlockGraph | None = next(iter(specification.graphs.values()), None)
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._data, self._specification, self.model, self.idata)
 
     def __getstate__(self) -> tuple[bytes, Trace]:
         # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
@@ -80,35 +86,20 @@ class Fit:
         return twin
 
     def __repr__(self) -> str:
-        roles, (cov, priors, method, latent, graph) = self._data.roles, self._specification
-        lines = [
-            f"Fit: {roles.formula}",
-            f"  {self._size()}, {roles.family} family, {'latent' if latent else 'response'} form, "
-            f"{cov if isinstance(cov, str) else 'own'} covariance, by {method}",
-            f"  {graph}" + (", distances in km" if roles.lonlat else ""),
-            "Priors:",
-            *(f"  {name} ~ {prior}" for name, prior in priors.items()),
-        ]
-        return "\n".join([*lines, "Posterior:", self.summary().to_string(float_format="{:.4g}".format)])
+        return description(self._fitted, self._size())
 
     def _size(self) -> str:
         return f"{len(self._data.y):,} rows"
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The mean, sd and central interval of each coefficient and parameter, in the data's units."""
+        """The mean, sd and central interval of each coefficient and parameter, in the data's units.
+
+        The last rows give each field's ``sd``, and its practical ``range``: twice the lengthscale, where a Matérn
+        correlation is about 0.13. An anisotropic one adds the ``ratio`` of its longest range to its shortest, and the
+        longest one's ``angle``, in degrees anticlockwise from east.
+        """
         check_prob(prob)
-        posterior = self.idata.posterior
-        columns: dict[str, np.ndarray] = {}
-        hidden = {"w", "w_white", *(group_variable(name, "effect") for name in self._data.roles.groups)}
-        for name in (each.name for each in self.model.free_RVs if each.name not in hidden):
-            values = posterior[name].to_numpy()
-            values = values.reshape(values.shape[0] * values.shape[1], -1)
-            labels = self._data.coefficients if name == "beta" else range(values.shape[1])
-            names = [f"{name}[{label}]" for label in labels] if posterior[name].ndim > 2 else [name]
-            columns |= dict(zip(names, values.T, strict=True))
-        draws = pd.DataFrame(columns)
-        ends = {"lower": draws.quantile((1 - prob) / 2), "upper": draws.quantile((1 + prob) / 2)}
-        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends})
+        return parameter_table(self._fitted, prob)
 
     def predict(
         self, new_data: Any, *, scale: str = "response", prob: float = 0.95, threshold: Any = None,
@@ -160,36 +151,33 @@ class Fit:
         new = self._data.new_rows(new_data)
         if new.rows is None:
             return request.table(new, None)
-        as_new_sites(new.rows.sites, self.graph.sites)
+        self._fitted.check_near(new.rows)
         if np.ndim(request.threshold):
             request = request._replace(threshold=request.threshold[new.complete])
         return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers()))
 
-    def _draws(self, sites: int) -> Draws:
-        return Draws.of(self.idata, self.model).thinned(int(np.clip(budgets.FIT_VALUES // sites, *budgets.FIT_DRAWS)))
-
     def _columns(self, rows: Rows, request: Request, progressbar: bool, workers: Workers) -> np.ndarray:
-        model, family, m, (_, scale, prob, threshold) = self.model, self._data.family, len(rows.sites), request
-        draws, is_normal = self._draws(m + len(self.graph.sites)), self._data.roles.family == "gaussian"
-        noise = sum((model[group_variable(name, "sd")] ** 2 * (codes < 0) for name, codes in rows.groups.items()), 0.0)
-        if is_normal and scale == "response":
-            noise = noise + model["nugget"] + rows.noise_variance
-        target = Target(m, mean_of(model, rows), [Summand(find_field(model, None), rows.sites)], noise)
-        with progress("Kriging", draws.count, progressbar) as advance:
-            link = predictive_mixture(draws, target, "nearest", workers, advance)
-        threshold = None if threshold is None else np.broadcast_to(threshold, m)
-        if is_normal or scale == "link":
-            columns = link.summary(prob) | ({} if threshold is None else {"exceedance": link.exceedance(threshold)})
-        else:
-            own = draws.values[family.parameter] if family.parameter else np.ones(1)
-            columns = observation_summary(family, link, own, np.broadcast_to(rows.trials, m), prob, threshold)
+        fitted, (_, scale, prob, threshold) = self._fitted, request
+        draws, parts = fitted.draws(len(rows.sites)), [MEAN] if scale == "link" else parts_of(self._data)
+        threshold = None if threshold is None else np.broadcast_to(threshold, len(rows.sites))
+        with progress("Kriging", draws.count * len(parts), progressbar) as advance:
+            if scale == "response":
+                columns = fitted.predictive(draws, rows, workers, advance).summary(scale, prob, threshold)
+            elif (links := fitted.links(draws, rows, parts, workers, advance)) and scale == "mean":
+                columns = fitted.around(links, draws, rows).summary(scale, prob, threshold)
+            else:
+                columns = links[0].summary(prob)
+                columns |= {} if threshold is None else {"exceedance": links[0].exceedance(threshold)}
         return np.column_stack([columns[name] for name in request.names])
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
-        draws = self._draws(len(self._data.y))
-        with progress("Log-likelihood", draws.count, progressbar) as advance:
+        """A hurdle's two parts are independent, so an observation's terms add up."""
+        draws, parts = self._fitted.draws(), parts_of(self._data)
+        with progress("Log-likelihood", draws.count * len(parts), progressbar) as advance:
             values = pointwise_values(draws, kind, advance)
-        return new_trace({"log_likelihood": dataset(self.model, values, draws.shape)})
+        if len(parts) > 1:
+            values[PRESENCE.observed][:, MEAN.rows(self._data)] += values["y"]
+        return new_trace({"log_likelihood": dataset(self.model, {"y": values[parts[-1].observed]}, draws.shape)})
 
     def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
         """`lpml` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
@@ -205,7 +193,7 @@ class Fit:
         It refuses what cannot be written as data: your own covariance, a function of your own in the formula,
         or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
         """
-        storage.write(path, self._data, self._specification, self.idata)
+        storage.write(path, self._data, self._specification, self.idata, self._index)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

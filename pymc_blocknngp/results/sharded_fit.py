@@ -9,16 +9,18 @@ import numpy as np
 from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.cluster.routing import PlacedRows
 from pymc_blocknngp.cluster.workers import Workers
-from pymc_blocknngp.datasets.dataset import Dataset, Rows
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.rows import Rows
 from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.regression.model import Specification, build_model
+from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.specification import Specification
 from pymc_blocknngp.results.result import Fit, Request
 
 
 def _predict(
     specification: Specification, idata: Trace, request: Request, data: Dataset, graph: BlockGraph, rows: Rows
 ) -> np.ndarray:
-    specification = specification._replace(graph=graph)
+    specification = specification._replace(graphs={"w": graph})
     return Fit(data, specification, build_model(data, specification), idata)._columns(rows, request, False, Workers())
 
 

@@ -10,32 +10,40 @@ import pymc as pm
 import xarray as xr
 
 from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
-from pymc_blocknngp.datasets.dataset import Dataset, Roles, group_variable
-from pymc_blocknngp.formulas.formula import Formula
+from pymc_blocknngp.datasets.columns import Roles
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.distribution.fields import fields_of
+from pymc_blocknngp.families.catalogue import FAMILIES
+from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.formulas.safety import check_safe
 from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of, scale_of, trusted_graph
 from pymc_blocknngp.graph.layout import FACTOR, Ragged
 from pymc_blocknngp.graph.sites import as_scale
-from pymc_blocknngp.regression.model import COVARIANCES, Specification, build_model
+from pymc_blocknngp.regression.field import COVARIANCES, Field, sites_of
+from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.priors import Prior
+from pymc_blocknngp.regression.specification import Specification, parts_of
+from pymc_blocknngp.results.index import decode_index, encode_index
 from pymc_blocknngp.results.netcdf import Groups, parsed, read_file, write_file
 from pymc_blocknngp.runtime.memory import check_memory
+from pymc_blocknngp.structure.predictor import size_of
 from pymc_blocknngp.tables.labels import value_of
 from pymc_blocknngp.tables.table import is_categorical
 
-_OURS = ("fit_columns", "fit_graph")  # the other groups are the trace's
+_FIELD = ("cov", "by", "time", "dynamics", "anisotropic")
 
 
 def _check_formula(roles: Roles, columns: pd.DataFrame) -> None:
     """Categories that were numbers are kept as text, but the formula sees their values."""
     numeric = [name for name, kind in (roles.kinds or {}).items() if kind in ("number", "integer", "boolean")]
     values = {name: columns[name].cat.rename_categories(value_of) for name in numeric if is_categorical(columns[name])}
-    check_safe(roles.formula, columns.assign(**values))
+    for number, text in enumerate([roles.formula, *roles.others]):
+        check_safe(text, columns.assign(**values), response=not number)
 
 
 def _check_storable(data: Dataset, specification: Specification) -> None:
     _check_formula(data.roles, data.columns)
-    if not isinstance(specification.cov, str):
+    if not all(isinstance(field.cov, str) for field in specification.fields.values()):
         raise ValueError(f"a covariance of your own (cov=) cannot be saved as data; only {list(COVARIANCES)} can")
     for name, prior in specification.priors.items():
         if prior.custom is not None:
@@ -52,13 +60,7 @@ def _recoded(dataset: xr.Dataset, names: list[str], code: Any) -> xr.Dataset:
     )
 
 
-def write(path: str | os.PathLike[str], data: Dataset, specification: Specification, idata: Trace) -> None:
-    _check_storable(data, specification)
-    trace, graph, columns, levels = groups_of(idata), specification.graph, {}, {}
-    for number, (name, values) in enumerate(data.columns.items()):
-        is_label = isinstance(values.dtype, pd.CategoricalDtype)
-        levels[name] = list(values.cat.categories) if is_label else None
-        columns[f"column_{number}"] = ("row", (values.cat.codes if is_label else values).to_numpy())
+def _graph_arrays(graph: BlockGraph) -> xr.Dataset:
     blocks, parents = layout_of(graph).blocks_and_parents()
     arrays = {
         "sites": (("site", "axis"), graph.sites),
@@ -68,15 +70,31 @@ def write(path: str | os.PathLike[str], data: Dataset, specification: Specificat
         "parent_rows": ("parent", parents.rows),
         "parent_sizes": ("block", parents.sizes),
     }
+    return xr.Dataset(arrays)
+
+
+def write(
+    path: str | os.PathLike[str], data: Dataset, specification: Specification, idata: Trace, index: pd.Index
+) -> None:
+    _check_storable(data, specification)
+    trace, columns, levels = groups_of(idata), {}, {}
+    for number, (name, values) in enumerate(data.columns.items()):
+        is_label = isinstance(values.dtype, pd.CategoricalDtype)
+        levels[name] = list(values.cat.categories) if is_label else None
+        columns[f"column_{number}"] = ("row", (values.cat.codes if is_label else values).to_numpy())
     objects = {name: [str(key) for key in each if each[key].dtype.kind in "OT"] for name, each in trace.items()}
     groups = {
         name: _recoded(each.drop_attrs().drop_encoding(), objects[name], json.dumps) for name, each in trace.items()
     }
-    groups |= dict(zip(_OURS, (xr.Dataset(columns), xr.Dataset(arrays)), strict=True))
+    labels, groups["fit_index"] = encode_index(index)
+    groups["fit_columns"] = xr.Dataset(columns)
+    groups |= {f"fit_graph_{i}": _graph_arrays(graph) for i, graph in enumerate(specification.graphs.values())}
     contents = {
         "roles": data.roles._asdict(),
         "columns": levels,
-        "cov": specification.cov,
+        "index": labels,
+        "fields": {name: {key: getattr(each, key) for key in _FIELD} for name, each in specification.fields.items()},
+        "graphs": list(specification.graphs),
         "method": specification.method,
         "latent": specification.latent,
         "priors": {name: [prior.name, prior.arguments] for name, prior in specification.priors.items()},
@@ -86,24 +104,43 @@ def write(path: str | os.PathLike[str], data: Dataset, specification: Specificat
     write_file(path, contents, groups)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model, Trace]:
+def _from_format_1(header: dict[str, Any], groups: Groups) -> None:
+    """It has one field, and counts its rows from zero."""
+    header |= {"fields": {"": {"cov": header.pop("cov"), "time": header["roles"]["time"]}}, "graphs": ["w"]}
+    header["index"], groups["fit_index"] = encode_index(pd.RangeIndex(groups["fit_columns"].sizes["row"]))
+    groups["fit_graph_0"] = groups.pop("fit_graph")
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model, Trace, pd.Index]:
     header, groups = read_file(path)
     try:
-        roles, (stored, arrays) = Roles(**header["roles"]), (groups.pop(name) for name in _OURS)
-        _check_header(header, roles, stored, arrays)
+        if "cov" in header:
+            _from_format_1(header, groups)
+        roles, stored = Roles(**header["roles"]), groups.pop("fit_columns")
+        _check_header(header, roles, stored)
         columns = {}
         for number, (name, levels) in enumerate(header["columns"].items()):
             values = stored[f"column_{number}"].to_numpy()
             columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
-        table = pd.DataFrame(columns)
+        table, index = pd.DataFrame(columns), decode_index(header["index"], groups.pop("fit_index"))
+        _require(len(index) == len(table), "its index does not match its columns")
         _check_formula(roles, table)
-        data = Dataset(table, roles, Formula(roles.formula))
-        priors = {name: Prior(kind, arguments) for name, (kind, arguments) in header["priors"].items()}
-        specification = Specification(header["cov"], priors, header["method"], header["latent"], _graph(arrays))
+        data = Dataset(table, roles, Formulas.stored(roles.formula, roles.others, FAMILIES[roles.family]))
+        specification = Specification(
+            {
+                name: Field(**{key: each[key] for key in _FIELD if key in each})
+                for name, each in header["fields"].items()
+            },
+            {name: Prior(kind, arguments) for name, (kind, arguments) in header["priors"].items()},
+            header["method"],
+            header["latent"],
+            {name: _graph(groups.pop(f"fit_graph_{i}")) for i, name in enumerate(header["graphs"])},
+        )
         groups = {name: _recoded(each, header["objects"][name], parsed) for name, each in groups.items()}
-        _check_agreement(data, specification, groups)
+        _check_form(data, specification)
+        _check_posterior(model := build_model(data, specification), groups["posterior"])
         trace = new_trace({name: each.assign_attrs(header["attrs"][name]) for name, each in groups.items()})
-        return data, specification, build_model(data, specification), trace
+        return data, specification, model, trace, index
     except Exception as error:  # anyone can compute a checksum, so any part may be of any type
         reason = str(error) if type(error) is ValueError else repr(error)
         raise ValueError(f"{path} is damaged, or cannot be opened here: {reason:.1000}") from error
@@ -114,19 +151,20 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset, arrays: xr.Dataset) -> None:
+def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset) -> None:
     """What could otherwise multiply the work of reading, or fail only when the fit is used."""
-    for names in (roles.sites, roles.groups):
+    for names in (roles.sites, roles.groups, [*roles.multipliers], [*(roles.times or ())]):
         _require(isinstance(names, list) and set(names) <= set(header["columns"]), "its roles name unknown columns")
     _require(isinstance(roles.kinds, dict | None) and isinstance(roles.factors, list | None), "its types are unknown")
     _require(len(set(roles.groups)) == len(roles.groups), "it repeats a group")
-    _require(1 <= len(roles.sites) <= arrays["sites"].shape[1], "its graph does not match its sites")
+    _require(len(set(roles.sites)) == len(roles.sites), "it repeats a coordinate")
+    _require(len(roles.others) <= 2 and len(header["index"]) <= 64, "it has too many formulas or levels of its index")
+    _require(len(header["fields"]) <= len(header["graphs"]), "its graphs do not match its fields")
     _require(roles.time is None or roles.time_kind in ("number", "naive", "aware"), "its kind of time is unknown")
+    kinds = [kind for name, kind in (roles.times or {}).items() if name not in roles.copies]
+    _require(set(kinds) <= {"number", "naive", "aware"}, "its kind of time is unknown")
     _require(isinstance(roles.crs, str | None) and isinstance(roles.lonlat, bool), "its coordinates are unknown")
-    _require(
-        header["cov"] in COVARIANCES and isinstance(header["method"], str) and isinstance(header["latent"], bool),
-        "its covariance, method or form is unknown",
-    )
+    _require(isinstance(header["method"], str) and isinstance(header["latent"], bool), "its method or form is unknown")
     _require(
         all(each.dims == ("row",) and each.dtype.kind in "biuf" for each in stored.values()),
         "its columns are not one number a row",
@@ -153,23 +191,26 @@ def _graph(arrays: xr.Dataset) -> BlockGraph:
     return trusted_graph(graph.sites, *layout_of(graph).blocks_and_parents(), scale)
 
 
-def _check_agreement(data: Dataset, specification: Specification, groups: Groups) -> None:
-    posterior, sites, own = groups["posterior"], specification.graph.sites, data.rows.sites
-    _require(
-        specification.latent or (sites.shape == own.shape and np.allclose(sites, own)),
-        "its graph does not match its sites",
-    )
-    _require(specification.latent or data.roles.family == "gaussian", "its form does not match its family")
-    _require(data.coefficients == list(posterior.coords.get("coef", [])), "its model does not match its posterior")
-    sizes = dict.fromkeys(specification.priors, 1) | {
-        name: len(sites) for name in ("w", "w_white") if name in posterior
-    }
-    sizes |= {group_variable(name, "effect"): len(data.levels[name]) for name in data.roles.groups}
-    sizes |= {"beta": len(data.coefficients)} if data.coefficients else {}
+def _check_form(data: Dataset, specification: Specification) -> None:
+    fields, graphs = specification.fields, specification.graphs
+    expected = [part.field(name) for part in parts_of(data) for name in fields]
+    _require(list(graphs) == expected, "its graphs do not match its fields")
+    if not specification.latent:
+        _require(data.roles.family == "gaussian" and len(fields) == 1, "its form does not match its family")
+        sites, own = graphs[expected[0]].sites, sites_of(next(iter(fields.values())), data.rows)
+        _require(sites.shape == own.shape and np.allclose(sites, own), "its graph does not match its sites")
+
+
+def _check_posterior(model: pm.Model, posterior: xr.Dataset) -> None:
     draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-    for name, size in sizes.items():
-        _require(name in posterior, f"its posterior lacks '{name}', which has a prior")
-        values = posterior[name]
+    optional = {each for field in fields_of(model) for each in (field.variable, field.white)}
+    for dim in (dim for dim in model.coords if dim.endswith("coef")):
+        _require(
+            list(model.coords[dim]) == list(posterior.coords.get(dim, [])), "its model does not match its posterior"
+        )
+    for variable in (each for each in model.unobserved_RVs if each not in optional or each.name in posterior):
+        _require((name := variable.name) in posterior, f"its posterior lacks '{name}', which has a prior")
+        values, size = posterior[name], size_of(variable)
         _require(
             {"chain", "draw"} <= set(values.dims) and values.dtype.kind == "f" and values.size == draws * size > 0,
             f"its model does not match its posterior of '{name}'",

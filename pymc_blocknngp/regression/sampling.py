@@ -1,0 +1,78 @@
+"""Running one of the engines on a regression's model."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.arguments import as_generator
+from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
+from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.distribution.fields import fields_of
+from pymc_blocknngp.engines.inla import CHAINS, inla_trace
+from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
+from pymc_blocknngp.engines.trace import traced_variables
+from pymc_blocknngp.marginal.interface import Marginal
+from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.specification import Specification, parts_of
+from pymc_blocknngp.structure.reading import Reading, read_model
+
+METHODS = ("inla", "nuts", "collapsed", "full")
+Placer = Callable[[Reading, Dataset, str], tuple[Reading, Marginal, Workers]]
+
+
+def _traced(model: Any, draws: int) -> list[str] | None:
+    """All the variables, but for the latent fields if they would make the trace large."""
+    fields = [each for each in fields_of(model) if each.data is None]
+    if CHAINS * draws * sum(len(each.graph.sites) for each in fields) <= budgets.STORED_FIELD:
+        return None
+    large = {each for field in fields for each in (field.variable, field.white)}
+    return [each.name for each in model.unobserved_RVs if each not in large]
+
+
+def joined(traces: list[Trace]) -> Trace:
+    """The trace of independent parts together. Their densities, and their evaluations, add up."""
+    if len(traces) == 1:
+        return traces[0]
+    parts = [groups_of(each) for each in traces]
+    groups = {name: xr.merge([e[name] for e in parts]) for name in parts[0] if name != "sample_stats"}
+    groups["sample_stats"] = parts[0]["sample_stats"].assign(lp=sum(each["sample_stats"]["lp"] for each in parts))
+    attrs = [each["posterior"].attrs for each in parts]
+    total = {name: sum(each[name] for each in attrs) for name in ("log_marginal_likelihood", "density_evaluations")}
+    total["integration_error"] = max(each["integration_error"] for each in attrs)
+    return new_trace(
+        groups | {name: groups[name].assign_attrs(attrs[0] | total) for name in ("posterior", "sample_stats")}
+    )
+
+
+def sample(
+    data: Dataset, specification: Specification, model: Any, place: Placer, draws: int, random_seed: Any,
+    progressbar: bool,
+) -> Trace:  # fmt: skip
+    """INLA takes a hurdle's parts one by one: they share nothing, and two small integrals are easier than one."""
+    names, rng, method = _traced(model, draws), as_generator(random_seed), specification.method
+    if method == "inla":
+        traces, parts = [], parts_of(data)
+        for own in [build_model(data, specification, [part]) for part in parts] if len(parts) > 1 else [model]:
+            wanted = traced_variables(own, names and [name for name in names if name in own.named_vars], CHAINS * draws)
+            traces.append(
+                inla_trace(*place(read_model(own), data, specification.backend), draws, wanted, rng, progressbar)
+            )
+        return joined(traces)
+    options = {"model": model, "var_names": names, "random_seed": rng, "progressbar": progressbar}
+    if method != "nuts":
+        return (
+            sample_full(draws, **options)
+            if method == "full"
+            else sample_collapsed(draws, backend=specification.backend, **options)
+        )
+    traced_variables(model, names, 2 * (draws + 1000))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")  # from PyTensor 2's own matrix product
+        return pm.sample(
+            draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": int(rng.integers(2**31))}
+        )

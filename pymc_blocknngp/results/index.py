@@ -1,0 +1,40 @@
+"""The labels of a table's rows, as arrays that a file can hold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def encode_index(index: pd.Index) -> tuple[list[Any], xr.Dataset]:
+    """For each level its name, type and distinct values; and the rows' codes. Numbers are kept as they are."""
+    levels, arrays = [], {}
+    for number in range(index.nlevels):
+        values = index.get_level_values(number)
+        is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
+        codes, distinct = (values, None) if is_plain else pd.factorize(values)
+        labels = (
+            None
+            if distinct is None
+            else [each if isinstance(each, bool | int | float) else str(each) for each in distinct]
+        )
+        levels.append([values.name if isinstance(values.name, str | int) else None, str(values.dtype), labels])
+        arrays[f"level_{number}"] = ("row", np.asarray(codes))
+    return levels, xr.Dataset(arrays)
+
+
+def decode_index(levels: list[Any], arrays: xr.Dataset) -> pd.Index:
+    found = []
+    for number, (name, dtype, labels) in enumerate(levels):
+        values = pd.Index(arrays[f"level_{number}"].to_numpy())
+        if labels is not None:
+            values = pd.Index(np.array([*labels, None], object)[values])
+            if dtype.startswith("datetime64"):
+                values = pd.to_datetime(values, utc="," in dtype, format="ISO8601")
+            if dtype.startswith(
+                ("datetime64", "timedelta64", "period", "str", "category", "bool", "Int", "UInt", "Float")
+            ):
+                values = values.astype(dtype)
+        found.append(values.rename(name))
+    return found[0] if len(found) == 1 else pd.MultiIndex.from_arrays(found)
