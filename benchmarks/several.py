@@ -45,7 +45,7 @@ def build(name, n, for_nuts=False, levels=0):
         elif name == "points and areas":
             surface, areas, some = beta[0] + field("w"), np.array(graph.blocks[-n // 40 :], object), slice(n // 3)
             areas = np.array([rows[:8] for each in areas for rows in (each, each[::-1])], int)
-            noise = pm.HalfNormal("noise")
+            noise = pm.Gamma("noise", 10, 14)  # near zero, NUTS would stick in a funnel
             pm.Normal("points", surface[some], noise, observed=w[some] + 0.7 * rng.normal(size=n // 3))
             means = w[areas].mean(axis=1) + 0.3 + 0.2 * rng.normal(size=len(areas))
             pm.Normal("areas", beta[1] + surface[areas].mean(axis=1), 0.2, observed=means)
@@ -59,7 +59,7 @@ def build(name, n, for_nuts=False, levels=0):
     return model, [each.name for each in model.free_RVs if each.ndim == 0] + ["beta"]
 
 
-def nuts(name, n, draws, tune, accept=0.8):
+def nuts(name, n, draws, tune):
     import arviz as az
     import pymc as pm
 
@@ -70,7 +70,6 @@ def nuts(name, n, draws, tune, accept=0.8):
         "nuts_sampler": "nutpie",
         "var_names": names,
         "model": model,
-        "target_accept": accept,
     }
     seconds, idata = timed(lambda: pm.sample(draws, tune=tune, **options, **QUIET))
     return seconds, idata, min(float(each.min()) for each in az.ess(idata, var_names=names).data_vars.values())
@@ -79,7 +78,7 @@ def nuts(name, n, draws, tune, accept=0.8):
 def agreement(name):
     import pymc_blocknngp as bn
 
-    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 3000, 400, 0.95)
+    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 2500, 400)
     found, over = bn.sample_inla(model=model, var_names=names, **QUIET).posterior, ("chain", "draw")
     errors = {
         e: float(abs((found[e].mean(over) - exact.posterior[e].mean(over)) / exact.posterior[e].std(over)).max())

@@ -8,7 +8,11 @@ import pymc_blocknngp as bn
 
 _METHODS = {
     "BlockNNGP": ["dist"],
-    "Fit": ["summary", "predict", "lpml", "waic", "save"],
+    "Fit": [
+        *("summary", "predict", "draws", "aggregate", "components", "effect"),
+        *("residuals", "cross_validate", "lpml", "waic", "save"),
+    ],
+    "Tweedie": ["dist"],
     "SparseCholesky": ["__call__", "values"],
 }
 
@@ -23,7 +27,9 @@ def signatures():
     """Each public name's signature, without annotations, and its docstring."""
     for name in sorted(bn.__all__, key=str.lower):
         value = getattr(bn, name)
-        maker = value.__new__ if name == "BlockNNGP" else value.__init__ if inspect.isclass(value) else value
+        maker = (
+            value.__new__ if name in ("BlockNNGP", "Tweedie") else value.__init__ if inspect.isclass(value) else value
+        )
         yield name if name == "Fit" else _signature(name, maker), inspect.getdoc(value)
         for method in _METHODS.get(name, []):
             yield _signature(f"{name}.{method}", getattr(value, method)), inspect.getdoc(getattr(value, method))

@@ -18,11 +18,14 @@ from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
 from pymc_blocknngp.graph.sites import lonlat_to_xyz, unique_sites
 from pymc_blocknngp.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.plots.checks import plot_effect, plot_residuals
 from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_graph, plot_precision
-from pymc_blocknngp.plots.posterior import plot_map, plot_variogram
+from pymc_blocknngp.plots.maps import plot_map
+from pymc_blocknngp.plots.posterior import plot_variogram
 from pymc_blocknngp.prediction.conditional import conditional
 from pymc_blocknngp.prediction.predict import predict
 from pymc_blocknngp.regression.field import Field
+from pymc_blocknngp.results.comparison import compare
 from pymc_blocknngp.results.result import Fit, load
 
 try:
@@ -44,6 +47,7 @@ __all__ = [
     "Spherical",
     "Tweedie",
     "collapse",
+    "compare",
     "compute_log_likelihood",
     "conditional",
     "factors",
@@ -57,9 +61,11 @@ __all__ = [
     "nngp_graph",
     "plot_accuracy",
     "plot_correlation",
+    "plot_effect",
     "plot_graph",
     "plot_map",
     "plot_precision",
+    "plot_residuals",
     "plot_variogram",
     "precision",
     "predict",

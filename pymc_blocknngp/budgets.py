@@ -36,6 +36,10 @@ KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups e
 KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB
 LEAVE_ONE_OUT, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
 FIT_VALUES, FIT_DRAWS = 30_000_000, (128, 2000)  # a `Fit` thins its draws to so many draws × sites, within these bounds
+JOINT_BATCH = 1 << 24  # draws × sites of joint draws made at once: 128 MB, of which there are a few copies
+TOTAL_VALUES, TOTAL_DRAWS = 200_000_000, (200, 4000)  # the same for a total, whose sd then has an error of 5% to 1%
+RESIDUAL_DRAWS = 16  # values of the hyperparameters behind leave-one-out residuals, which hardly depend on them
+FOLD_DRAWS = 128  # in each chain of a fold's fit, which is used only to predict
 
 # Clusters
 SHARD_SIZE = 250_000  # sites; a task then takes ten times Dask's fixed cost, and a few hundred MB

@@ -113,7 +113,7 @@ def fit(
     trace = sample(dataset, specification, model, source.marginal, draws, random_seed, progressbar)
     if source.placed is not None:
         return ShardedFit(specification, model, trace, source.placed)
-    return Fit(dataset, specification, model, trace, source.table.index)
+    return Fit(dataset, specification, model, trace, source.table.index, source.table)
 
 
 def _fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
@@ -146,7 +146,7 @@ def _read(
     if fields and not roles.lonlat:
         warn_of_degrees(names)
     parsed = Formulas.read(formula, FAMILIES[roles.family], table.columns, functions)
-    times = {each.time: None for each in fields.values() if each.time is not None}
+    times: dict[str, str | None] = {each.time: None for each in fields.values() if each.time is not None}
     roles = roles._replace(
         formula=parsed.text, others=parsed.others, sites=names, groups=groups, lonlat=bool(roles.lonlat), times=times,
         multipliers=list(dict.fromkeys(each.by for each in fields.values() if each.by is not None)),

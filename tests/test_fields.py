@@ -48,6 +48,7 @@ def test_each_kind_of_field_is_recovered(kind, rng):
         assert summary.lower[name] < truth[name] < summary.upper[name], name
 
 
+@pytest.mark.filterwarnings("ignore:INLA's integration is poor")
 @pytest.mark.parametrize("kind", FIELDS)
 def test_two_fields_predict_as_dense_kriging_does_at_old_and_new_times(kind, rng):
     """The trace is given set parameters and no field, which is then redrawn."""

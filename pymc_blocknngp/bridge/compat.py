@@ -152,6 +152,13 @@ def smoothed_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(found.elpd_i if PYMC6 else found.loo_i), np.asarray(found.pareto_k)
 
 
+def compare_by_loo(log_likelihoods: dict[str, Any]) -> Any:
+    """ArviZ's table for independent draws, from each model's log-likelihood group."""
+    traces = {name: new_trace({"posterior": each, "log_likelihood": each}) for name, each in log_likelihoods.items()}
+    found = {name: _arviz().loo(each, pointwise=True, reff=1.0) for name, each in traces.items()}
+    return _arviz().compare(found, **({"round_to": "none"} if PYMC6 else {}))
+
+
 def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
     """The model, trace and redrawn variables of the `pm.sample_posterior_predictive` that is calling us.
 

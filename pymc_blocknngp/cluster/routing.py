@@ -18,6 +18,7 @@ from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.datasets.rows import NewRows, Rows, Terms
 from pymc_blocknngp.graph.blockgraph import BlockGraph, trusted_graph
 from pymc_blocknngp.graph.layout import Ragged
+from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.tables.containers import as_table
 
 Predictor = Callable[[Dataset, BlockGraph, Rows], np.ndarray]  # from a region's fitted rows and graph, and new rows
@@ -33,6 +34,16 @@ def _empty(new_data: Any, names: list[str]) -> pd.DataFrame:
 def by_partition(new_data: Any, names: list[str], whole: Callable[[], pd.DataFrame], part: Callable[..., Any]) -> Any:
     """`whole()` for a table in memory; for a Dask table, lazily, `part` of each partition, with these columns."""
     return new_data.map_partitions(part, meta=_empty(new_data, names)) if is_dask(new_data) else whole()
+
+
+def in_memory(new_data: Any, names: list[Any] | None = None) -> Any:
+    """A Dask table is gathered, with only these of its columns. Joint draws need all the sites in one place."""
+    if not is_dask(new_data):
+        return new_data
+    wanted = [
+        each for each in new_data.columns if names is None or any(isinstance(e, str) and e == each for e in names)
+    ]
+    return new_data[wanted].compute()
 
 
 def _route(plan: Plan, table: pd.DataFrame) -> list[Any]:
@@ -76,6 +87,14 @@ class PlacedRows(NamedTuple):
     plan: Plan
     shares: list[Any]
     size: int
+    table: Any
+
+    def gathered(self) -> pd.DataFrame:
+        """The columns that the fit used, of all the rows, on the client."""
+        names = list(self.plan.data.columns)
+        size = 8.0 * self.size * (40 + 4 * len(names) + 4 * len(self.plan.start))
+        check_memory(size, f"gathering {self.size:,} rows from the cluster", "Use predict, which leaves them there.")
+        return self.client.compute(self.table[names]).result()
 
     def predict(self, new_data: Any, names: list[str], predictor: Predictor, pack: Packer) -> Any:
         """A table of these columns, which is lazy if the new one is."""

@@ -63,7 +63,7 @@ class DaskSource(Source):
 
     def marginal(self, reading: Reading, data: Dataset, backend: str) -> tuple[Reading, Marginal, Workers]:
         reading, marginal, plan = place_rows(self.client, self.table, self.count.present, data, reading)
-        self.placed = PlacedRows(self.client, plan, marginal.shares, self.count.present)
+        self.placed = PlacedRows(self.client, plan, marginal.shares, self.count.present, self.table)
         return reading, marginal, Workers()
 
 

@@ -69,6 +69,8 @@ def _is_missing(values: pd.Series) -> np.ndarray:
 class Dataset:
     """The fitted rows. `columns` is `fitted_columns`' result, and is all that a saved fit needs of the table."""
 
+    sample: pd.DataFrame | None = None  # the rows that fixed the design, if they are not these
+
     def __init__(self, columns: pd.DataFrame, roles: Roles, formula: Formulas) -> None:
         roles = roles._replace(times=roles.time_kinds())
         self.columns, self.roles, self.formula, self.family = columns, roles, formula, FAMILIES[roles.family]
@@ -209,6 +211,19 @@ class Dataset:
         part.offsets = {name: each[rows] for name, each in self.offsets.items()}
         return part
 
+    def widened(self, columns: pd.DataFrame) -> "Dataset":
+        """More rows, under the levels, knots and centres that the formulas learnt from these."""
+        whole = Dataset(columns, self.roles, self.formula)
+        whole.sample = self.columns
+        return whole
+
+    def needed(self) -> list[str]:
+        """The columns that new rows may have to hold."""
+        roles = self.roles
+        return list(
+            dict.fromkeys([*self.formula.covariate_columns, *roles.groups, *roles.numeric(), *roles.time_kinds()])
+        )
+
     def varied(self, column: str, count: int = 100) -> tuple[pd.Index, Rows]:
         """Values across a column's fitted range, and rows with no groups in which all else is typical."""
         choices = list(dict.fromkeys(name for each in self.predictors.values() for name in each.columns))
@@ -236,12 +251,13 @@ class Dataset:
             return present, np.empty(0)
         return present, self.formula.response.matrix(0, self._typed(0, new[present])).to_numpy()[:, 0]
 
-    def new_rows(self, data: Any) -> NewRows:
+    def new_rows(self, data: Any, with_trials: bool = True) -> NewRows:
         table, roles = as_table(data, "new_data"), self.roles
         if roles.sites == list(GEOMETRY):
             table = with_geometry(table, data, roles.crs, degrees=roles.kinds is not None and roles.crs is not None)
-        numeric = [name for name in roles.numeric() if name != roles.noise_sd or name in table.columns]
-        names = [*self.formula.covariate_columns, *roles.groups, *numeric, *roles.time_kinds()]
+        used = {*self.formula.covariate_columns, *roles.multipliers}
+        optional = {roles.noise_sd} - set(table.columns) | (set() if with_trials else {roles.trials}) - used
+        names = [name for name in self.needed() if name not in optional]
         new = new_columns(table, names, self.columns, roles, self._labelled)
         missing = pd.DataFrame({name: _is_missing(new[name]) for name in new}, new.index, dtype=bool)
         complete = ~missing.any(axis=1).to_numpy()

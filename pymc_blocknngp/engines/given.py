@@ -88,10 +88,10 @@ class FieldsGivenDraws:
         pull = form.predictor.matrix(state.inputs.predictor).T @ (state.point.derivatives.curvature[:, None] * moved)
         return moved, -self.marginal.backend.solve(state.factor, pull)
 
-    def sampler(self, rng: np.random.Generator) -> Callable[[Group], dict[str, np.ndarray]]:
+    def sampler(self, rng: np.random.Generator, paired: bool) -> Callable[[Group], dict[str, np.ndarray]]:
         """A function that draws, for a group, each zero-mean field and each residual, with shape (draws, sites).
 
-        The noise comes in opposite pairs, so that it adds no error to a mean.
+        If it is `paired`, the noise comes in opposite pairs, so that it adds no error to a mean.
         """
         latest: dict[int, LatentState] = {}
         reading, form = self.reading, self.reading.form
@@ -108,7 +108,7 @@ class FieldsGivenDraws:
             def but_for_offsets(k: int) -> Inputs:
                 return member(k).with_offsets_of(state.inputs)
 
-            sample = self.marginal.drawing(state, rng, paired=True)
+            sample = self.marginal.drawing(state, rng, paired)
             if self.marginal.transport(state).is_needed(but_for_offsets, len(members)):
                 z = sample(len(members), member)
             else:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
+from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.interface import Inputs, Marginal
 from pymc_blocknngp.structure.cloning import initial_point
@@ -60,6 +61,13 @@ class HyperPosterior:
             rv.name: np.array(each)
             for rv, each in zip(self.reading.hyper.free_RVs, zip(*rows, strict=True), strict=True)
         }
+
+    def unconstrained(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """The reverse of `constrained`."""
+        model, count = self.reading.hyper, len(next(iter(values.values())))
+        transforms = [(rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        outputs = [(rv if each is None else each.forward(rv, *rv.owner.inputs)).ravel() for rv, each in transforms]
+        return np.hstack([np.empty((count, 0)), *Draws(model, values, (1, count)).evaluator(outputs)(range(count))])
 
     def inputs(self, theta: np.ndarray) -> Inputs:
         return self.reading.filled(self._forward(theta)[1:])

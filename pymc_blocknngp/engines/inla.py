@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_count, as_generator
@@ -16,9 +17,11 @@ from pymc_blocknngp.distribution.groups import group_draws, tightened
 from pymc_blocknngp.engines.completion import complete, needs_fields
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.engines.integration import integrate
+from pymc_blocknngp.engines.integration import integrate, sketch
+from pymc_blocknngp.engines.mode import find_mode
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.trace import build_trace, dataset, traced_variables
+from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.runtime.progress import progress
@@ -101,3 +104,23 @@ def inla_trace(
         "density_evaluations": posterior.evaluations,
     }
     return build_trace(reading.model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)
+
+
+@one_blas_thread()
+def quick_trace(
+    reading: Reading, backend: str, near: dict[str, np.ndarray], draws: int, rng: np.random.Generator
+) -> Trace:
+    """A rougher posterior, for a model whose hyperparameters lie `near` those of some earlier draws."""
+    posterior, count = HyperPosterior(reading, marginal_of(reading.form, backend)), CHAINS * draws
+    earlier = posterior.unconstrained(near)
+    centre, d = np.median(earlier, axis=0), earlier.shape[1]
+    root = np.linalg.cholesky(np.cov(earlier.T).reshape(d, d) + 1e-10 * np.eye(d)) if len(earlier) > 3 * d > 0 else None
+    if not (mode := find_mode(posterior, lambda: None, centre, root=root)).found:
+        warnings.warn("INLA did not find the hyperparameters' mode, so the draws may be wrong", stacklevel=2)
+    warn_of_one_sided(reading, posterior.marginal, mode.at.state)
+    thetas, wanted = sketch(posterior, mode, count, rng), reading.model.unobserved_RVs
+    if count * reading.form.sites > budgets.FIT_VALUES:
+        wanted = [each for each in wanted if not needs_fields(reading, [each])]
+    groups = group_draws(thetas, budgets.CONDITIONAL_RANGE[0] + 2 * (posterior.marginal.conditional_cost < 0.1) * d)
+    values = complete(posterior, thetas, groups, mode.at, wanted, rng, lambda steps: None)[0]
+    return build_trace(reading.model, values, (CHAINS, draws), xr.Dataset(), {})

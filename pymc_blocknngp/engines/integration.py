@@ -96,6 +96,16 @@ def _integrate_hill(
     return Integral(coordinates.theta(u), mode.at.logp - surrogate.drop(u), mode.at.logp + log_integral, error, mode)
 
 
+def sketch(posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the ridges alone, with no further points. That is enough to predict, but is not checked."""
+    if not (d := len(mode.root)):
+        return np.empty((count, 0))
+    coordinates = Coordinates(posterior, mode, lambda: None)
+    surrogate = Surrogate(coordinates.points, coordinates.drops, coordinates.log_jacobian)
+    proposal = Proposal(np.zeros(d), 1.2 * np.eye(d)).refined(surrogate, rng).refined(surrogate, rng)
+    return coordinates.theta(draw(surrogate, proposal, count, rng)[0])
+
+
 def integrate(
     posterior: HyperPosterior, hills: list[Mode], count: int, rng: np.random.Generator, advance: Callable[[], None],
     workers: Workers,

@@ -19,9 +19,11 @@ class Mode(NamedTuple):
 
 
 def find_mode(
-    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None, known: Sequence[Mode] = ()
-) -> Mode:
+    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None, known: Sequence[Mode] = (),
+    root: np.ndarray | None = None,
+) -> Mode:  # fmt: skip
     """BFGS, started and confirmed with a measured Hessian. It stops on coming near the top of a `known` hill.
+    A guess at the `root` saves the first measurement.
 
     SciPy's version needs a gradient at each trial of its line search, which costs two more evaluations,
     and stops at the first −inf.
@@ -35,7 +37,8 @@ def find_mode(
     if not len(at.theta):
         return Mode(at, np.empty((0, 0)), True)
     gradient = posterior.gradient(at)
-    root = _measure(posterior, at, gradient, np.diag(0.02 * np.maximum(1, 0.1 * np.abs(at.theta))))
+    if root is None:
+        root = _measure(posterior, at, gradient, np.diag(0.02 * np.maximum(1, 0.1 * np.abs(at.theta))))
     covariance, measured, radius = root @ root.T, False, 1.0
     for _ in range(_MOST_STEPS):
         advance()

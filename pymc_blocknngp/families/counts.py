@@ -37,7 +37,7 @@ def _counts(log_mass: Callable[..., Any], cdf: Callable[..., Any], least: int = 
         return np.where(y < least, 0.0, np.where(y >= most, 1.0, cdf(y, eta, own, trials)))
 
     support = "whole numbers from 0 to the number of trials" if has_trials else "whole numbers from 0 up"
-    plain = {"parameters": (), "dispersion": None, "priors": lambda y, spread: {}, "is_hurdle": False}
+    plain: dict[str, Any] = {"parameters": (), "dispersion": None, "priors": lambda y, spread: {}, "is_hurdle": False}
     kind = {"support": support, "supports": supports, "is_count": True, "has_trials": has_trials}
     return Family(**plain | kind | entries, log_density=log_density, cdf=whole_cdf)
 

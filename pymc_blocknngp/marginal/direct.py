@@ -12,7 +12,7 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.layout import START
 from pymc_blocknngp.marginal.backend import Cliques, Inverse, Precision
 from pymc_blocknngp.numerics import cliques as blocks
-from pymc_blocknngp.numerics.rows import add_curvature, pair_count, row_pairs, times_covariance
+from pymc_blocknngp.numerics.curvature import add_curvature, pair_count, row_pairs, times_covariance
 from pymc_blocknngp.numerics.sparse.ordering import elimination_order
 from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.runtime.memory import check_memory

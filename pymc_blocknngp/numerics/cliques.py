@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_blocknngp.graph.layout import FACTOR
-from pymc_blocknngp.numerics.blas import multiply
+from pymc_blocknngp.numerics.blas import multiply, solve_left
 from pymc_blocknngp.numerics.blocks import block_shape, survey
-from pymc_blocknngp.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.compiled import Index, Matrix, OutMatrix, OutVector, Table, Vector, kernel
 
 
 def entry_count(sizes: np.ndarray) -> int:
@@ -79,6 +79,29 @@ def root_times(members: Index, table: Table, factors: Vector, values: Matrix, is
             for c in range(q):
                 total[c] += row[c]
     return out
+
+
+@kernel
+def colour_columns(members: Index, table: Table, factors: Vector, values: OutMatrix) -> None:
+    """Turn the blocks' own rows of `values`, which hold white noise, into fields: one for each column, by BLAS."""
+    q, most_own = values.shape[1], survey(table)[1]
+    gathered, lower = np.empty(8 * survey(table)[0] * q), np.empty(most_own * most_own)
+    for k in range(len(table) - 1):
+        start, parents, own = block_shape(table, k)
+        u, mine = factors[table[k, FACTOR] :], gathered[parents * q :]
+        for i in range(parents + own):
+            source, row = values[members[start + i]], gathered[i * q :]
+            for c in range(q):
+                row[c] = source[c]
+        for i in range(own):
+            for j in range(own):
+                lower[i * own + j] = u[(parents + j) * own + i]
+        multiply(True, False, own, q, parents, -1.0, u, gathered, 1.0, mine)
+        solve_left(False, own, q, lower, mine)
+        for i in range(own):
+            target, row = values[members[start + parents + i]], mine[i * q :]
+            for c in range(q):
+                target[c] = row[c]
 
 
 @kernel

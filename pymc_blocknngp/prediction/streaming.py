@@ -42,7 +42,7 @@ class Target(NamedTuple):
 
 
 def fitted_values(
-    draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor]
+    draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor], paired: bool = True
 ) -> tuple[np.ndarray, int, Values]:
     """The draws' features, the most groups, and a group's zero-mean fields or residuals, each (draws, sites).
 
@@ -61,7 +61,11 @@ def fitted_values(
     if stale := sorted(redrawn.intersection(draws.sources(beside))):
         raise ValueError(f"the trace has no draws of {stale} that go with its redrawn fields; keep all in var_names")
     affordable = int(0.8 * budgets.KRIGING / given.marginal.conditional_cost)
-    return given.features(), max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)), given.sampler(rng)
+    return (
+        given.features(),
+        max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)),
+        given.sampler(rng, paired),
+    )
 
 
 class _Kriging:

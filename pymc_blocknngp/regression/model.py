@@ -21,6 +21,7 @@ from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.regression.field import covariance_of, multiplier_of, sites_of, stretches
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Part, Specification, parts_of
+from pymc_blocknngp.structure.predictor import Predictor
 
 _FIELD_PARAMETERS = ("variance", "lengthscale", "time_lengthscale", "rho", "nu", "anisotropy")
 
@@ -147,7 +148,7 @@ def _add_likelihood(model: Any, data: Dataset, specification: Specification, par
         w = w[_rows_in(graph, sites_of(field, rows))]
         eta = eta + (w if field.by is None else w * multiplier_of(field, rows))
     family, y = (data.family, y) if part == MEAN else (FAMILIES["bernoulli"], (y > 0).astype(float))
-    family.observe(part.observed, eta, own, rows.trials, observed=y).tag.labels = _labels(data, kept)
+    family.observe(part.observed, Predictor()(eta), own, rows.trials, observed=y).tag.labels = _labels(data, kept)
 
 
 @double_precision()

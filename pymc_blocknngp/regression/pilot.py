@@ -38,7 +38,7 @@ def pilot_scales(data: Dataset, specification: Specification) -> Scales:
     specification = specification._replace(
         fields={name: dataclasses.replace(e, graph=None) for name, e in fields.items()}
     )
-    scales = {}
+    scales: dict[str, np.ndarray] = {}
     for part in parts_of(data):
         own, start = {part.field(name): _spreads(sites) for name, sites in first.items()}, None
         for _ in range(4):

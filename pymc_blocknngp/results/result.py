@@ -3,31 +3,56 @@
 import functools
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
-from pymc_blocknngp.arguments import as_floats, check_prob
+from pymc_blocknngp.arguments import as_count, as_floats, as_generator, check_prob
 from pymc_blocknngp.bridge.compat import Trace, new_trace
-from pymc_blocknngp.cluster.routing import by_partition
+from pymc_blocknngp.cluster.routing import by_partition, in_memory
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.rasters import Raster, is_raster
 from pymc_blocknngp.datasets.rows import NewRows, Rows
+from pymc_blocknngp.datasets.zones import regions_of
 from pymc_blocknngp.diagnostics import criteria
 from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
 from pymc_blocknngp.engines.trace import dataset
-from pymc_blocknngp.graph.blockgraph import BlockGraph
+from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Specification, parts_of
 from pymc_blocknngp.results import storage
+from pymc_blocknngp.results.batches import map_batches
+from pymc_blocknngp.results.effects import component_values, effect_table
 from pymc_blocknngp.results.fitted import Fitted
-from pymc_blocknngp.results.summary import description, parameter_table
+from pymc_blocknngp.results.leftout import left_out, normal_scores, randomised_pit, warn_of_biased_total
+from pymc_blocknngp.results.predictive import Predictive
+from pymc_blocknngp.results.summary import description, parameter_table, summarise
+from pymc_blocknngp.results.totals import draw_count, total_draws, weighted
+from pymc_blocknngp.results.validation import checked_labels, dealt_folds, validated
+from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.tables.containers import as_table, has_index
+
+
+def warn_of_fault(new: NewRows, stacklevel: int) -> None:
+    if new.fault:
+        warnings.warn(f"{new.fault}, which get NaN", stacklevel=stacklevel)
+
+
+def _coordinate(labels: pd.Index) -> np.ndarray:
+    return labels.to_flat_index().to_numpy()
+
+
+def _check_scale(scale: str) -> None:
+    if scale not in ("response", "mean", "link"):
+        raise ValueError(f'scale must be "response", "mean" or "link"; got {scale!r}')
 
 
 class Request(NamedTuple):
@@ -39,8 +64,7 @@ class Request(NamedTuple):
     threshold: Any
 
     def table(self, new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
-        if new.fault:
-            warnings.warn(f"{new.fault}, which get NaN", stacklevel=4)
+        warn_of_fault(new, 5)
         result = np.full((len(new.labels), len(self.names)), np.nan)
         if values is not None:
             result[new.complete] = values
@@ -60,12 +84,16 @@ class Fit:
         The first field's, or None if there is none.
     """
 
+    _table_given: pd.DataFrame | None = None  # the user's own, for folds; it is not saved or pickled
+
     def __init__(
-        self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace, index: pd.Index | None = None
-    ) -> None:
+        self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace, index: pd.Index | None = None,
+        table: pd.DataFrame | None = None,
+    ) -> None:  # fmt: skip
         self._data, self._specification, self.model, self.idata = data, specification, model, idata
+        self._table_given = table
         self._index = pd.RangeIndex(len(data.kept)) if index is None else index
-        self.graph: BlockGraph | None = next(iter(specification.graphs.values()), None)
+        self.graph: Any = next(iter(specification.graphs.values()), None)
 
     @property
     def _fitted(self) -> Fitted:
@@ -73,7 +101,9 @@ class Fit:
 
     def __getstate__(self) -> tuple[bytes, Trace]:
         # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
-        parts = {name: each for name, each in vars(self).items() if name not in ("model", "idata")}
+        parts = {
+            name: each for name, each in vars(self).items() if name not in ("model", "idata", "_kept", "_table_given")
+        }
         return cloudpickle.dumps(parts), self.idata
 
     def __setstate__(self, state: tuple[bytes, Trace]) -> None:
@@ -112,8 +142,10 @@ class Fit:
         new_data : table
             With the coordinates, covariates and other columns that the fit used, but not the response.
             A row that lacks one gets NaN. A new level of a group gets an effect from its prior.
-        scale : {"response", "link"}
-            A new observation, or the linear predictor. A transformed response stays transformed.
+            An xarray Dataset is a raster: its coordinates and variables are the columns.
+        scale : {"response", "mean", "link"}
+            A new observation; its expected value, such as a density or a prevalence; or the linear predictor, which
+            for a hurdle is that of the positive part. A transformed response stays transformed.
         prob : float
             The probability between ``lower`` and ``upper``.
         threshold : float or array with a value a row, optional
@@ -127,11 +159,14 @@ class Fit:
         -------
         DataFrame
             ``mean``, ``sd``, ``lower`` and ``upper``, indexed like ``new_data``. A Dask DataFrame gives one,
-            lazily.
+            lazily. A raster gives a Dataset on the same grid and CRS, with NaN in the masked cells.
         """
-        if scale not in ("response", "link"):
-            raise ValueError(f'scale must be "response" or "link"; got {scale!r}')
+        _check_scale(scale)
         check_prob(prob)
+        if is_raster(new_data):
+            raster = self._raster(new_data)
+            options = {"scale": scale, "prob": prob, "progressbar": progressbar, "client": client}
+            return raster.filled(self.predict(raster.table, threshold=raster.cells(threshold), **options))
         names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
         if threshold is not None:
             rows = None
@@ -148,13 +183,249 @@ class Fit:
         return by_partition(new_data, request.names, whole, functools.partial(self._in_memory, request=request))
 
     def _in_memory(self, new_data: Any, request: Request, progressbar: bool = False, workers: Any = None) -> Any:
-        new = self._data.new_rows(new_data)
+        new = self._new_rows(new_data, request.scale)
         if new.rows is None:
             return request.table(new, None)
-        self._fitted.check_near(new.rows)
         if np.ndim(request.threshold):
             request = request._replace(threshold=request.threshold[new.complete])
         return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers()))
+
+    def _raster(self, raster: Any, others: Sequence[Any] = ()) -> Raster:
+        return Raster.of(raster, self._data.roles, self._data.needed(), others)
+
+    def _new_rows(self, new_data: Any, scale: str) -> NewRows:
+        """Only a new observation needs its number of trials."""
+        new = self._data.new_rows(new_data, with_trials=scale == "response")
+        if new.rows is not None:
+            self._fitted.check_near(new.rows)
+        return new
+
+    def _local(self) -> "Fit":
+        """This fit, with its rows in memory."""
+        return self
+
+    def draws(
+        self, new_data: Any, count: int = 200, *, scale: str = "mean", random_seed: Any = None, progressbar: bool = True
+    ) -> xr.DataArray:
+        """Draw whole maps, joint over the rows, the fields, the coefficients and the hyperparameters.
+
+        Parameters
+        ----------
+        new_data : table or raster
+            As in `predict`.
+        count : int
+        scale : {"mean", "response", "link"}
+            As in `predict`.
+        random_seed, progressbar
+            As in ``pm.sample``.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims ``draw`` and ``row``, or ``draw`` and a raster's own.
+        """
+        _check_scale(scale)
+        if is_raster(new_data):
+            options = {"scale": scale, "random_seed": random_seed, "progressbar": progressbar}
+            return (raster := self._raster(new_data)).stacked(self.draws(raster.table, count, **options))
+        new, rng, count = (
+            self._new_rows(in_memory(new_data), scale),
+            as_generator(random_seed),
+            as_count(count, "count", 1),
+        )
+        check_memory(
+            8.0 * count * len(new.labels),
+            f"{count:,} draws of {len(new.labels):,} rows",
+            "Lower count, or use aggregate.",
+        )
+        values, done = np.full((count, len(new.labels)), np.nan), 0
+        with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
+            for batch in map_batches(self._local()._fitted, new.rows, count, scale, rng) if new.rows else ():
+                values[done : (done := done + batch.shape[1]), new.complete] = batch.T
+                advance(batch.shape[1])
+        rng.shuffle(values)  # like draws came together
+        warn_of_fault(new, 3)
+        return xr.DataArray(values, {"draw": np.arange(count), "row": _coordinate(new.labels)}, ("draw", "row"), scale)
+
+    def aggregate(
+        self, new_data: Any, by: Any = None, weights: str | float | None = None, how: str = "sum", scale: str = "mean",
+        prob: float = 0.95, threshold: Any = None, random_seed: Any = None, progressbar: bool = True,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Add up, or average, a map over regions, with the uncertainty of the whole.
+
+        It streams 200 to 4,000 joint draws, the more the fewer the rows. It warns if a total rests on a few extreme
+        draws or cells, or if leave-one-out shows that the model misses the total of the fitted rows.
+
+        Parameters
+        ----------
+        new_data : table or raster
+            As in `predict`. A raster's masked cells are left out; a table's incomplete rows make their group NaN.
+        by : str, list of str or GeoDataFrame, optional
+            Columns to group by, or polygons in any CRS. A list may hold polygons beside names.
+        weights : str or float, optional
+            A column or a number, such as each cell's area or population.
+        how : {"sum", "mean"}
+        scale : {"mean", "response", "link"}
+            As in `predict`.
+        prob : float
+            The probability between ``lower`` and ``upper``.
+        threshold : float, optional
+            Adds the column ``exceedance``: the probability that the total lies above it.
+        random_seed, progressbar
+            As in ``pm.sample``.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, indexed by group.
+        """
+        _check_scale(scale)
+        check_prob(prob)
+        keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+        if is_raster(new_data):
+            new_data = self._raster(new_data, [*keys, *[weights] * isinstance(weights, str)]).table
+        new_data, local = in_memory(new_data, [*self._data.needed(), *keys, weights]), self._local()
+        regions = regions_of(new_data, keys, self._data.roles)
+        regions, new = weighted(regions, as_table(new_data, "new_data"), weights, how), self._new_rows(new_data, scale)
+        limits = None if threshold is None else as_floats(aligned(threshold, regions.labels, "threshold"), "threshold")
+        if limits is not None and (np.isnan(limits).any() or limits.shape not in ((), (len(regions.labels),))):
+            raise ValueError("threshold must be a number, or a number for each group")
+        count = draw_count(len(new.labels))
+        with one_blas_thread(), progress("Adding up maps", count, progressbar) as advance:
+            totals = total_draws(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
+        if scale != "link" and self._data.family.link != "identity":
+            warn_of_biased_total(local._left_out(progressbar), local._data.y)
+        table = summarise(pd.DataFrame(totals), prob).set_axis(regions.labels)
+        return table if limits is None else table.assign(exceedance=(totals > limits).mean(axis=0) + 0 * totals[0])
+
+    def components(self, new_data: Any, *, prob: float = 0.95, progressbar: bool = True) -> xr.Dataset:
+        """Split the linear predictor into its terms and fields, whose means add up to it.
+
+        A field with ``by=`` comes times its column: set that column to 1 to map the varying coefficient itself.
+
+        Parameters
+        ----------
+        new_data : table or raster
+            As in `predict`.
+        prob : float
+            The probability between ``lower`` and ``upper``.
+        progressbar : bool
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``lower`` and ``upper``, with dims ``component`` and ``row``, or a raster's own. The
+            default field is named "field", and a hurdle's presence has components of its own.
+        """
+        check_prob(prob)
+        if is_raster(new_data):
+            raster = self._raster(new_data)
+            return raster.filled(self.components(raster.table, prob=prob, progressbar=progressbar))
+        new, fitted = self._new_rows(in_memory(new_data), "link"), self._local()._fitted
+        with progress("Components", None, progressbar) as advance:
+            found = component_values(fitted, new.rows or fitted.data.rows.take([0]), prob, advance)
+        warn_of_fault(new, 3)
+        values = {name: np.full((len(found), len(new.labels)), np.nan) for name in ("mean", "sd", "lower", "upper")}
+        for name in values if new.rows else ():
+            values[name][:, new.complete] = [each[name] for each in found.values()]
+        coordinates = {"component": list(found), "row": _coordinate(new.labels)}
+        return xr.Dataset({name: (("component", "row"), each) for name, each in values.items()}, coordinates)
+
+    def effect(self, column: str, scale: str = "link", *, prob: float = 0.95) -> pd.DataFrame:
+        """Show what one covariate does, with the others typical, and the fields and random effects at zero.
+
+        Parameters
+        ----------
+        column : str
+            It runs over its fitted range or levels. The others are at their median or commonest level.
+        scale : {"link", "mean", "response"}
+            As in `predict`.
+        prob : float
+            The probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        DataFrame
+            The column's values, ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
+        _check_scale(scale)
+        check_prob(prob)
+        return effect_table(self._fitted, column, scale, prob)
+
+    def _left_out(self, progressbar: bool) -> Predictive:
+        """It is kept for as long as the trace is the same."""
+        if vars(self).get("_kept", [None])[0] is not self.idata:
+            with progress("Leaving out", None, progressbar) as advance:
+                self._kept = self.idata, left_out(self._fitted, advance)
+        return self._kept[1]
+
+    def residuals(self, random_seed: Any = None, *, progressbar: bool = True) -> pd.Series:
+        """Compute leave-one-out quantile residuals, which are N(0, 1) if the model is right.
+
+        Each is the normal score of a response in its distribution given all the other rows. For counts and for
+        zeros that distribution has a jump, in which the residual is placed at random.
+
+        Parameters
+        ----------
+        random_seed, progressbar
+            As in ``pm.sample``.
+
+        Returns
+        -------
+        Series
+            Indexed like the fitted rows.
+        """
+        pit = randomised_pit(self._left_out(progressbar), self._data.y, as_generator(random_seed))
+        return pd.Series(normal_scores(pit), self._index[self._data.kept], name="residual")
+
+    def cross_validate(
+        self, folds: Any = 10, block_size: float | None = None, random_seed: Any = None, client: Any = None, *,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Predict each fold of the rows from a fit to the others.
+
+        Each fold is fitted by INLA, with its own default priors and graphs, starting from this fit's hyperparameters.
+
+        Parameters
+        ----------
+        folds : int, str or column
+            A count; or each row's label, as a Series, an array or the name of a column that the fit used.
+        block_size : float, optional
+            With a count, deal out whole squares of this side, in the lengthscale's unit, and not single rows.
+        random_seed, progressbar
+            As in ``pm.sample``.
+        client : dask.distributed.Client, optional
+            Run the folds on its workers.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like the fitted rows: ``fold``; the ``mean``, ``sd`` and 95% ``lower`` and ``upper`` of a new
+            observation; and the observed one's ``log_density`` and randomised cdf, ``pit``.
+        """
+        rng, workers, data = as_generator(random_seed), workers_of(client), self._data
+        if isinstance(folds, int | np.integer):
+            labels = pd.Series(dealt_folds(data, int(folds), block_size, rng))
+        elif block_size is not None:
+            raise ValueError("block_size= is for a count of folds, not for given labels")
+        else:
+            labels = checked_labels(self._fold_labels(folds), data)
+        with progress("Cross-validating", labels.nunique(), progressbar) as advance:
+            table = validated(self._fitted, labels, workers, rng, advance)
+        return table.set_axis(self._index[data.kept])
+
+    def _fold_labels(self, folds: Any) -> pd.Series:
+        if not isinstance(folds, str):
+            if np.ndim(folds) != 1:
+                raise TypeError(f"folds must be a count, or a label for each row; got {folds!r:.80}")
+            is_whole = len(folds) == len(self._index)
+            return pd.Series(aligned(folds, self._index if is_whole else self._index[self._data.kept], "folds"))
+        table = self._table_given if folds in getattr(self._table_given, "columns", ()) else self._data.columns
+        if folds not in table.columns:
+            raise ValueError(
+                f"this fit has no column '{folds}' to take folds from; give the column itself, as a Series"
+            )
+        return table[folds]
 
     def _columns(self, rows: Rows, request: Request, progressbar: bool, workers: Workers) -> np.ndarray:
         fitted, (_, scale, prob, threshold) = self._fitted, request
@@ -194,6 +465,26 @@ class Fit:
         or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
         """
         storage.write(path, self._data, self._specification, self.idata, self._index)
+
+
+class Context(NamedTuple):
+    """What plots need of a fit: the response's name, the rows' sites, those as the user gave them, and a predictor."""
+
+    response: str
+    sites: np.ndarray
+    places: pd.DataFrame
+    predictor: Callable[[], np.ndarray]
+
+
+def residual_context(fit: Fit) -> Context:
+    """A hurdle's predictor is the logarithm of the expected response."""
+    data = (fit := fit._local())._data
+
+    def predictor() -> np.ndarray:
+        found = fit._left_out(False)
+        return np.log(found.expected()) if data.family.is_hurdle else found.link.mean()
+
+    return Context(data.response, data.rows.sites, data.columns.loc[data.kept, data.roles.sites], predictor)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

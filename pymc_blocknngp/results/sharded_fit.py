@@ -5,13 +5,16 @@ import os
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
 from pymc_blocknngp.cluster.routing import PlacedRows
 from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.datasets.columns import fitted_columns
 from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.datasets.rows import Rows
 from pymc_blocknngp.graph.blockgraph import BlockGraph
+from pymc_blocknngp.regression.choices import with_graphs
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Specification
 from pymc_blocknngp.results.result import Fit, Request
@@ -41,8 +44,23 @@ class ShardedFit(Fit):
         predictor = functools.partial(_predict, self._specification, self.idata, request)
         return self._rows.predict(new_data, request.names, predictor, request.table)
 
+    def _local(self) -> Fit:
+        """The rows are gathered once, and get a graph of their own. The sample still fixes the design."""
+        if "_gathered" not in vars(self):
+            sample, table = self._data, self._rows.gathered()
+            data = sample.widened(fitted_columns(table, sample.roles, sample.formula)[0])
+            specification = with_graphs(data, self._specification, {"w": self._rows.plan.scale})
+            self._gathered = Fit(data, specification, build_model(data, specification), self.idata, table.index)
+        return self._gathered
+
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
-        raise ValueError("lpml and waic need the rows in memory; score a fit on a cluster on held-out rows")
+        return self._local()._log_likelihood(kind, progressbar)
+
+    def residuals(self, *arguments: Any, **options: Any) -> pd.Series:
+        return self._local().residuals(*arguments, **options)
+
+    def cross_validate(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        return self._local().cross_validate(*arguments, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        raise ValueError("a fit on a cluster cannot be saved, as its rows are not here; save fit.idata with to_netcdf")
+        self._local().save(path)

@@ -60,6 +60,25 @@ def _recoded(dataset: xr.Dataset, names: list[str], code: Any) -> xr.Dataset:
     )
 
 
+def _column_arrays(table: pd.DataFrame) -> tuple[dict[Any, Any], xr.Dataset]:
+    """Each column's labels, or None; and its codes or numbers."""
+    levels = {name: list(each.cat.categories) if is_categorical(each) else None for name, each in table.items()}
+    arrays = [(each.cat.codes if is_categorical(each) else each).to_numpy() for _, each in table.items()]
+    return levels, xr.Dataset({f"column_{number}": ("row", each) for number, each in enumerate(arrays)})
+
+
+def _table(levels: dict[str, Any], stored: xr.Dataset, roles: Roles) -> pd.DataFrame:
+    """The reverse, once the formulas are known to be safe on it."""
+    is_plain = all(each.dims == ("row",) and each.dtype.kind in "biuf" for each in stored.values())
+    _require(is_plain, "its columns are not one number a row")
+    arrays = {name: stored[f"column_{number}"].to_numpy() for number, name in enumerate(levels)}
+    table = pd.DataFrame(
+        {n: e if levels[n] is None else pd.Categorical.from_codes(e, levels[n]) for n, e in arrays.items()}
+    )
+    _check_formula(roles, table)
+    return table
+
+
 def _graph_arrays(graph: BlockGraph) -> xr.Dataset:
     blocks, parents = layout_of(graph).blocks_and_parents()
     arrays = {
@@ -77,21 +96,20 @@ def write(
     path: str | os.PathLike[str], data: Dataset, specification: Specification, idata: Trace, index: pd.Index
 ) -> None:
     _check_storable(data, specification)
-    trace, columns, levels = groups_of(idata), {}, {}
-    for number, (name, values) in enumerate(data.columns.items()):
-        is_label = isinstance(values.dtype, pd.CategoricalDtype)
-        levels[name] = list(values.cat.categories) if is_label else None
-        columns[f"column_{number}"] = ("row", (values.cat.codes if is_label else values).to_numpy())
+    trace = groups_of(idata)
     objects = {name: [str(key) for key in each if each[key].dtype.kind in "OT"] for name, each in trace.items()}
     groups = {
         name: _recoded(each.drop_attrs().drop_encoding(), objects[name], json.dumps) for name, each in trace.items()
     }
     labels, groups["fit_index"] = encode_index(index)
-    groups["fit_columns"] = xr.Dataset(columns)
+    levels, groups["fit_columns"] = _column_arrays(data.columns)
+    if data.sample is not None:
+        sampled, groups["fit_sample"] = _column_arrays(data.sample)
     groups |= {f"fit_graph_{i}": _graph_arrays(graph) for i, graph in enumerate(specification.graphs.values())}
     contents = {
         "roles": data.roles._asdict(),
         "columns": levels,
+        "sample": None if data.sample is None else sampled,
         "index": labels,
         "fields": {name: {key: getattr(each, key) for key in _FIELD} for name, each in specification.fields.items()},
         "graphs": list(specification.graphs),
@@ -116,16 +134,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model
     try:
         if "cov" in header:
             _from_format_1(header, groups)
-        roles, stored = Roles(**header["roles"]), groups.pop("fit_columns")
-        _check_header(header, roles, stored)
-        columns = {}
-        for number, (name, levels) in enumerate(header["columns"].items()):
-            values = stored[f"column_{number}"].to_numpy()
-            columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
-        table, index = pd.DataFrame(columns), decode_index(header["index"], groups.pop("fit_index"))
+        roles, index = Roles(**header["roles"]), decode_index(header["index"][:64], groups.pop("fit_index"))
+        _check_header(header, roles)
+        table = _table(header["columns"], groups.pop("fit_columns"), roles)
         _require(len(index) == len(table), "its index does not match its columns")
-        _check_formula(roles, table)
-        data = Dataset(table, roles, Formulas.stored(roles.formula, roles.others, FAMILIES[roles.family]))
+        first = _table(header["sample"], groups.pop("fit_sample"), roles) if header.get("sample") else table
+        data = Dataset(first, roles, Formulas.stored(roles.formula, roles.others, FAMILIES[roles.family]))
+        data = data if first is table else data.widened(table)
         specification = Specification(
             {
                 name: Field(**{key: each[key] for key in _FIELD if key in each})
@@ -151,7 +166,7 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset) -> None:
+def _check_header(header: dict[str, Any], roles: Roles) -> None:
     """What could otherwise multiply the work of reading, or fail only when the fit is used."""
     for names in (roles.sites, roles.groups, [*roles.multipliers], [*(roles.times or ())]):
         _require(isinstance(names, list) and set(names) <= set(header["columns"]), "its roles name unknown columns")
@@ -165,10 +180,6 @@ def _check_header(header: dict[str, Any], roles: Roles, stored: xr.Dataset) -> N
     _require(set(kinds) <= {"number", "naive", "aware"}, "its kind of time is unknown")
     _require(isinstance(roles.crs, str | None) and isinstance(roles.lonlat, bool), "its coordinates are unknown")
     _require(isinstance(header["method"], str) and isinstance(header["latent"], bool), "its method or form is unknown")
-    _require(
-        all(each.dims == ("row",) and each.dtype.kind in "biuf" for each in stored.values()),
-        "its columns are not one number a row",
-    )
     _require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")
     for name, (_, arguments) in header["priors"].items():
         for value in map(np.asarray, arguments.values()):

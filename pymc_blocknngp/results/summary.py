@@ -1,5 +1,7 @@
 """The table of a fit's parameters, and of what people publish about its fields."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -18,17 +20,17 @@ def _parameters(fitted: Fitted) -> dict[str, np.ndarray]:
         hidden |= {part.variable(group_variable(label, each)) for label in labels for each in ("effect", "white")}
     columns: dict[str, np.ndarray] = {}
     for name in (each.name for each in model.free_RVs if each.name not in hidden):
-        name = data.family.dispersion if name == f"relative_{data.family.dispersion}" else name
+        name = name.removeprefix("relative_") if name == f"relative_{data.family.dispersion}" else name
         values = idata.posterior[name].transpose("chain", "draw", ...).to_numpy()
         flat, dims = values.reshape(values.shape[0] * values.shape[1], -1), model.named_vars_to_dims.get(name)
-        labels = (dims and len(dims) == 1 and model.coords[dims[0]]) or range(flat.shape[1])
-        columns |= dict(zip([f"{name}[{e}]" for e in labels] if values.ndim > 2 else [name], flat.T, strict=True))
+        names = (dims and len(dims) == 1 and model.coords[dims[0]]) or range(flat.shape[1])
+        columns |= dict(zip([f"{name}[{e}]" for e in names] if values.ndim > 2 else [name], flat.T, strict=True))
     return columns
 
 
 def _published(fitted: Fitted, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """A Matérn's practical range, √(8ν)/κ, is twice its lengthscale. The angle is that of the longer range."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for part in parts_of(fitted.data):
         for name, field in fitted.specification.fields.items():
             if not isinstance(field.cov, str):
@@ -38,7 +40,7 @@ def _published(fitted: Fitted, columns: dict[str, np.ndarray]) -> dict[str, np.n
             if field.anisotropic:
                 cos, sin = (columns.get(part.parameter(name, f"anisotropy[{each}]"), 0) for each in ("cos", "sin"))
                 turned = cos + 1j * sin
-                middle = np.angle(turned.mean()) % (2 * np.pi)  # the interval may then pass 0° or 180°, but not jump
+                middle = np.angle(np.mean(turned)) % (2 * np.pi)  # the interval may then pass 0° or 180°, but not jump
                 own["ratio"] = np.exp(np.abs(turned))
                 own["angle"] = np.degrees(middle + np.angle(turned * np.exp(-1j * middle))) / 2
             found |= {part.parameter(name, key): each for key, each in own.items()}
@@ -62,7 +64,7 @@ def description(fitted: Fitted, size: str) -> str:
     lines += [f"  {size}, {roles.family} family, {'latent' if latent else 'response'} form, by {method}"]
     for part in parts_of(fitted.data):
         for name, field in fields.items():
-            words = [
+            words: list[Any] = [
                 f"{field.cov if isinstance(field.cov, str) else 'own'} covariance",
                 field.anisotropic and "anisotropic",
             ]

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.bridge.symbolic import Tensor, depends, shape_of
@@ -14,6 +15,10 @@ from pymc_blocknngp.structure.linear import LinearReader
 from pymc_blocknngp.structure.opening import Opened
 
 USE_NUTS = "pm.sample can fit this model."
+
+
+class Predictor(ViewOp):
+    """Marks the expression to take as the predictor, where a likelihood goes on to shift, scale or negate it."""
 
 
 def size_of(variable: Tensor) -> int:
@@ -37,7 +42,8 @@ def find_predictor(rv: Tensor, unknowns: list[Tensor]) -> Tensor | None:
 
     sizes = {each: size_of(each) for each in affine_variables([rv], unknowns) if is_gate(each)}
     widest = max(observation_count(rv), min(sizes.values(), default=0))
-    return next((each for each in reversed(sizes) if sizes[each] <= widest), None)
+    marked = [each for each in sizes if each.owner and isinstance(each.owner.op, Predictor)]
+    return next((each for each in reversed(marked or sizes) if sizes[each] <= widest), None)
 
 
 def nonlinear_error(name: str, rv: Tensor, unknowns: list[Tensor]) -> ValueError:

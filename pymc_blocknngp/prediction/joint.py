@@ -1,0 +1,83 @@
+"""Draws of sums of fields that are joint over the new sites, streamed a few at a time.
+
+By Matheron's rule a posterior draw is u + K(v − u): u is a prior draw at the fitted and new sites together, v the
+fitted values, and K the kriging of `predict`. So the draws have `predict`'s mean, and the covariance of its actual
+errors. u comes from one coarse-to-fine graph of all the sites, which keeps the long-range correlation of a fine grid.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.groups import Group, group_draws
+from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
+from pymc_blocknngp.graph.builders import multiscale_graph
+from pymc_blocknngp.graph.extension import Extension
+from pymc_blocknngp.graph.sites import unique_sites
+from pymc_blocknngp.numerics.cliques import colour_columns
+from pymc_blocknngp.numerics.factors import block_factors
+from pymc_blocknngp.prediction.pieces import check_factored, krige_piece, piece_size
+from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
+
+
+class _Simulator:
+    """One field at its distinct new sites. Only the fitted sites that kriging uses take part."""
+
+    def __init__(self, summand: Summand) -> None:
+        self.field, graph, size = summand.field, summand.field.graph, piece_size(summand.field.covariance)
+        new, self.rows = unique_sites(summand.sites)
+        self.pieces = Extension(graph, "nearest").pieces(new, size)
+        self.used = np.unique(np.concatenate([each.fitted for each in self.pieces]))
+        sites, index = unique_sites(np.vstack([graph.sites[self.used], new]))
+        self.at_used, self.at_new, self.size = index[: len(self.used)], index[len(self.used) :], len(sites)
+        layout = layout_of(multiscale_graph(sites, scale=scale_of(graph)))
+        runs = np.array_split(np.arange(len(layout.table) - 1), -(-len(sites) // (4 * size)))
+        self.runs = [layout.part(blocks) for blocks in runs]  # so that only a few factors are held at once
+        self.cost = layout.cost() + sum(each.layout.cost() for each in self.pieces)
+
+    def draw(
+        self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Shape (rows, draws), from zero-mean `values` of shape (draws, fitted sites)."""
+        covariance, prior = self.field.covariance, rng.standard_normal((self.size, len(values)))
+        for layout, rows in self.runs:
+            check_factored(factors := block_factors(covariance.problem(layout, parameters, np.zeros(1))))
+            colour_columns(rows[layout.members], layout.table, factors, prior)
+        left = values[:, self.used].T - prior[self.at_used]
+        if nugget.any():
+            left -= np.sqrt(nugget[self.used] if len(nugget) > 1 else nugget)[:, None] * rng.standard_normal(left.shape)
+        result = prior[self.at_new]
+        for piece in self.pieces:
+            own = left[np.searchsorted(self.used, piece.fitted)]
+            result[piece.new] += krige_piece(piece, covariance, parameters, nugget, own)[0]
+        return result[self.rows]
+
+
+def joint_draws(
+    draws: Draws, targets: list[Target], count: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+    """Batches of `count` draws in all: their numbers in the trace, and each target's values, shape (rows, batch).
+
+    The targets' independent noise is left out. Like draws come together, so the order is not random.
+    """
+    simulators = [[_Simulator(each) for each in target.summands] for target in targets]
+    flat, expressions = [each for own in simulators for each in own], [each.expressions() for each in targets]
+    most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / (1e-3 + sum(each.cost for each in flat))))
+    beside = [each for own in expressions for each in own]
+    features, most, values_of = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
+    covariances = {each: draws.evaluator([each.field.parameters, each.field.nugget]) for each in flat}
+    evaluators, chosen = list(map(draws.evaluator, expressions)), np.resize(rng.permutation(draws.count), count)
+    held = max([targets[0].size, *(each.size + len(each.field.graph.sites) for each in flat)])
+    batch = int(np.clip(budgets.JOINT_BATCH // max(held, 1), 1, 128))
+    for leader, members in group_draws(features[chosen], min(most, budgets.CONDITIONAL_RANGE[1])):
+        shared = {key: [each[0] for each in evaluate([chosen[leader]])] for key, evaluate in covariances.items()}
+        for some in np.array_split(chosen[members], -(-len(members) // batch)):
+            values, found = values_of(Group(int(chosen[leader]), some)), []
+            for target, own, evaluate in zip(targets, simulators, evaluators, strict=True):
+                mean, _, *multipliers = evaluate(some)
+                found.append(np.array(np.broadcast_to(mean.T, (target.size, len(some))), order="C"))
+                for each, scale in zip(own, multipliers, strict=True):
+                    found[-1] += scale.T * each.draw(shared[each][0], shared[each][1], values[each.field.name], rng)
+            yield some, found

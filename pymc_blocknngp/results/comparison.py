@@ -1,0 +1,57 @@
+"""`compare`: ranking fits by leave-one-out."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pymc_blocknngp.bridge.compat import compare_by_loo, group
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.results.result import Fit
+
+
+def _check_same(names: tuple[str, str], first: Dataset, second: Dataset) -> None:
+    pair = f"the fits '{names[0]}' and '{names[1]}'"
+    if len(first.y) != len(second.y):
+        raise ValueError(f"{pair} are of different data, with {len(first.y):,} and {len(second.y):,} rows")
+    if not np.allclose(first.y, second.y, rtol=1e-6, atol=1e-12 * np.abs(first.y).max()):
+        if np.allclose(np.sort(first.y), np.sort(second.y), rtol=1e-6, atol=0):
+            raise ValueError(f"{pair} have their rows in different orders; fit them to the same table")
+        if first.response != second.response:
+            raise ValueError(
+                f"{pair} have differently transformed responses, '{first.response}' and '{second.response}', whose "
+                'densities cannot be compared. In place of log(y), use family="lognormal" on y'
+            )
+        raise ValueError(f"{pair} are of different data: their values of '{first.response}' differ")
+    if first.family.is_count != second.family.is_count:
+        warnings.warn(
+            f"of {pair}, one gives probabilities and the other densities, which compare only roughly", stacklevel=3
+        )
+
+
+def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFrame:
+    """Rank fits of the same data by their expected log density under leave-one-out, the best first.
+
+    That judges prediction beside the other rows. For prediction further away, use `Fit.cross_validate` with blocks.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        By name; at least two, with the same response in the same rows.
+    progressbar : bool
+
+    Returns
+    -------
+    DataFrame
+        The table of ``az.compare``.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(each, Fit) for each in fits.values()):
+        raise TypeError('fits must be a dict such as {"a": fit_a, "b": fit_b}')
+    if len(fits) < 2:
+        raise ValueError(f"compare needs at least two fits; got {len(fits)}")
+    (name, first), *others = ((name, each._local()._data) for name, each in fits.items())
+    for other, data in others:
+        _check_same((name, other), first, data)
+    values = {name: group(each._log_likelihood("loo", progressbar), "log_likelihood") for name, each in fits.items()}
+    return compare_by_loo(values)

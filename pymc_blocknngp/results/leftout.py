@@ -1,0 +1,101 @@
+"""Each fitted row's predictive distribution given all the other rows, and the checks that rest on it."""
+
+import warnings
+
+import numpy as np
+from scipy import special
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.distribution.fields import fields_of, find_field
+from pymc_blocknngp.distribution.groups import group_draws
+from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.graph.blockgraph import layout_of
+from pymc_blocknngp.numerics.cliques import precision_diagonal, precision_times
+from pymc_blocknngp.numerics.factors import block_factors
+from pymc_blocknngp.numerics.threads import one_blas_thread
+from pymc_blocknngp.prediction.mixture import Mixture
+from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.specification import Part, parts_of
+from pymc_blocknngp.results.fitted import Advance, Fitted
+from pymc_blocknngp.results.predictive import Predictive
+from pymc_blocknngp.structure.reading import read_model
+
+_FAR = 1.2  # the ratio of the expected total to the observed one, either way, from which there may be a warning
+
+
+def _response(fitted: Fitted, advance: Advance) -> Predictive:
+    """Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii."""
+    field, y = find_field(fitted.model, None), fitted.data.y
+    draws, layout = fitted.draws().thinned(budgets.RESIDUAL_DRAWS), layout_of(field.graph)
+    evaluate = draws.evaluator([field.parameters, field.nugget, field.variable - field.mu])
+    means, variances = np.empty((2, len(y), draws.count))
+    for draw in range(draws.count):
+        parameters, nugget, residual = (each[0] for each in evaluate([draw]))
+        factors = block_factors(field.covariance.problem(layout, parameters, nugget))
+        variances[:, draw] = 1 / precision_diagonal(*layout[1:], factors, len(y))
+        means[:, draw] = y - precision_times(*layout[1:], factors, residual)[1] * variances[:, draw]
+        advance(1)
+    link = Mixture(np.full(draws.count, 1 / draws.count), means, variances)
+    return Predictive(fitted.data.family, link, None, {"nugget": np.zeros((1, 1))}, np.ones(len(y)))
+
+
+def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
+    """One normal a row. All is integrated out but the hyperparameters, on which one row has little effect."""
+    data, draws = fitted.data, fitted.draws()
+    model = build_model(data, fitted.specification._replace(method="inla"), [part])
+    hyper = Draws(model, {rv.name: draws.values[rv.name] for rv in read_model(model).hyper.free_RVs}, draws.shape)
+    given, kept = FieldsGivenDraws(hyper, fields_of(model)), part.rows(data)
+    most = int(
+        np.clip(budgets.KRIGING / given.marginal.conditional_cost, budgets.REDRAWN_GROUPS, budgets.RESIDUAL_DRAWS)
+    )
+    groups = group_draws(given.features(), most)
+    means, variances = np.empty((2, len(kept), len(groups)))
+    for k, (leader, _) in enumerate(groups):
+        state = given.state(leader)
+        (_, slope, curvature, _), variance = state.point.derivatives, given.marginal.variances(state)
+        variances[:, k] = variance / np.maximum(1 - variance * curvature, 1e-12)
+        means[:, k] = state.point.eta - variances[:, k] * slope
+        advance(1)
+    found, moments = (
+        Mixture(np.array([len(each.members) for each in groups]) / draws.count, means, variances),
+        np.empty((2, len(data.y), 1)),
+    )
+    moments[:, kept, 0] = found.mean(), found.sd() ** 2
+    if len(others := np.setdiff1d(np.arange(len(data.y)), kept)):  # a hurdle's zeros say nothing of the positive part
+        (found,) = fitted.links(draws.thinned(256), data.rows.take(others), [part], Workers(), lambda steps: None)
+        moments[:, others, 0] = found.mean(), found.sd() ** 2
+    return Mixture(np.ones(1), *moments)
+
+
+@one_blas_thread()
+def left_out(fitted: Fitted, advance: Advance) -> Predictive:
+    if not fitted.specification.latent:
+        return _response(fitted, advance)
+    return fitted.around(
+        [_latent(fitted, part, advance) for part in parts_of(fitted.data)], fitted.draws(), fitted.data.rows
+    )
+
+
+def randomised_pit(predictive: Predictive, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The cdf at y, or a uniform point in its jump there."""
+    below, up_to = predictive.cdf(y)
+    return below + rng.random(len(y)) * (up_to - below)
+
+
+def normal_scores(pit: np.ndarray) -> np.ndarray:
+    return special.ndtri(np.clip(pit, 1e-16, 1 - 1e-16))
+
+
+def warn_of_biased_total(predictive: Predictive, y: np.ndarray) -> None:
+    """A rough field takes up noise, and under a log link its tail then inflates every cell that was not sampled."""
+    expected = predictive.expected()
+    ratio, error = expected.sum() / y.sum(), np.sqrt(((y - expected) ** 2).sum())
+    if not (1 / _FAR < ratio < _FAR or abs(expected.sum() - y.sum()) < error):
+        warnings.warn(
+            f"by leave-one-out, the model expects {ratio:.2f} times the total that was observed at the fitted rows, so "
+            "its totals elsewhere may be off as far. A rough field may be standing in for a missing covariate or for "
+            "noise: add covariates, try another family, or give the lengthscales priors that keep them longer",
+            stacklevel=3,
+        )
