@@ -23,6 +23,7 @@ WITH_GRADIENTS = 6  # hyperparameters from which it takes gradients too, which c
 SECOND_START = 3.0  # cost up to which any model with several fields is climbed from a second point
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
 CONDITIONALS = 1.0  # cost of the factorisations that like draws share
+CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
 CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations
 FEW_UNKNOWNS = 64  # when no more are kept, a solve for each gives their covariance, and draws need no solve
@@ -37,7 +38,7 @@ KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB
 LEAVE_ONE_OUT, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
 FIT_VALUES, FIT_DRAWS = 30_000_000, (128, 2000)  # a `Fit` thins its draws to so many draws × sites, within these bounds
 JOINT_BATCH = 1 << 24  # draws × sites of joint draws made at once: 128 MB, of which there are a few copies
-TOTAL_VALUES, TOTAL_DRAWS = 200_000_000, (200, 4000)  # the same for a total, whose sd then has an error of 5% to 1%
+TOTAL_VALUES, TOTAL_DRAWS = 100_000_000, (200, 4000)  # the same for a total, whose sd then has an error of 5% to 1%
 RESIDUAL_DRAWS = 16  # values of the hyperparameters behind leave-one-out residuals, which hardly depend on them
 FOLD_DRAWS = 128  # in each chain of a fold's fit, which is used only to predict
 

@@ -11,6 +11,7 @@ from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.structure.reading import Reading
 
 _VAGUE = 4.0  # the prior sd, in the predictor's units, from which a coefficient is examined
+_SHARE, _LOOSE = 0.05, 10.0  # a posterior sd below this share of that, and below this, was set by the data
 _MISS = 5.0  # by which the log-likelihood may leave its parabola, two sds from the mode
 _MOST = 400  # coefficients examined
 
@@ -55,7 +56,9 @@ def warn_of_one_sided(reading: Reading, marginal: Marginal, state: LatentState) 
         units = np.zeros((design.shape[1], len(some)))
         units[n + some, np.arange(len(some))] = 1
         columns = marginal.backend.solve(state.factor, units) if len(some) else units
-        for j, step in zip(some, (design @ (2 * columns / np.sqrt((columns * units).sum(axis=0)))).T, strict=True):
+        sds = np.sqrt((columns * units).sum(axis=0))
+        is_loose = sds * sizes[some] > np.minimum(_SHARE * reach[some], _LOOSE)
+        for j, step in zip(some[is_loose], (design @ (2 * columns / sds)[:, is_loose]).T, strict=True):
             if np.abs(step).max() > 1:
                 ends = (marginal.likelihood.derivatives(state.point.eta + s * step, state.inputs.psi) for s in (-1, 1))
                 fall = 2 * pointwise.sum() - sum(each.pointwise.sum() for each in ends)

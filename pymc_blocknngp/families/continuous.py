@@ -13,8 +13,16 @@ from pymc_blocknngp.families.tweedie import Tweedie
 from pymc_blocknngp.numerics.tweedie_series import tweedie_log_cdf, tweedie_log_density
 
 _MEASURED: dict[str, Any] = {"is_count": False, "is_hurdle": False, "has_trials": False}
-_REAL = _MEASURED | {"link": "identity", "support": "finite numbers", "supports": lambda y, trials: np.isfinite(y)}
-_POSITIVE = _MEASURED | {"link": "log", "support": "positive numbers", "supports": lambda y, trials: y > 0}
+_REAL: dict[str, Any] = _MEASURED | {
+    "link": "identity",
+    "support": "finite numbers",
+    "supports": lambda y, trials: np.isfinite(y),
+}
+_POSITIVE: dict[str, Any] = _MEASURED | {
+    "link": "log",
+    "support": "positive numbers",
+    "supports": lambda y, trials: y > 0,
+}
 FROM_ZERO: dict[str, Any] = {"support": "numbers from 0 up", "supports": lambda y, trials: y >= 0}
 
 GAUSSIAN = Family(

@@ -46,7 +46,7 @@ class LatentMarginal:
         if len(form.constraints):
             self.backend = Constrained(self.backend, form.constraints, cliques, rows)
         self.cost = 2 * sum(each.layout.cost() for each in self.terms) + self.backend.cost * (1 if self.exact else 3)
-        self.conditional_cost = self.cost * (1 if self.exact else 5)  # with the correction of the mean
+        self.conditional_cost = self.cost if self.exact else 5 * self.cost + budgets.CORRECTION
 
     def _precision(self, inputs: Inputs, processes: list[Factored], curvature: np.ndarray) -> Precision:
         entries = np.append(

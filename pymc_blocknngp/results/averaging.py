@@ -57,6 +57,11 @@ def own_rule(family: Family, own: dict[str, np.ndarray], counts: tuple[int, int]
     )
 
 
+# A lognormal's mean comes from η that lie as many sds out as the sd is large. Beyond this sd no draw of thousands
+# gets there, and a normal approximation says nothing, so the mean is that of the part which draws do reach.
+WIDEST = 3.5
+
+
 def logistic_moments(link: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of expit(η)."""
     sds, flip = np.sqrt(link.variances), link.mean() > 0  # the smaller of p and 1 − p keeps its digits
@@ -81,6 +86,8 @@ def link_rule(name: str, link: Mixture) -> tuple[np.ndarray, np.ndarray]:
         r = np.sqrt(np.minimum(variance / np.maximum(mean * (1 - mean), 1e-300), 1))
         p = np.column_stack([mean * (1 - r), mean + r * (1 - mean)])
         return special.logit(np.clip(p, 0, 1)), np.column_stack([1 - mean, mean])
+    sds = np.sqrt(link.variances)
+    link = link._replace(variances=np.where(sds > WIDEST, WIDEST * (2 * sds - WIDEST), link.variances))
     logs = link.means + link.variances / 2
     top = logs.max(axis=1, keepdims=True)
     ratios = np.exp(logs - top)

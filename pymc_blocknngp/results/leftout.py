@@ -18,6 +18,7 @@ from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Part, parts_of
+from pymc_blocknngp.results.averaging import WIDEST
 from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.predictive import Predictive
 from pymc_blocknngp.structure.reading import read_model
@@ -90,9 +91,10 @@ def normal_scores(pit: np.ndarray) -> np.ndarray:
 
 def warn_of_biased_total(predictive: Predictive, y: np.ndarray) -> None:
     """A rough field takes up noise, and under a log link its tail then inflates every cell that was not sampled."""
-    expected = predictive.expected()
-    ratio, error = expected.sum() / y.sum(), np.sqrt(((y - expected) ** 2).sum())
-    if not (1 / _FAR < ratio < _FAR or abs(expected.sum() - y.sum()) < error):
+    known = predictive.link.sd() < WIDEST  # a row of which the model knows next to nothing shows no bias
+    expected, y = predictive.expected()[known], y[known]
+    ratio, error = expected.sum() / (y.sum() + 1e-300), np.sqrt(((y - expected) ** 2).sum())
+    if not (1 / _FAR < ratio < _FAR or abs(expected.sum() - y.sum()) <= error):
         warnings.warn(
             f"by leave-one-out, the model expects {ratio:.2f} times the total that was observed at the fitted rows, so "
             "its totals elsewhere may be off as far. A rough field may be standing in for a missing covariate or for "

@@ -33,8 +33,8 @@ from pymc_blocknngp.results.effects import component_values, effect_table
 from pymc_blocknngp.results.fitted import Fitted
 from pymc_blocknngp.results.leftout import left_out, normal_scores, randomised_pit, warn_of_biased_total
 from pymc_blocknngp.results.predictive import Predictive
-from pymc_blocknngp.results.summary import description, parameter_table, summarise
-from pymc_blocknngp.results.totals import draw_count, total_draws, weighted
+from pymc_blocknngp.results.summary import description, parameter_table
+from pymc_blocknngp.results.totals import draw_count, draw_totals, weighted
 from pymc_blocknngp.results.validation import checked_labels, dealt_folds, validated
 from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
@@ -44,6 +44,15 @@ from pymc_blocknngp.tables.containers import as_table, has_index
 def warn_of_fault(new: NewRows, stacklevel: int) -> None:
     if new.fault:
         warnings.warn(f"{new.fault}, which get NaN", stacklevel=stacklevel)
+
+
+def warn_of_tails(columns: dict[str, np.ndarray], greatest: float) -> None:
+    if count := (columns["mean"] > 10 * np.maximum(columns["upper"], greatest)).sum():
+        warnings.warn(
+            f"the mean of {count:,} row(s) lies far above both their interval and every fitted response. It rests on "
+            "the tail of a very wide predictor, as far outside the covariates' fitted range: use the interval there",
+            stacklevel=7,
+        )
 
 
 def _coordinate(labels: pd.Index) -> np.ndarray:
@@ -292,11 +301,10 @@ class Fit:
             raise ValueError("threshold must be a number, or a number for each group")
         count = draw_count(len(new.labels))
         with one_blas_thread(), progress("Adding up maps", count, progressbar) as advance:
-            totals = total_draws(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
+            totals = draw_totals(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
         if scale != "link" and self._data.family.link != "identity":
             warn_of_biased_total(local._left_out(progressbar), local._data.y)
-        table = summarise(pd.DataFrame(totals), prob).set_axis(regions.labels)
-        return table if limits is None else table.assign(exceedance=(totals > limits).mean(axis=0) + 0 * totals[0])
+        return totals.table(prob, limits).set_axis(regions.labels)
 
     def components(self, new_data: Any, *, prob: float = 0.95, progressbar: bool = True) -> xr.Dataset:
         """Split the linear predictor into its terms and fields, whose means add up to it.
@@ -420,7 +428,7 @@ class Fit:
                 raise TypeError(f"folds must be a count, or a label for each row; got {folds!r:.80}")
             is_whole = len(folds) == len(self._index)
             return pd.Series(aligned(folds, self._index if is_whole else self._index[self._data.kept], "folds"))
-        table = self._table_given if folds in getattr(self._table_given, "columns", ()) else self._data.columns
+        table: Any = self._table_given if folds in getattr(self._table_given, "columns", ()) else self._data.columns
         if folds not in table.columns:
             raise ValueError(
                 f"this fit has no column '{folds}' to take folds from; give the column itself, as a Series"
@@ -439,6 +447,8 @@ class Fit:
             else:
                 columns = links[0].summary(prob)
                 columns |= {} if threshold is None else {"exceedance": links[0].exceedance(threshold)}
+        if scale != "link" and self._data.family.link == "log":
+            warn_of_tails(columns, self._data.y.max())
         return np.column_stack([columns[name] for name in request.names])
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:

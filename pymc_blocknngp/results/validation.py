@@ -129,7 +129,8 @@ def validated(
     """The table of all the folds. Each has a seed of its own, so where it runs changes nothing."""
     codes, names = pd.factorize(labels, sort=False)
     tasks = [(name, np.flatnonzero(codes == k), int(rng.integers(2**62))) for k, name in enumerate(names)]
-    values, said = np.empty((len(labels), len(COLUMNS))), {}
+    values = np.empty((len(labels), len(COLUMNS)))
+    said: dict[str, Any] = {}
     for (name, rows, _), (found, messages) in zip(
         tasks, workers.mapper(Folding.of(fitted))(validate_fold, tasks), strict=True
     ):

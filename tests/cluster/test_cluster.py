@@ -105,6 +105,17 @@ def test_a_dask_table_with_fewer_coarse_blocks_than_threads(client, table):
     assert (abs(remote["mean"] - local["mean"]) < 0.2 * local["sd"]).all()
 
 
+def test_a_dask_fit_is_saved_and_adds_up_a_dask_table(client, table, tmp_path):
+    remote = cases.fit("y ~ x + soil", dd.from_pandas(table[:600], npartitions=2), client=client, draws=500)
+    local, new = cases.fit("y ~ x + soil", table[:600], draws=500), table[600:900]
+    remote.save(tmp_path / "fit.nc")
+    expected = local.aggregate(new, "soil", **QUIET)
+    for result in (remote, bn.load(tmp_path / "fit.nc")):
+        found = result.aggregate(dd.from_pandas(new, npartitions=3), "soil", **QUIET)
+        assert (abs(found - expected)[["mean", "sd"]].max(axis=1) / expected.sd).max() < 0.15
+    pd.testing.assert_frame_equal(local.cross_validate(2, client=client, **QUIET), local.cross_validate(2, **QUIET))
+
+
 @pytest.mark.parametrize("as_dask", [False, True])
 def test_losing_a_worker_changes_nothing(client, table, as_dask, monkeypatch):
     data = dd.from_pandas(table[:4000], npartitions=4) if as_dask else table[:4000]
@@ -128,6 +139,7 @@ def test_refusals(client, table):
         (lazy, {}, "needs client="),
         (lazy, {"client": client, "family": "poisson"}, "one machine"),
         (lazy.assign(x=lazy.x.where(lazy.x < 2)), {"client": client}, "'x' is missing"),
+        (lazy, {"client": client, "fields": {"a": bn.Field(), "b": bn.Field(by="x")}}, "fields"),
         (table, {"client": client, "method": "nuts"}, "inla"),
         (table, {"client": "localhost"}, "must be a dask"),
         (table[:50], {"client": client, "cov": pm.gp.cov.RatQuad(2, 1, 1)}, "tuned path"),

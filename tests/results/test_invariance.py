@@ -18,7 +18,7 @@ from pymc_blocknngp.cluster.partitions import sample_rows
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.formulas.formula import Formula
 from pymc_blocknngp.prediction.mixture import Mixture
-from pymc_blocknngp.results.predictive import observation_summary
+from pymc_blocknngp.results.predictive import Predictive, new_observations
 from tests.cases import fit, predict
 from tests.datasets import dataset, design
 
@@ -54,8 +54,15 @@ def random_table(seed, family="gaussian"):
         day=rng.choice(pd.date_range("2021-03-20", periods=4).date, n),
         tries=30,
     )
-    mu = FAMILIES[family].inverse_link(np.sin(4 * table.e.to_numpy()) + 0.3 * table.x.to_numpy())
-    return table.assign(y=FAMILIES[family].simulate(rng, mu, np.full(n, 0.9), 1 if family == "bernoulli" else 30))
+    eta, own = (
+        np.sin(4 * table.e.to_numpy()) + 0.3 * table.x.to_numpy(),
+        dict.fromkeys(FAMILIES[family].parameters, 0.9),
+    )
+    own |= {name: each for name, each in {"power": 1.5, "df": 5.0, "precision": 20.0}.items() if name in own}
+    presence = eta if FAMILIES[family].is_hurdle else None
+    return table.assign(
+        y=new_observations(FAMILIES[family], rng, eta, presence, own, 30 ** FAMILIES[family].has_trials)
+    )
 
 
 @seeded(max_examples=60)
@@ -69,16 +76,24 @@ def test_a_rows_design_is_its_own(seed, formula, rows, container):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_rows_interval_is_its_own(family, rng):
     link = Mixture(np.array([0.3, 0.7]), rng.normal(2, 1, (9, 2)), rng.random((9, 2)))
-    own, trials, cut = rng.uniform(0.5, 0.9, 50), rng.integers(1, 99, 9), rng.uniform(0, 9, 9)
-    whole = pd.DataFrame(observation_summary(FAMILIES[family], link, own, trials, 0.9, cut))
+    own = {name: (name == "power") + rng.uniform(0.5, 0.9, (1, 50)) for name in FAMILIES[family].parameters}
+    own, trials, cut = (
+        own | ({"df": own["df"] + 4} if "df" in own else {}),
+        rng.integers(1, 99, 9),
+        rng.uniform(0, 9, 9),
+    )
+
+    def summary(rows):
+        presence = link.rows(rows) if FAMILIES[family].is_hurdle else None
+        predictive = Predictive(FAMILIES[family], link.rows(rows), presence, own, trials[rows])
+        return pd.DataFrame(predictive.summary("response", 0.9, cut[rows]))
+
     for rows in ([4], [8, 2, 5]):
-        part = observation_summary(FAMILIES[family], link.rows(rows), own, trials[rows], 0.9, cut[rows])
-        np.testing.assert_allclose(pd.DataFrame(part), whole.iloc[rows], rtol=1e-12)
+        np.testing.assert_allclose(summary(rows), summary(slice(9)).iloc[rows], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
-    "family",
-    [each if each in ("gaussian", "poisson") else pytest.param(each, marks=pytest.mark.slow) for each in FAMILIES],
+    "family", ["gaussian", "poisson", *(pytest.param(e, marks=pytest.mark.slow) for e in ("binomial", "hurdle_gamma"))]
 )
 @seeded(max_examples=2, phases=["generate"])
 @given(st.integers(0, 1000), formulas, st.tuples(*[subsets] * 3), st.permutations(CONTAINERS))

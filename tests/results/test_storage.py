@@ -55,10 +55,10 @@ def test_a_loaded_fit_is_whole_and_predicts_the_same(survey, tmp_path, formula, 
     assert [each.name for each in tmp_path.iterdir()] == ["fit.nc"]
 
 
-@pytest.mark.parametrize("name", ["gaussian", "poisson"])
-def test_version_1_files_still_open(name):
+@pytest.mark.parametrize("name", ["1_gaussian", "1_poisson", "2_hurdle"])
+def test_released_formats_still_open(name):
     """They were written under PyMC 6 and must never be written again."""
-    loaded, table = bn.load(SAVED / f"version1_{name}.nc"), pd.read_csv(SAVED / f"version1_{name}.csv")
+    loaded, table = bn.load(SAVED / f"version{name}.nc"), pd.read_csv(SAVED / f"version{name}.csv")
     np.testing.assert_allclose(predict(loaded, table, scale="link")[["mean", "sd"]], table[["mean", "sd"]], rtol=1e-6)
 
 
