@@ -7,13 +7,13 @@ import numpy as np
 from benchmarks.harness import QUIET, isolated, peak_gb, report, timed
 
 
-def simulated(rng, sites, variance, lengthscale):
+def simulated(rng, sites, variance, lengthscale, draws=1):
     import pymc as pm
 
     import pymc_blocknngp as bn
 
     field = bn.BlockNNGP.dist(cov_func=variance * pm.gp.cov.Matern12(2, lengthscale), graph=bn.multiscale_graph(sites))
-    return pm.draw(field, random_seed=rng, mode="FAST_COMPILE")
+    return pm.draw(field, draws, random_seed=rng, mode="FAST_COMPILE")
 
 
 def build(name, n, for_nuts=False, levels=0):

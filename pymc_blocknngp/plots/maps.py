@@ -83,11 +83,8 @@ def _panel_axes(count: int, names: list[str], ax: Any) -> list[Axes]:
 
         columns = int(np.ceil(np.sqrt(count)))
         rows = -(-count // columns)
-        size, options = (
-            (2.8 * columns + 1.2, 2.6 * rows + 0.4),
-            {"sharex": True, "sharey": True, "layout": "constrained"},
-        )
-        figure, ax = pyplot.subplots(rows, columns, figsize=size, **options)
+        size = (2.8 * columns + 1.2, 2.6 * rows + 0.4)
+        figure, ax = pyplot.subplots(rows, columns, figsize=size, sharex=True, sharey=True, layout="constrained")
         figure.supxlabel(names[0]), figure.supylabel(names[1])
         for spare in np.ravel(ax)[count:]:
             spare.remove()
