@@ -73,7 +73,7 @@ def gambia():
 
 
 def large(stations=2500, years=20):
-    """Every station is visited each year. The truth is a slope of 0.3, sds of 0.7 and 0.5, and ranges of 0.3 and 0.1."""
+    """Every station is visited each year. The true slope is 0.3, the sds 0.7 and 0.5, the ranges 0.3 and 0.1."""
     import pymc_blocknngp as bn
 
     rng = np.random.default_rng(1)

@@ -11,6 +11,12 @@ THIN_GRAPH = {"block_size": 16, "n_neighbors": 32}
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
 COMPILED_ROWS = 20_000  # from here a fused likelihood repays the seconds, or minutes, that Numba takes to compile it
 
+# Back ends
+ITERATIVE_SITES = 20_000  # below this "auto" is always exact, as little time could be saved
+DIRECT_COST = 7e-11  # of the exact factor in the plane, for U's count of entries to the power 1.5
+DIRECT_BYTES = 350  # of the same, with its inverse, for each entry of U
+SCHUR_COEFFICIENTS = 2000  # the iterative back end solves for a column of the field for each
+
 # What is integrated out
 MOST_CLIQUE = 2000  # sparse unknowns in one row; each pair takes 60 bytes, and they are factored as a dense block
 MOST_CONSTRAINTS = 200  # sums to zero; each costs a solve in every factorisation

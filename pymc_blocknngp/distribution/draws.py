@@ -14,9 +14,12 @@ from pymc_blocknngp.distribution.fields import Field, fields_of
 
 
 class Draws:
-    """A posterior with its chains joined end to end."""
+    """A posterior with its chains joined end to end, and the `backend` that the trace records."""
 
-    def __init__(self, model: Any, values: dict[str, np.ndarray], shape: tuple[int, int]) -> None:
+    def __init__(
+        self, model: Any, values: dict[str, np.ndarray], shape: tuple[int, int], backend: str = "auto"
+    ) -> None:
+        self.backend = backend
         self.model, self.values, self.shape, self.count = model, values, shape, shape[0] * shape[1]
 
     @classmethod
@@ -27,14 +30,14 @@ class Draws:
         check_data_unchanged(idata, model)
         arrays = {str(name): each.transpose("chain", "draw", ...).to_numpy() for name, each in posterior.items()}
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        return cls(model, {name: a.reshape(shape[0] * shape[1], *a.shape[2:]) for name, a in arrays.items()}, shape)
+        values = {name: each.reshape(shape[0] * shape[1], *each.shape[2:]) for name, each in arrays.items()}
+        return cls(model, values, shape, str(posterior.attrs.get("backend", "auto")))
 
     def thinned(self, most: int) -> "Draws":
         """At most so many draws, evenly spaced, as one chain."""
         step = -(-self.count // most)
-        return Draws(
-            self.model, {name: each[::step] for name, each in self.values.items()}, (1, -(-self.count // step))
-        )
+        values = {name: each[::step] for name, each in self.values.items()}
+        return Draws(self.model, values, (1, -(-self.count // step)), self.backend)
 
     def _sources(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
         # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.

@@ -77,7 +77,7 @@ def collapsed_model(reading: Reading, marginal: Marginal) -> pm.Model:
     return reading.hyper
 
 
-def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.Model:
+def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Model:
     """Make a new model in which the fields and the linear coefficients are integrated out.
 
     Coefficients are the Normal, Flat, MvNormal, ZeroSumNormal and GaussianRandomWalk variables that enter a predictor
@@ -89,8 +89,10 @@ def collapse(model: pm.Model | None = None, *, backend: str = "builtin") -> pm.M
     ----------
     model : pm.Model, optional
         With any number of ``BlockNNGP`` fields, which reach each observation through one linear predictor.
-    backend : {"auto", "builtin", "cholmod"}
-        Who factors the sparse matrix; see `SparseCholesky`.
+    backend : {"auto", "builtin", "cholmod", "iterative"}
+        Who factors the sparse matrix. "builtin" and "cholmod" are exact, and cost n^1.5; see `SparseCholesky`.
+        "iterative" costs O(n), and its log-determinant is approximate. "auto" takes that where it can serve, and is
+        predicted to be twice as fast or the exact factor would not fit in memory.
     """
     reading = read_model(pm.modelcontext(model))
     return collapsed_model(reading, marginal_of(reading.form, backend))

@@ -10,7 +10,9 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group
+from pymc_blocknngp.marginal.choice import backend_for
 from pymc_blocknngp.marginal.interface import Inputs
+from pymc_blocknngp.marginal.iterative import obstacle
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.structure.predictor import size_of
 from pymc_blocknngp.structure.reading import Reading, read_model
@@ -49,10 +51,10 @@ class FieldsGivenDraws:
         }
         also = [rv.name for rv in draws.model.free_RVs if rv.name not in draws.values or rv.name in many]
         self.reading = reading = _read(draws, fields, [name for name in also if name not in own])
-        self.marginal, self.draws = (
-            LatentMarginal(reading.form, "builtin"),
-            Draws(reading.hyper, draws.values, draws.shape),
-        )
+        backend = {"builtin": "builtin", "cholmod": "builtin"}.get(draws.backend, "auto")
+        backend = "iterative" if draws.backend == "iterative" and not obstacle(reading.form) else backend
+        self.marginal = LatentMarginal(reading.form, backend_for(reading.form, backend))
+        self.draws = Draws(reading.hyper, draws.values, draws.shape)
         self._moving = self.draws.evaluator(reading.moving())
         self._offsets = self.draws.evaluator([pt.as_tensor_variable(reading.inputs.predictor.offset)])
         self._last: LatentState | None = None
@@ -86,7 +88,7 @@ class FieldsGivenDraws:
             members = [self.inputs(each) for each in draws]
             return moved, (self.marginal.transport(state).shifted(members) - state.point.z).T
         pull = form.predictor.matrix(state.inputs.predictor).T @ (state.point.derivatives.curvature[:, None] * moved)
-        return moved, -self.marginal.backend.solve(state.factor, pull)
+        return moved, -self.marginal.backend.solve(state.factor, pull, roughly=True)
 
     def sampler(self, rng: np.random.Generator, paired: bool) -> Callable[[Group], dict[str, np.ndarray]]:
         """A function that draws, for a group, each zero-mean field and each residual, with shape (draws, sites).

@@ -15,6 +15,7 @@ from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.distribution.groups import group_draws, tightened
 from pymc_blocknngp.engines.completion import complete, needs_fields
+from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.integration import integrate, sketch
@@ -58,7 +59,8 @@ def sample_inla(
     What ``pm.sample`` returns. ``posterior.attrs`` and ``sample_stats.attrs`` hold
     ``log_marginal_likelihood``, ``density_evaluations`` and ``integration_error``: by how much the
     interpolated log density missed new points. There is a warning above 0.4, or 0.4 √(d/5) for
-    d > 5 hyperparameters.
+    d > 5 hyperparameters. They also hold the ``backend``, and for the iterative one ``backend_error``: by how many
+    posterior sds its log-determinant is estimated to move the hyperparameters.
     """
     model, workers = pm.modelcontext(model), workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
@@ -98,11 +100,12 @@ def inla_trace(
         warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)
     elif error > _POOR * max(1, len(posterior.start) / 5) ** 0.5:  # the errors of many directions add up
         warnings.warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}", stacklevel=4)
-    attrs = {
+    attrs: dict[str, Any] = {
         "log_marginal_likelihood": integral.log_evidence,
         "integration_error": error,
         "density_evaluations": posterior.evaluations,
     }
+    attrs |= backend_record(posterior, integral.mode)
     return build_trace(reading.model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)
 
 

@@ -14,6 +14,7 @@ from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.collapse import collapsed_model
 from pymc_blocknngp.engines.completion import Derived, complete
+from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
@@ -97,8 +98,9 @@ def sample_collapsed(
     groups = group_draws(thetas, found.count if posterior.marginal.exact else budgets.CORRECTED_CONDITIONALS)
     with one_blas_thread(), progress("Drawing", found.count, progressbar) as advance:
         warn_of_one_sided(reading, posterior.marginal, step.mode.at.state)
+        attrs = backend_record(posterior, step.mode)
         values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, advance)
-    return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], {})
+    return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], attrs)
 
 
 def sample_full(

@@ -1,5 +1,7 @@
 """The likelihoods that `fit` offers, by name."""
 
+import copyreg
+
 from pymc_blocknngp.families import continuous, counts
 from pymc_blocknngp.families.family import Family
 
@@ -20,3 +22,11 @@ FAMILIES: dict[str, Family] = {
     "hurdle_lognormal": continuous.LOGNORMAL._replace(is_hurdle=True, **continuous.FROM_ZERO),
     "hurdle_negative_binomial": counts.HURDLE_NEGATIVE_BINOMIAL,
 }
+
+
+def _named(name: str) -> Family:
+    return FAMILIES[name]
+
+
+# A family is pickled by its name, so that a copy of a fit has the very same one.
+copyreg.pickle(Family, lambda family: (_named, (next(name for name, each in FAMILIES.items() if each is family),)))

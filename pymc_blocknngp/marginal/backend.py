@@ -1,5 +1,8 @@
 """What the latent marginal asks of a sparse back end, and how constraints on z are added to any of them."""
 
+import hashlib
+import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +10,19 @@ import scipy.sparse as sp
 from scipy import linalg
 
 from pymc_blocknngp.numerics.cliques import subtract_outer
+
+# The latest orders of elimination and patterns, which prediction and checking need again, for as long as a graph lives.
+_ANALYSES: "weakref.WeakKeyDictionary[Any, dict[str, dict[bytes, Any]]]" = weakref.WeakKeyDictionary()
+
+
+def remembered(owner: Any, kind: str, arrays: list[Any], make: Callable[[], Any]) -> Any:
+    known = {} if owner is None else _ANALYSES.setdefault(owner, {}).setdefault(kind, {})
+    key = b"".join(hashlib.sha256(np.ascontiguousarray(each)).digest() for each in arrays)
+    if key not in known:
+        if len(known) > 1:
+            known.clear()
+        known[key] = make()
+    return known[key]
 
 
 class Cliques(NamedTuple):
@@ -36,13 +52,16 @@ class Backend(Protocol):
 
     cost: float
 
-    def factorize(self, precision: Precision) -> Any:
-        """A factor of H, or None if it is not positive definite."""
+    def factorize(self, precision: Precision, near: Any = None) -> Any:
+        """A factor of H, or None if it is not positive definite. That of a matrix `near` it may save work."""
 
     def log_det(self, factor: Any) -> float: ...
 
-    def solve(self, factor: Any, right: np.ndarray) -> np.ndarray:
-        """H⁻¹B, for B of shape (size,) or (size, q)."""
+    def log_det_errors(self, factor: Any) -> np.ndarray:
+        """Independent estimates of what `log_det` leaves out."""
+
+    def solve(self, factor: Any, right: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """H⁻¹B, for B of shape (size,) or (size, q). `roughly` allows an error of a few percent."""
 
     def noise(self, factor: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns with covariance H⁻¹."""
@@ -64,8 +83,8 @@ class Constrained:
     def __init__(self, free: Backend, constraints: np.ndarray, cliques: list[Cliques], rows: sp.csr_matrix) -> None:
         self.free, self.constraints, self.cliques, self.rows, self.cost = free, constraints, cliques, rows, free.cost
 
-    def factorize(self, precision: Precision) -> _Conditioned | None:
-        if (factor := self.free.factorize(precision)) is None:
+    def factorize(self, precision: Precision, near: _Conditioned | None = None) -> _Conditioned | None:
+        if (factor := self.free.factorize(precision, near and near.factor)) is None:
             return None
         solved = self.free.solve(factor, self.constraints.T)
         try:
@@ -77,14 +96,17 @@ class Constrained:
     def log_det(self, factor: _Conditioned) -> float:
         return self.free.log_det(factor.factor) + 2 * float(np.log(np.diag(factor.lower)).sum())
 
+    def log_det_errors(self, factor: _Conditioned) -> np.ndarray:
+        return self.free.log_det_errors(factor.factor)
+
     def _projected(self, factor: _Conditioned, z: np.ndarray) -> np.ndarray:
         return z - factor.v @ linalg.solve_triangular(
             factor.lower, self.constraints @ z, lower=True, check_finite=False
         )
 
-    def solve(self, factor: _Conditioned, right: np.ndarray) -> np.ndarray:
+    def solve(self, factor: _Conditioned, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         right = right - self.constraints.T @ (self.constraints @ right)  # that part has no effect, but costs digits
-        return self._projected(factor, self.free.solve(factor.factor, right))
+        return self._projected(factor, self.free.solve(factor.factor, right, roughly))
 
     def noise(self, factor: _Conditioned, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._projected(factor, self.free.noise(factor.factor, count, rng))

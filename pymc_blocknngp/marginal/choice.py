@@ -1,9 +1,13 @@
 """Which marginal serves a model."""
 
 from pymc_blocknngp import budgets
+from pymc_blocknngp.graph.blockgraph import layout_of
+from pymc_blocknngp.graph.layout import FACTOR
 from pymc_blocknngp.marginal.interface import Form, Marginal
+from pymc_blocknngp.marginal.iterative import obstacle, predicted_cost
 from pymc_blocknngp.marginal.latent import BACKENDS, LatentMarginal
 from pymc_blocknngp.marginal.response import ResponseMarginal
+from pymc_blocknngp.runtime.memory import memory_limit
 
 
 def is_response(form: Form) -> bool:
@@ -16,11 +20,22 @@ def check_backend(backend: str) -> None:
         raise ValueError(f"backend must be one of {('auto', *BACKENDS)}; got {backend!r}")
 
 
-def marginal_of(form: Form, backend: str = "auto") -> Marginal:
+def backend_for(form: Form, wanted: str) -> str:
+    """ "auto" is exact, unless that is predicted to take twice as long as iterating, or not to fit in memory."""
+    if wanted == "iterative" and (reason := obstacle(form)):
+        raise ValueError(f'backend="iterative" cannot serve this model, which has {reason}; use backend="auto"')
+    if wanted != "auto" or form.sites < budgets.ITERATIVE_SITES or obstacle(form):
+        return "builtin" if wanted == "auto" else wanted
+    entries = float(layout_of(form.latent[0].graph).table[-1, FACTOR]) * len(form.latent) ** 2
+    is_slow = budgets.DIRECT_COST * entries**1.5 > 2 * predicted_cost(entries, form.size - form.sites)
+    return "iterative" if is_slow or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
+
+
+def marginal_of(form: Form, backend: str = "builtin") -> Marginal:
     """The response form needs no sparse factor, unless its coefficients are many and each is in few rows."""
     check_backend(backend)
-    backend = "builtin" if backend == "auto" else backend
-    if (design := form.observed[0].residual if is_response(form) else None) is None:
-        return LatentMarginal(form, backend)
-    is_dense = form.size <= budgets.DENSE_COEFFICIENTS or len(design.columns) > 0.05 * design.shape[0] * form.size
-    return ResponseMarginal(form) if is_dense else LatentMarginal(form, backend)
+    if (design := form.observed[0].residual if is_response(form) else None) is not None and (
+        form.size <= budgets.DENSE_COEFFICIENTS or len(design.columns) > 0.05 * design.shape[0] * form.size
+    ):
+        return ResponseMarginal(form)
+    return LatentMarginal(form, backend_for(form, backend))

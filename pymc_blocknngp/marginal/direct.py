@@ -1,8 +1,5 @@
 """The exact back ends: a sparse Cholesky factor of H, our own or CHOLMOD's."""
 
-import hashlib
-import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,27 +7,14 @@ import scipy.sparse as sp
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.layout import START
-from pymc_blocknngp.marginal.backend import Cliques, Inverse, Precision
+from pymc_blocknngp.marginal.backend import Cliques, Inverse, Precision, remembered
+from pymc_blocknngp.marginal.corner import SplitRows
 from pymc_blocknngp.numerics import cliques as blocks
-from pymc_blocknngp.numerics.curvature import add_curvature, pair_count, row_pairs, times_covariance
 from pymc_blocknngp.numerics.sparse.ordering import elimination_order
 from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.runtime.memory import check_memory
 
 _SMALLER = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
-
-# The latest orders of elimination and patterns, which prediction and checking need again, for as long as a graph lives.
-_ANALYSES: "weakref.WeakKeyDictionary[Any, dict[str, dict[bytes, Any]]]" = weakref.WeakKeyDictionary()
-
-
-def _remembered(owner: Any, kind: str, arrays: list[Any], make: Callable[[], Any]) -> Any:
-    known = {} if owner is None else _ANALYSES.setdefault(owner, {}).setdefault(kind, {})
-    key = b"".join(hashlib.sha256(np.ascontiguousarray(each)).digest() for each in arrays)
-    if key not in known:
-        if len(known) > 1:
-            known.clear()
-        known[key] = make()
-    return known[key]
 
 
 def dense_columns(rows: sp.csr_matrix, sites: int) -> np.ndarray:
@@ -46,18 +30,15 @@ class Direct:
 
     def __init__(self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: Any) -> None:
         self.cliques, is_dense = cliques, dense_columns(rows, sites)
-        self.width, starts = int(is_dense.sum()), rows.indptr.astype(np.int64)
-        owners = np.repeat(np.arange(rows.shape[0]), np.diff(starts))
-        self.moved = np.argsort(2 * owners + is_dense[rows.indices], kind="stable")
-        columns = rows.indices[self.moved].astype(np.int32)
-        splits = starts[:-1] + np.bincount(owners[~is_dense[rows.indices]], minlength=rows.shape[0])
-        counts = [blocks.entry_count(np.diff(each.table[:, START])) for each in cliques] + [pair_count(starts, splits)]
+        self.rows = SplitRows(rows, is_dense)
+        self.width = self.rows.width
+        counts = [blocks.entry_count(np.diff(each.table[:, START])) for each in cliques] + [self.rows.count]
         what = f"the sparse factor for {sites:,} sites and {len(is_dense) - sites:,} coefficients"
         check_memory(160.0 * sum(counts[:-1]) + 60.0 * (counts[-1] + self.width**2), what, _SMALLER)
 
         def analyse() -> Pattern:
             parts = [blocks.clique_entries(*each, count) for each, count in zip(cliques, counts, strict=False)]
-            parts.append(row_pairs(starts, splits, columns, counts[-1]))
+            parts.append(self.rows.pairs())
             order, corner = _order(parts, is_dense, cliques, owner), np.flatnonzero(is_dense)
             parts.append(tuple(corner[each] for each in np.triu_indices(self.width)))
             first, second = (
@@ -65,25 +46,27 @@ class Direct:
             )
             return Pattern(np.append(order, corner), first, second, name)
 
-        key = [*(each.members for each in cliques), starts, columns, is_dense, np.frombuffer(name.encode(), np.uint8)]
-        self.pattern = _remembered(owner, "pattern", key, analyse)
+        key = [*(each.members for each in cliques), self.rows.starts, self.rows.columns, is_dense, np.bytes_(name)]
+        self.pattern = remembered(owner, "pattern", key, analyse)
         check_memory(8.0 * 4 * self.pattern.size, f"{what}, with its inverse,", _SMALLER)
-        *self.positions, pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
-        self.rows = starts, splits, (np.cumsum(is_dense, dtype=np.int32) - 1)[columns], pairs
+        *self.positions, self.pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
         self.cost = self.pattern.flops / 5e10 + (self.pattern.size + max(0, counts[-1] - rows.nnz)) / 3e8
 
-    def factorize(self, precision: Precision) -> np.ndarray | None:
+    def factorize(self, precision: Precision, near: Any = None) -> np.ndarray | None:
         values = np.zeros(self.pattern.size)
         for cliques, factors, positions in zip(self.cliques, precision.factors, self.positions, strict=True):
             blocks.add_precision(cliques.table, factors, positions, values)
-        dense = add_curvature(*self.rows, precision.entries[self.moved], precision.weights, self.width, values)
+        dense = self.rows.add(precision, self.pairs, values)
         values[self.corner] += dense[np.tri(self.width, dtype=bool).T]
         return values if np.isfinite(self.log_det(self.pattern.factorize(values))) else None
 
     def log_det(self, factor: np.ndarray) -> float:
         return self.pattern.log_det(factor)
 
-    def solve(self, factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def log_det_errors(self, factor: np.ndarray) -> np.ndarray:
+        return np.zeros(2)
+
+    def solve(self, factor: np.ndarray, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         return self.pattern.solve(factor, right)
 
     def noise(self, factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -93,8 +76,7 @@ class Direct:
         selected, dense = self.pattern.selected_inverse(factor), np.empty((self.width, self.width))
         upper = np.tri(self.width, dtype=bool).T
         dense[upper] = dense.T[upper] = selected[self.corner]
-        spread = np.empty(len(self.moved))
-        spread[self.moved] = times_covariance(*self.rows, precision.entries[self.moved], selected, dense)
+        spread = self.rows.spread(precision, self.pairs, selected, dense)
         sets = zip(self.cliques, precision.factors, self.positions, strict=True) if for_factors else ()
         return Inverse(spread, [blocks.expected_gradient(each.table, *rest, selected) for each, *rest in sets])
 
@@ -112,4 +94,4 @@ def _order(parts: list[Any], is_dense: np.ndarray, cliques: list[Cliques], owner
         return elimination_order(len(sparse), *pairs)
 
     sparse = np.flatnonzero(~is_dense)
-    return sparse[_remembered(owner, "order", [*(each.members for each in cliques), sparse, *links(*parts[-1])], make)]
+    return sparse[remembered(owner, "order", [*(each.members for each in cliques), sparse, *links(*parts[-1])], make)]

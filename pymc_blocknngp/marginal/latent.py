@@ -18,12 +18,14 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.marginal.backend import Backend, Constrained, Inverse, Precision
 from pymc_blocknngp.marginal.direct import Direct
 from pymc_blocknngp.marginal.interface import ALL, Form, Inputs, Member, Sampler
+from pymc_blocknngp.marginal.iterative import Iterative
 from pymc_blocknngp.marginal.likelihood import Derivatives
 from pymc_blocknngp.marginal.newton import Objective, Point, maximise
 from pymc_blocknngp.marginal.processes import Factored, LatentTerm, ObservedTerm
 from pymc_blocknngp.marginal.transport import Transport
 
 BACKENDS: dict[str, Callable[..., Backend]] = {name: functools.partial(Direct, name) for name in ("builtin", "cholmod")}
+BACKENDS["iterative"] = Iterative
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -40,6 +42,7 @@ class LatentState(NamedTuple):
 class LatentMarginal:
     def __init__(self, form: Form, backend: str) -> None:
         self.form, self.likelihood, self.exact = form, form.likelihood, form.likelihood.quadratic
+        self.backend_name = backend
         self.terms = [*map(LatentTerm, form.latent, form.field_columns()), *map(ObservedTerm, form.observed)]
         rows, cliques = sp.vstack([form.predictor.pattern, form.prior.pattern], "csr"), [e.cliques for e in self.terms]
         self.backend = BACKENDS[backend](cliques, rows, form.sites, self.terms[0].process.graph if self.terms else None)
@@ -68,10 +71,10 @@ class LatentMarginal:
             value = sum(term.add(each, z, gradient) for term, each in zip(self.terms, processes, strict=True))
             return Point(z, float(value + found.pointwise.sum() - 0.5 * white @ white), gradient, eta, found)
 
-        def factorize(curvature: np.ndarray) -> Any:
-            return self.backend.factorize(self._precision(inputs, processes, curvature))
+        def factorize(curvature: np.ndarray, near: Any) -> Any:
+            return self.backend.factorize(self._precision(inputs, processes, curvature), near)
 
-        return Objective(at, factorize, self.backend.solve, design.dot)
+        return Objective(at, factorize, functools.partial(self.backend.solve, roughly=True), design.dot)
 
     def _origin(self, inputs: Inputs) -> np.ndarray:
         """The prior mean, if the coefficients are independent, and otherwise a step toward it."""
@@ -88,9 +91,10 @@ class LatentMarginal:
         objective = self._objective(inputs, processes, lambda eta: self.likelihood.derivatives(eta, inputs.psi))
         if self.exact:
             point = objective.at(self._origin(inputs))
-            if (factor := objective.factorize(point.derivatives.curvature)) is None:
+            if (factor := objective.factorize(point.derivatives.curvature, start and start.factor)) is None:
                 return None
-            point = objective.at(point.z + self.backend.solve(factor, point.gradient))
+            for _ in range(3 if self.backend_name == "iterative" else 1):  # its solves are not exact
+                point = objective.at(point.z + self.backend.solve(factor, point.gradient))
         else:
             found = start and maximise(objective, start.point.z, start.factor, tolerance)
             if (found := found or maximise(objective, self._origin(inputs), None, tolerance)) is None:

@@ -22,10 +22,10 @@ class Point(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The log posterior `at` a point; H's factor for a curvature W, or None; a solve with it; and z ↦ Az."""
+    """The log posterior `at` a point; H's factor for a W and an earlier factor, or None; a solve; and z ↦ Az."""
 
     at: Callable[[np.ndarray], Point]
-    factorize: Callable[[np.ndarray], Any]
+    factorize: Callable[[np.ndarray, Any], Any]
     solve: Callable[[Any, np.ndarray], np.ndarray]
     predictor: Callable[[np.ndarray], np.ndarray]
 
@@ -37,16 +37,17 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
     since a solve costs a small part of a factorisation.
     """
     point, previous, radius = objective.at(z), np.inf, 2.0
-    fresh = exact = False
+    fresh, exact, near = False, False, factor
     if not point.is_finite():
         return None
     for _ in range(_MOST_STEPS):
         if factor is None:
-            factor, fresh = objective.factorize(point.derivatives.curvature), True
+            factor, fresh = objective.factorize(point.derivatives.curvature, near), True
             exact = factor is not None
             # W can be negative. Away from the mode its absolute value still gives a direction uphill.
-            if factor is None and (factor := objective.factorize(np.abs(point.derivatives.curvature))) is None:
+            if factor is None and (factor := objective.factorize(np.abs(point.derivatives.curvature), near)) is None:
                 return None
+            near = factor
         step = objective.solve(factor, point.gradient)
         decrement = float(step @ point.gradient)
         if fresh and (

@@ -42,8 +42,10 @@ _dpotrf = _fortran("dpotrf", "lapack")
 def multiply(
     turn_a: bool, turn_b: bool, m: int, n: int, k: int, alpha: float, a: Vector, b: Vector, beta: float, c: OutVector
 ) -> None:
-    """C = α op(A) op(B) + βC, for op(A) of shape (m, k) and op(B) of shape (k, n); `turn` transposes."""
+    """C = α op(A) op(B) + βC, for op(A) of shape (m, k) and op(B) of shape (k, n); `turn` transposes. β is 0 or 1."""
     if m == 0 or n == 0 or k == 0:
+        if beta == 0:
+            c[: m * n] = 0.0
         return
     width = m if turn_a else k
     if n == 1:

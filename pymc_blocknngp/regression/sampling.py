@@ -43,7 +43,10 @@ def joined(traces: list[Trace]) -> Trace:
     groups["sample_stats"] = parts[0]["sample_stats"].assign(lp=sum(each["sample_stats"]["lp"] for each in parts))
     attrs = [each["posterior"].attrs for each in parts]
     total = {name: sum(each[name] for each in attrs) for name in ("log_marginal_likelihood", "density_evaluations")}
-    total["integration_error"] = max(each["integration_error"] for each in attrs)
+    for name in ("integration_error", "backend_error"):
+        total |= {name: max(each.get(name, 0) for each in attrs)} if any(name in each for each in attrs) else {}
+    if len(used := dict.fromkeys(each["backend"] for each in attrs)) > 1:
+        total["backend"] = ", ".join(used)
     return new_trace(
         groups | {name: groups[name].assign_attrs(attrs[0] | total) for name in ("posterior", "sample_stats")}
     )

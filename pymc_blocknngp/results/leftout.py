@@ -46,7 +46,8 @@ def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
     """One normal a row. All is integrated out but the hyperparameters, on which one row has little effect."""
     data, draws = fitted.data, fitted.draws()
     model = build_model(data, fitted.specification._replace(method="inla"), [part])
-    hyper = Draws(model, {rv.name: draws.values[rv.name] for rv in read_model(model).hyper.free_RVs}, draws.shape)
+    values = {rv.name: draws.values[rv.name] for rv in read_model(model).hyper.free_RVs}
+    hyper = Draws(model, values, draws.shape, draws.backend)
     given, kept = FieldsGivenDraws(hyper, fields_of(model)), part.rows(data)
     most = int(
         np.clip(budgets.KRIGING / given.marginal.conditional_cost, budgets.REDRAWN_GROUPS, budgets.RESIDUAL_DRAWS)

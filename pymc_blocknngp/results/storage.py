@@ -19,6 +19,7 @@ from pymc_blocknngp.formulas.safety import check_safe
 from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of, scale_of, trusted_graph
 from pymc_blocknngp.graph.layout import FACTOR, Ragged
 from pymc_blocknngp.graph.sites import as_scale
+from pymc_blocknngp.marginal.choice import check_backend
 from pymc_blocknngp.regression.field import COVARIANCES, Field, sites_of
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.priors import Prior
@@ -115,6 +116,7 @@ def write(
         "graphs": list(specification.graphs),
         "method": specification.method,
         "latent": specification.latent,
+        "backend": specification.backend,
         "priors": {name: [prior.name, prior.arguments] for name, prior in specification.priors.items()},
         "objects": objects,
         "attrs": {name: each.attrs for name, each in trace.items()},
@@ -150,6 +152,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model
             header["method"],
             header["latent"],
             {name: _graph(groups.pop(f"fit_graph_{i}")) for i, name in enumerate(header["graphs"])},
+            header.get("backend", "auto"),
         )
         groups = {name: _recoded(each, header["objects"][name], parsed) for name, each in groups.items()}
         _check_form(data, specification)
@@ -180,6 +183,7 @@ def _check_header(header: dict[str, Any], roles: Roles) -> None:
     _require(set(kinds) <= {"number", "naive", "aware"}, "its kind of time is unknown")
     _require(isinstance(roles.crs, str | None) and isinstance(roles.lonlat, bool), "its coordinates are unknown")
     _require(isinstance(header["method"], str) and isinstance(header["latent"], bool), "its method or form is unknown")
+    check_backend(header.get("backend", "auto"))
     _require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")
     for name, (_, arguments) in header["priors"].items():
         for value in map(np.asarray, arguments.values()):

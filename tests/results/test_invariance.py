@@ -70,7 +70,9 @@ def random_table(seed, family="gaussian"):
 def test_a_rows_design_is_its_own(seed, formula, rows, container):
     table = random_table(seed)
     data = dataset(formula, table)
-    np.testing.assert_allclose(design(data, container(table.iloc[rows])), data.rows.x[rows], atol=1e-12)
+    np.testing.assert_allclose(
+        design(data, container(table.iloc[rows])), data.rows.predictors["mean"].x[rows], atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -119,6 +121,6 @@ def test_a_design_does_not_depend_on_dasks_partitions():
         parts = dd.from_pandas(table, npartitions=5).astype({"k": "category"})
         data = dataset(text, sample_rows(client, parts, Formula(text), ["e", "n"])[0])
         found = [(design(data, part.compute()), data.responses(part.compute())[1]) for part in parts.partitions]
-    assert data.coefficients == wanted.coefficients
-    np.testing.assert_allclose(np.vstack([x for x, _ in found]), wanted.rows.x, atol=1e-12)
+    assert data.predictors["mean"].coefficients == wanted.predictors["mean"].coefficients
+    np.testing.assert_allclose(np.vstack([x for x, _ in found]), wanted.rows.predictors["mean"].x, atol=1e-12)
     np.testing.assert_array_equal(np.concatenate([y for _, y in found]), table.soil == "clay")

@@ -218,13 +218,14 @@ def test_a_broken_heap_is_refused_before_hdf5_reads_it(path):
     ("change", "message"),
     [
         (lambda header, groups: header["roles"].update(formula="y ~ bs(x, df=999999999)"), "df may be"),
-        (lambda header, groups: header["roles"].update(sites=["e"] * 10**5), "sites"),
+        (lambda header, groups: header["roles"].update(sites=["e"] * 10**5), "repeats a coordinate"),
         (lambda header, groups: header.update(attrs=json.loads("[" * 99 + "]" * 99)), "nested"),
         (lambda header, groups: header["priors"]["nugget"][1].update(beta="1"), "not numbers"),
-        (lambda header, groups: groups["fit_graph"]["block_sizes"].values.fill(2**62), "sizes"),
+        (lambda header, groups: groups["fit_graph_0"]["block_sizes"].values.fill(2**62), "sizes"),
         (lambda header, groups: groups["posterior"]["nugget"].values.fill(np.nan), "missing values"),
         (lambda header, groups: groups.update(posterior=groups["posterior"].drop_vars("nugget")), "lacks 'nugget'"),
-        (lambda header, groups: groups.update(fit_columns=groups["fit_columns"].isel(row=slice(99))), "graph"),
+        (lambda header, groups: groups.update(fit_columns=groups["fit_columns"].isel(row=slice(99))), "index"),
+        (lambda header, groups: groups["fit_graph_0"]["sites"].values.__imul__(2), "graph does not match"),
     ],
 )
 def test_parts_that_disagree_are_refused(path, change, message):

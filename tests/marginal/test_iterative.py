@@ -1,0 +1,195 @@
+"""The iterative back end against dense algebra, finite differences and the exact one."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pymc_blocknngp as bn
+from pymc_blocknngp import budgets
+from pymc_blocknngp.distribution.matrices import checked_factors
+from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.graph.blockgraph import layout_of
+from pymc_blocknngp.marginal import choice, iterative
+from pymc_blocknngp.marginal.fieldblock import FieldBlock, FieldPattern
+from pymc_blocknngp.numerics import krylov, threads
+from pymc_blocknngp.structure.reading import read_model
+from tests import cases, oracle
+
+POINT = np.array([0.9, 0.35, 0.6])
+
+
+def model_of(kind, n=90, **options):
+    rng = np.random.default_rng(3)
+    graph = bn.multiscale_graph(rng.random((n, 2)), **{"block_size": 6, "n_neighbors": 12} | options)
+    index, x, plot = rng.integers(n - 5, size=2 * n), rng.normal(size=2 * n), rng.integers(7, size=2 * n)
+    with pm.Model() as model:
+        p = pm.HalfFlat("p", shape=3, default_transform=None, initval=POINT)
+        eta = bn.BlockNNGP("w", cov_func=p[0] * pm.gp.cov.Matern12(2, p[1]), graph=graph)[index]
+        if kind == "two fields":
+            eta += x * bn.BlockNNGP("v", cov_func=0.3 * pm.gp.cov.Matern32(2, p[2]), graph=graph)[index]
+        if kind != "field alone":
+            effects = pm.ZeroSumNormal if kind == "zero sum" else pm.Normal
+            eta += pm.Flat("level") + p[2] * pm.Normal("slope") * x + effects("u", sigma=p[2], shape=7)[plot]
+        if kind == "normal":
+            pm.Normal("y", eta, p[2], observed=rng.normal(size=2 * n))
+        else:
+            pm.Poisson("y", pt.exp(eta), observed=rng.poisson(2, 2 * n))
+    return model
+
+
+def posterior_of(model, backend):
+    reading = read_model(model)
+    return HyperPosterior(reading, choice.marginal_of(reading.form, backend))
+
+
+KINDS = ["field alone", "counts", "normal", "zero sum", "two fields"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_is_exact_when_no_fill_is_dropped(kind):
+    model, found = model_of(kind, 40, n_neighbors=40), []
+    for each in (posterior_of(model, backend) for backend in ("iterative", "builtin")):
+        state = each.marginal.evaluate(each.inputs(POINT), None, 1e-8)
+        at = each.evaluate(POINT)._replace(state=state)
+        found.append([state.logp, *each.gradient(at), *state.point.z, *each.marginal.variances(state)])
+    np.testing.assert_allclose(*found, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_gradient_is_that_of_the_incomplete_density_which_is_near_the_exact_one(kind, monkeypatch):
+    monkeypatch.setattr(iterative, "_SCHUR", 1e-12)  # differences need more digits than a fit does
+    ours, exact = (posterior_of(model_of(kind), backend) for backend in ("iterative", "builtin"))
+    at = ours.evaluate(POINT)
+    expected = oracle.gradient(lambda p: ours.marginal.evaluate(ours.inputs(p), None, 1e-8).logp, POINT, 1e-3)
+    np.testing.assert_allclose(ours.gradient(at), expected, atol=5e-3, rtol=1e-3)
+    there = exact.evaluate(POINT)
+    assert at.logp == pytest.approx(there.logp, abs=0.3)
+    np.testing.assert_allclose(ours.marginal.variances(at.state), exact.marginal.variances(there.state), rtol=0.1)
+
+
+def block(seed, n, size, neighbors, weight, nu=0.5):
+    """The fields' block, and the dense H in its order."""
+    rng = np.random.default_rng(seed)
+    graph = bn.multiscale_graph(rng.random((n, 2)), block_size=size, n_neighbors=neighbors)
+    pattern, weights = FieldPattern(layout_of(graph), 1), weight * rng.exponential(size=(n, 1))
+    dense = oracle.precision(graph, oracle.matern(graph.sites, nu=nu, ls=0.2))[np.ix_(pattern.order, pattern.order)]
+    kind = {0.5: pm.gp.cov.Matern12, 2.5: pm.gp.cov.Matern52}[nu]
+    return FieldBlock.of(pattern, checked_factors(graph, kind(2, 0.2)), weights), dense + np.diag(weights[:, 0])
+
+
+@given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 9), st.integers(1, 14), st.sampled_from([0, 0.1, 50]))
+def test_products_and_solves_on_any_graph(seed, n, size, neighbors, weight):
+    (found, dense), columns = block(seed, n, size, neighbors, weight), np.random.default_rng(seed).normal(size=(n, 7))
+    np.testing.assert_allclose(found.times(columns), dense @ columns, atol=1e-5 * np.abs(dense).max())
+    np.testing.assert_allclose(dense @ found.solve(columns, 1e-9), columns, atol=1e-4)
+    if not weight:  # U is then the exact factor
+        assert found.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
+
+
+def test_draws_and_probes_make_up_for_a_poor_factor():
+    found, dense = block(1, 150, 2, 3, 5.0)
+    root = found.coloured(np.eye(150))
+    assert np.abs(root @ root.T @ dense - np.eye(150)).max() < 0.01
+    assert np.abs(found.precondition(dense) - np.eye(150)).max() > 0.05
+    left, estimates = np.linalg.slogdet(dense)[1] - found.log_det, found.remainders(4000)
+    assert abs(estimates.mean() - left) < 4 * estimates.std() / np.sqrt(4000) < abs(left)
+
+
+def test_a_failed_pivot_is_remedied():
+    tried = (block(seed, 200, 2, 6, 300.0, nu=2.5) for seed in range(40))
+    found, dense = next(each for each in tried if each[0].is_safe)
+    np.testing.assert_allclose(dense @ found.solve(np.ones((200, 1)), 1e-9), 1, atol=1e-3)
+    assert found.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=found.remainders(16).std())
+
+
+def test_a_matrix_that_is_not_positive_has_no_factor():
+    assert block(0, 50, 4, 8, -50.0)[0] is None
+
+
+def test_iterations_that_do_not_converge_say_so(monkeypatch):
+    posterior = posterior_of(model_of("field alone"), "iterative")
+    factor = posterior.evaluate(POINT).state.factor
+    monkeypatch.setattr(krylov, "MOST_STEPS", 1)
+    with pytest.raises(RuntimeError, match=r'did not converge.*backend="builtin"'):
+        posterior.marginal.backend.solve(factor, np.ones(90))
+
+
+def test_no_result_depends_on_the_threads(monkeypatch):
+    found, before = [], threads.thread_count()
+    try:
+        for count in (1, 2):
+            threads.set_thread_count(count)
+            posterior = posterior_of(model_of("counts", 3000), "iterative")
+            at = posterior.evaluate(POINT)
+            noise = posterior.marginal.backend.noise(at.state.factor, 40, np.random.default_rng(0))
+            found.append(np.r_[at.logp, posterior.gradient(at), noise.ravel()])
+    finally:
+        threads.set_thread_count(before)
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("reason", ["several sites", "different graphs", "no latent field", "coefficients"])
+def test_what_it_cannot_serve_is_named_and_auto_is_then_exact(reason, rng, monkeypatch):
+    for name, value in {"SCHUR_COEFFICIENTS": 5, "ITERATIVE_SITES": 0, "DIRECT_COST": 1}.items():
+        monkeypatch.setattr(budgets, name, value)
+
+    def field(name):
+        graph = bn.multiscale_graph(rng.random((20, 2)), block_size=3, n_neighbors=4)
+        return bn.BlockNNGP(name, cov_func=pm.gp.cov.Matern12(2, 0.3), graph=graph)
+
+    with pm.Model() as model:
+        eta = {
+            "several sites": lambda: (w := field("w")) + w[::-1],
+            "different graphs": lambda: field("w") + field("v"),
+            "no latent field": lambda: pm.Normal("u", shape=20),
+            "coefficients": lambda: field("w") + pm.Normal("u", shape=20),
+        }[reason]()
+        pm.Poisson("y", pt.exp(eta), observed=np.arange(20))
+    with pytest.raises(ValueError, match=reason):
+        bn.collapse(model, backend="iterative")
+    assert choice.backend_for(read_model(model).form, "auto") == "builtin"
+
+
+def test_auto_follows_time_and_memory(monkeypatch):
+    form = read_model(model_of("counts")).form
+    assert choice.backend_for(form, "auto") == "builtin"
+    monkeypatch.setattr(budgets, "ITERATIVE_SITES", 0)
+    assert choice.backend_for(form, "auto") == "builtin"
+    with monkeypatch.context() as patch:
+        patch.setattr(choice, "memory_limit", lambda: 1000)
+        assert choice.backend_for(form, "auto") == "iterative"
+    monkeypatch.setattr(budgets, "DIRECT_COST", 1)
+    assert choice.backend_for(form, "auto") == "iterative"
+
+
+@pytest.fixture(scope="module")
+def counts():
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame(rng.random((700, 3)), columns=["e", "n", "x"]).assign(plot=rng.integers(6, size=700))
+    w = oracle.simulate(rng, oracle.matern(table[["e", "n"]].to_numpy(), ls=0.2))
+    return table.assign(y=rng.poisson(np.exp(1 + np.sin(4 * table.x) + w)))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_fit_agrees_with_the_exact_one_and_keeps_its_back_end(counts, tmp_path):
+    options = {"family": "poisson", "graph": bn.multiscale_graph(counts[:600][["e", "n"]], **budgets.THIN_GRAPH)}
+    ours, exact = (cases.fit("y ~ s(x)", counts[:600], backend=e, **options) for e in ("iterative", "auto"))
+    assert (np.abs(ours.summary()["mean"] - exact.summary()["mean"]) < 0.2 * exact.summary().sd).all()
+    ours.save(tmp_path / "fit.nc")
+    loaded = bn.load(tmp_path / "fit.nc")
+    assert [each.idata.posterior.attrs["backend"] for each in (loaded, exact)] == ["iterative", "builtin"]
+    assert loaded._specification.backend == "iterative" and loaded.idata.posterior.attrs["backend_error"] < 0.1
+    found, expected = (cases.predict(each, counts[600:], scale="link") for each in (loaded, exact))
+    assert np.abs((found["mean"] - expected["mean"]) / expected.sd).max() < 0.2
+    assert np.mean(found.sd / expected.sd) == pytest.approx(1, abs=0.03)
+    assert loaded.lpml(progressbar=False).value == pytest.approx(exact.lpml(progressbar=False).value, abs=2)
+
+
+def test_an_error_that_could_move_the_posterior_draws_a_warning(counts, monkeypatch):
+    monkeypatch.setattr(FieldBlock, "remainders", lambda self, count: np.full(count, 0.05 * self.log_det))
+    with pytest.warns(UserWarning, match="log-determinant may move"):
+        cases.fit("y ~ x", counts[:300], family="poisson", backend="iterative", draws=10)
