@@ -16,6 +16,8 @@ ITERATIVE_SITES = 20_000  # below this "auto" is always exact, as little time co
 DIRECT_COST = 7e-11  # of the exact factor in the plane, for U's count of entries to the power 1.5
 DIRECT_BYTES = 350  # of the same, with its inverse, for each entry of U
 SCHUR_COEFFICIENTS = 2000  # the iterative back end solves for a column of the field for each
+LANE_COST = 0.006  # evaluations that cost less are mostly Python, which threads cannot share
+MOST_LANES = 8  # few steps of a fit have more independent evaluations
 
 # What is integrated out
 MOST_CLIQUE = 2000  # sparse unknowns in one row; each pair takes 60 bytes, and they are factored as a dense block

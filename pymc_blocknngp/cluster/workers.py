@@ -1,5 +1,6 @@
 """Where work runs: in this process, or on a Dask client's workers."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ from pymc_blocknngp.cluster.client import mapper, slots
 from pymc_blocknngp.cluster.shards import sharded
 from pymc_blocknngp.marginal.choice import is_response, marginal_of
 from pymc_blocknngp.marginal.interface import Marginal
+from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.reading import Reading
 
 Map = Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]
@@ -18,9 +20,9 @@ class Workers:
     def count(self) -> int:
         return 1
 
-    def mapper(self, shared: Any) -> Map:
-        """A `map` of `function(shared, item)`, in order."""
-        return lambda function, items: (function(shared, item) for item in items)
+    def mapper(self, shared: Any, lanes: int = 1) -> Map:
+        """A `map` of `function(shared, item)`, in order. Here it may use so many threads."""
+        return lambda function, items: side_by_side(functools.partial(function, shared), items, lanes)
 
     def marginal(self, reading: Reading, backend: str) -> tuple[Reading, Marginal, "Workers"]:
         """A marginal, the reading that it takes, and the workers that are left for its evaluations at many points."""
@@ -34,7 +36,7 @@ class ClusterWorkers(Workers):
     def count(self) -> int:
         return len(slots(self.client))
 
-    def mapper(self, shared: Any) -> Map:
+    def mapper(self, shared: Any, lanes: int = 1) -> Map:
         return mapper(self.client, shared)
 
     def marginal(self, reading: Reading, backend: str) -> tuple[Reading, Marginal, Workers]:

@@ -24,10 +24,11 @@ def latent_values(given: FieldsGivenDraws, kind: str, advance: Callable[..., Non
     marginal, names, rng = given.marginal, given.reading.observed, np.random.default_rng(0)
     most = max(budgets.LEAVE_ONE_OUT_GROUPS, int(budgets.LEAVE_ONE_OUT / marginal.conditional_cost))
     result, entries = {}, {}
-    for leader, members in group_draws(given.features(), most):
-        state = given.state(leader)
+    groups = group_draws(given.features(), most)
+    states = given.states([each.leader for each in groups], lambda state: (state, marginal.variances(state)))
+    for (_, members), (state, variance) in zip(groups, states, strict=True):
         (_, slope, curvature, _), eta = state.point.derivatives, state.point.eta
-        variance = np.maximum(marginal.variances(state), 1e-300)
+        variance = np.maximum(variance, 1e-300)
         design, parts = (
             marginal.form.predictor.matrix(state.inputs.predictor),
             marginal.likelihood.each(state.inputs.psi),

@@ -84,11 +84,12 @@ def _batch(rv: Any) -> tuple[int, ...]:
 def _response(draws: Draws, field: Field, kind: str, advance: Callable[..., None]) -> np.ndarray:
     """Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii."""
     layout, rng = layout_of(field.graph), np.random.default_rng(0)
-    features, most, values_of = fitted_values(draws, [field], draws.count, rng, [])
+    features, most, values_for = fitted_values(draws, [field], draws.count, rng, [])
     evaluate, result = draws.evaluator([field.parameters, field.nugget]), np.empty((draws.count, len(layout.sites)))
 
     def residuals() -> Iterator[tuple[int, np.ndarray]]:
-        for leader, members in group_draws(features, most):
+        values_of = values_for(groups := group_draws(features, most))
+        for leader, members in groups:
             for some in np.array_split(members, -(-len(members) // 16)):
                 yield from zip(some, values_of(Group(leader, some))[field.name], strict=True)
 

@@ -14,9 +14,10 @@ from pymc_blocknngp.distribution.fields import Field
 from pymc_blocknngp.distribution.groups import Group
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.marginal.interface import ALL, Inputs
+from pymc_blocknngp.marginal.interface import ALL, Inputs, Sampler
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
+from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.cloning import predictive_variables
 from pymc_blocknngp.structure.reading import Reading
 
@@ -92,10 +93,15 @@ def complete(
     """Draws of the wanted variables, and the log posterior at each leader, whose conditional serves its group."""
     reading, hyper, unknowns = posterior.reading, posterior.constrained(thetas), Unknowns(posterior.reading, wanted)
     derive, result, logps = Derived(reading.model, wanted, unknowns.names, rng), {}, {}
-    for leader, members in sorted(groups, key=lambda group: group.leader):
-        if (at := posterior.evaluate(thetas[leader], near)).state is None:
+    groups, lanes = sorted(groups, key=lambda group: group.leader), posterior.marginal.lanes
+
+    def conditional(group: Group) -> tuple[Sampler, float]:
+        if (at := posterior.evaluate(thetas[group.leader], near)).state is None:
             raise RuntimeError(f"the fields have no mode at the draw {posterior.point(at.theta)}; try pm.sample")
-        draw, logps[leader] = posterior.marginal.sampler(at.state, rng), at.logp
+        return posterior.marginal.sampler(at.state, rng), at.logp  # only drawing moves the generator
+
+    for (leader, members), (draw, logp) in zip(groups, side_by_side(conditional, groups, lanes, lanes), strict=True):
+        logps[leader] = logp
         for some in np.array_split(members, 1 + len(members) * reading.form.size // budgets.DRAWN_VALUES):
             if not len(some):
                 continue

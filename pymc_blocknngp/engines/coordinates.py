@@ -17,6 +17,8 @@ _GRID = np.linspace(-40, 40, 8001)
 _FAR = 3.3  # a path ends at this u; beyond it, it goes straight on
 _MOST_STATIONS = 12
 
+Stations = list[tuple[float, np.ndarray]]
+
 
 class Coordinates:
     """θ = mode + root · Σ_j path_j(u_j). Path j leaves the axes before j alone, so the map is triangular.
@@ -28,13 +30,13 @@ class Coordinates:
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
         self.posterior, self.mode, self.advance, self.closed = posterior, mode, advance, True
-        self._seen = [(np.zeros(len(axes)), 0.0)]
-        self.paths = [self._path(axis) for axis in range(len(axes))]
+        ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
+        self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
+        walks = list(posterior.each(lambda way: self._walk(*way), ways))
+        self.paths = [self._path(axis, *walks[2 * axis : 2 * axis + 2]) for axis in range(len(axes))]
         self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
-        self.points, self.drops = (
-            self._straighten(np.array([z for z, _ in self._seen])),
-            np.array([d for _, d in self._seen]),
-        )
+        seen, drops = zip((np.zeros(len(axes)), 0.0), *(each for way in ways for each in self._seen[way]), strict=True)
+        self.points, self.drops = self._straighten(np.array(seen)), np.array(drops)
 
     def theta(self, u: np.ndarray) -> np.ndarray:
         z = sum(np.array([np.interp(u[:, j], _GRID, row) for row in path]) for j, path in enumerate(self.paths))
@@ -58,9 +60,8 @@ class Coordinates:
             z = z - np.column_stack([np.interp(u[:, j], _GRID, row) for row in path])
         return u
 
-    def _path(self, axis: int) -> np.ndarray:
+    def _path(self, axis: int, back: Stations, forth: Stations) -> np.ndarray:
         """The path on the grid, with a row for each whitened coordinate."""
-        back, forth = self._walk(axis, -1), self._walk(axis, 1)
         u, z = (np.array(each) for each in zip(*back[:0:-1], *forth, strict=True))
         curve, inside = PchipInterpolator(u, z), np.clip(_GRID, u[0], u[-1])
         outward = np.where((u[0] > _GRID)[:, None], (z[1] - z[0]) / (u[1] - u[0]), (z[-1] - z[-2]) / (u[-1] - u[-2]))
@@ -68,12 +69,12 @@ class Coordinates:
         path[axis] += 1e-6 * _GRID  # the interpolant may be flat at an end, and the map must not be
         return path
 
-    def _walk(self, axis: int, sign: int) -> list[tuple[float, np.ndarray]]:
+    def _walk(self, axis: int, sign: int) -> Stations:
         """Stations (u, z) from the mode outward."""
         u, z = 0.0, np.zeros(len(self.root))
         stations, heading, stride = [(u, z)], sign * np.eye(len(z))[axis], 1.8
         for _ in range(_MOST_STATIONS):
-            there, drop = self._settle(z + stride * heading, axis)
+            there, drop = self._settle(z + stride * heading, axis, sign)
             rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, 0.1)
             if rise > 3 and stride > 0.2:  # into a wall
                 stride *= 0.4
@@ -86,12 +87,12 @@ class Coordinates:
         self.closed = False
         return stations if len(stations) > 1 else [*stations, (sign * _FAR, stride * heading)]
 
-    def _settle(self, z: np.ndarray, axis: int) -> tuple[np.ndarray, float]:
+    def _settle(self, z: np.ndarray, axis: int, sign: int) -> tuple[np.ndarray, float]:
         """The top of the ridge across from `z`, along the stiffer axes, and the fall there."""
         best = (z, np.inf)
         for _ in range(3):
             at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, self.mode.at)
-            self._seen.append((z, drop := self.mode.at.logp - at.logp))
+            self._seen[axis, sign].append((z, drop := self.mode.at.logp - at.logp))
             self.advance()
             if drop >= best[1]:
                 break

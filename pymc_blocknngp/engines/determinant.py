@@ -18,14 +18,15 @@ def backend_record(posterior: HyperPosterior, mode: Mode) -> dict[str, str | flo
         return {"backend": "none"}
     if marginal.backend_name != "iterative":
         return {"backend": marginal.backend_name}
-    here, slopes = marginal.backend.log_det_errors(mode.at.state.factor), []
-    for axis in mode.root.T:
-        ends = (posterior.evaluate(mode.at.theta + step * axis, mode.at).state for step in (_STEP, -_STEP))
-        there = next(filter(None, ends), None)
-        slopes.append(
-            here + np.inf if there is None else (marginal.backend.log_det_errors(there.factor) - here) / (2 * _STEP)
-        )
-    found = np.reshape(slopes, (-1, len(here)))
+    here = marginal.backend.log_det_errors(mode.at.state.factor)
+
+    def slope(axis: np.ndarray) -> np.ndarray:
+        for step in (_STEP, -_STEP):
+            if there := posterior.evaluate(mode.at.theta + step * axis, mode.at).state:
+                return (marginal.backend.log_det_errors(there.factor) - here) / (2 * step)
+        return here + np.inf
+
+    found = np.reshape(list(posterior.each(slope, mode.root.T)), (-1, len(here)))
     shift = float(np.linalg.norm(found.mean(axis=1)))
     if not np.isfinite(shift) or shift - 2 * np.sqrt(found.var(axis=1, ddof=1).sum() / len(here)) > _FELT:
         warnings.warn(

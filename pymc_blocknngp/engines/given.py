@@ -1,6 +1,7 @@
 """The latent fields' posterior given a trace's other variables, for traces that do not hold them and for checking."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +15,7 @@ from pymc_blocknngp.marginal.choice import backend_for
 from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.iterative import obstacle
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
+from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.predictor import size_of
 from pymc_blocknngp.structure.reading import Reading, read_model
 
@@ -38,6 +40,13 @@ def _read(draws: Draws, fields: list[Field], also: list[str]) -> Reading:
         return read_model(draws.model, only=own + also)
 
 
+def _few_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors of these columns. Offsets differ only through the coefficients, so their rank is often low."""
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    vectors = vectors[:, values >= 1e-13 * values[-1]] if values[-1] > 0 else vectors[:, :1]
+    return columns @ vectors, vectors.T
+
+
 class FieldsGivenDraws:
     """Each draw's coefficients are part of the offset, except those that the trace lacks.
 
@@ -57,7 +66,6 @@ class FieldsGivenDraws:
         self.draws = Draws(reading.hyper, draws.values, draws.shape)
         self._moving = self.draws.evaluator(reading.moving())
         self._offsets = self.draws.evaluator([pt.as_tensor_variable(reading.inputs.predictor.offset)])
-        self._last: LatentState | None = None
         self._features = [draws.covariance_features(each) for each in reading.fields + reading.responses]
 
     def features(self) -> np.ndarray:
@@ -74,12 +82,20 @@ class FieldsGivenDraws:
         return self.reading.filled(each[0] for each in self._moving([draw]))
 
     @np.errstate(all="ignore")
-    def state(self, draw: int) -> LatentState:
-        """At the mean."""
-        if (state := self.marginal.evaluate(self.inputs(draw), self._last)) is None:
+    def _mode(self, draw: int, start: LatentState | None) -> LatentState:
+        if (state := self.marginal.evaluate(self.inputs(draw), start, 0.03)) is None:
             raise ValueError(f"the field has no posterior mode given draw {draw}: is this trace from this model?")
-        self._last = state
-        return self.marginal.corrected(state)
+        return state
+
+    def states(self, draws: Sequence[int], then: Callable[[LatentState], Any] = lambda state: state) -> Iterator[Any]:
+        """What `then` makes of each draw's state at the mean. All start from the first one's mode."""
+        first, lanes = self._mode(draws[0], None), self.marginal.lanes
+
+        def one(draw: int) -> Any:
+            with np.errstate(all="ignore"):
+                return then(self.marginal.corrected(first if draw == draws[0] else self._mode(draw, first)))
+
+        return side_by_side(one, draws, lanes, lanes)
 
     def shifts(self, state: LatentState, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the offset, and to first order the mean of z, lie from the state's: a column a draw."""
@@ -87,21 +103,26 @@ class FieldsGivenDraws:
         if form.observed or form.prior.shape[0]:  # their offsets move too
             members = [self.inputs(each) for each in draws]
             return moved, (self.marginal.transport(state).shifted(members) - state.point.z).T
-        pull = form.predictor.matrix(state.inputs.predictor).T @ (state.point.derivatives.curvature[:, None] * moved)
-        return moved, -self.marginal.backend.solve(state.factor, pull, roughly=True)
+        basis, mix = _few_columns(moved)
+        pull = form.predictor.matrix(state.inputs.predictor).T @ (state.point.derivatives.curvature[:, None] * basis)
+        return moved, -self.marginal.backend.solve(state.factor, pull) @ mix
 
-    def sampler(self, rng: np.random.Generator, paired: bool) -> Callable[[Group], dict[str, np.ndarray]]:
+    def sampler(
+        self, rng: np.random.Generator, paired: bool, groups: list[Group]
+    ) -> Callable[[Group], dict[str, np.ndarray]]:
         """A function that draws, for a group, each zero-mean field and each residual, with shape (draws, sites).
 
-        If it is `paired`, the noise comes in opposite pairs, so that it adds no error to a mean.
+        The `groups`, or parts of them, must come in order. If it is `paired`, the noise comes in opposite pairs, so
+        that it adds no error to a mean.
         """
         latest: dict[int, LatentState] = {}
-        reading, form = self.reading, self.reading.form
+        reading, form, leaders = self.reading, self.reading.form, [each.leader for each in groups]
+        coming = zip(leaders, self.states(leaders), strict=True)
 
         def draw(group: Group) -> dict[str, np.ndarray]:
-            if group.leader not in latest:
+            while group.leader not in latest:
                 latest.clear()
-                latest[group.leader] = self.state(group.leader)
+                latest.update([next(coming)])
             state, members = latest[group.leader], group.members
 
             def member(k: int) -> Inputs:

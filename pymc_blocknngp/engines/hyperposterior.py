@@ -1,6 +1,7 @@
 """The hyperparameters' marginal posterior, as a function of one unconstrained vector θ."""
 
 import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_blocknngp.bridge.symbolic import substitute
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.interface import Inputs, Marginal
+from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.cloning import initial_point
 from pymc_blocknngp.structure.predictor import USE_NUTS
 from pymc_blocknngp.structure.reading import Reading
@@ -31,7 +33,8 @@ class HyperPosterior:
         model = reading.hyper
         if discrete := [each.name for each in model.discrete_value_vars]:
             raise ValueError(f"{discrete} are discrete, and this engine needs continuous hyperparameters. {USE_NUTS}")
-        self.reading, self.marginal, self.evaluations = reading, marginal or marginal_of(reading.form), 0
+        self.reading, self.marginal = reading, marginal or marginal_of(reading.form)
+        self.evaluated: list[None] = []  # an entry for each, as threads can append safely
         point = initial_point(model)
         self.shapes = {each.name: point[each.name].shape for each in model.value_vars}
         self.start = self.vector(point)
@@ -43,6 +46,14 @@ class HyperPosterior:
         self._outputs = substitute([model.logp(), *model.replace_rvs_by_values(reading.moving())], values)
         self._constrain = interpreted([self._theta], substitute(model.replace_rvs_by_values(model.free_RVs), values))
         self._forward = interpreted([self._theta], self._outputs)
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.evaluated)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`map`, for independent tasks that evaluate the posterior and have small results."""
+        return side_by_side(function, items, self.marginal.lanes)
 
     def vector(self, point: dict[str, Any]) -> np.ndarray:
         return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self.shapes)])
@@ -78,7 +89,7 @@ class HyperPosterior:
         prior, *moving = self._forward(theta)
         state = None
         if np.isfinite(prior):
-            self.evaluations += 1
+            self.evaluated.append(None)
             state = self.marginal.evaluate(self.reading.filled(moving), near and near.state)
         return Evaluation(theta, float(prior) + state.logp if state else -np.inf, state)
 

@@ -50,14 +50,14 @@ def _integrate_hill(
         return Integral(np.empty((count, 0)), np.full(count, mode.at.logp), mode.at.logp, 0.0, mode)
 
     coordinates, with_gradients = Coordinates(posterior, mode, advance), d >= budgets.WITH_GRADIENTS
-    spread = workers.mapper((posterior, mode.at, with_gradients))
+    spread = workers.mapper((posterior, mode.at, with_gradients), posterior.marginal.lanes)
 
     def falls_at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         falls, done = [], posterior.evaluations
         for fall in spread(_fall, coordinates.theta(points)):
             falls.append(fall)
             advance()
-        posterior.evaluations = done + len(falls)
+        posterior.evaluated = [None] * (done + len(falls))  # also those made elsewhere
         return np.array(falls)[:, 0], np.array(falls)[:, 1:]
 
     points, drops, proposal = coordinates.points, coordinates.drops, Proposal(np.zeros(d), 1.2 * np.eye(d))

@@ -88,13 +88,15 @@ def _line_search(
 
 def _measure(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """A root of the inverse Hessian, made positive definite, from the gradient's change along each column."""
-    steps, changes = steps.copy(), np.zeros_like(steps)
-    for j in range(len(gradient)):
+
+    def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for _ in range(8):
-            if (other := posterior.evaluate(at.theta + steps[:, j], at)).state is not None:
-                changes[:, j] = gradient - posterior.gradient(other)
-                break
-            steps[:, j] *= -0.3
+            if (other := posterior.evaluate(at.theta + step, at)).state is not None:
+                return step, gradient - posterior.gradient(other)
+            step = -0.3 * step
+        return step, 0 * step
+
+    steps, changes = map(np.column_stack, zip(*posterior.each(change, steps.T), strict=True))
     curvature = np.nan_to_num(steps.T @ changes)
     values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])

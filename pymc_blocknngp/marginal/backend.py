@@ -48,9 +48,14 @@ class Inverse(NamedTuple):
 
 
 class Backend(Protocol):
-    """It is made from the cliques and the pattern of M. `cost` is that of a factorisation."""
+    """It is made from the cliques and the pattern of M. `cost` and `memory` are those of a factorisation.
+
+    `memory` is infinite if two cannot be made at once.
+    """
 
     cost: float
+    memory: float
+    is_exact: bool
 
     def factorize(self, precision: Precision, near: Any = None) -> Any:
         """A factor of H, or None if it is not positive definite. That of a matrix `near` it may save work."""
@@ -62,6 +67,9 @@ class Backend(Protocol):
 
     def solve(self, factor: Any, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         """H⁻¹B, for B of shape (size,) or (size, q). `roughly` allows an error of a few percent."""
+
+    def precondition(self, factor: Any, right: np.ndarray) -> np.ndarray:
+        """The cheapest estimate of H⁻¹b."""
 
     def noise(self, factor: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns with covariance H⁻¹."""
@@ -82,6 +90,7 @@ class Constrained:
 
     def __init__(self, free: Backend, constraints: np.ndarray, cliques: list[Cliques], rows: sp.csr_matrix) -> None:
         self.free, self.constraints, self.cliques, self.rows, self.cost = free, constraints, cliques, rows, free.cost
+        self.memory, self.is_exact = free.memory, free.is_exact
 
     def factorize(self, precision: Precision, near: _Conditioned | None = None) -> _Conditioned | None:
         if (factor := self.free.factorize(precision, near and near.factor)) is None:
@@ -107,6 +116,12 @@ class Constrained:
     def solve(self, factor: _Conditioned, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         right = right - self.constraints.T @ (self.constraints @ right)  # that part has no effect, but costs digits
         return self._projected(factor, self.free.solve(factor.factor, right, roughly))
+
+    def precondition(self, factor: _Conditioned, right: np.ndarray) -> np.ndarray:
+        if self.is_exact:
+            return self.solve(factor, right)
+        pull = linalg.solve_triangular(factor.lower, factor.v.T @ right, trans="T", lower=True, check_finite=False)
+        return self._projected(factor, self.free.precondition(factor.factor, right - self.constraints.T @ pull))
 
     def noise(self, factor: _Conditioned, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._projected(factor, self.free.noise(factor.factor, count, rng))

@@ -28,6 +28,8 @@ def dense_columns(rows: sp.csr_matrix, sites: int) -> np.ndarray:
 class Direct:
     """H's entries are those of each set of cliques, then the pairs of M's rows, then the corner's upper triangle."""
 
+    is_exact = True
+
     def __init__(self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: Any) -> None:
         self.cliques, is_dense = cliques, dense_columns(rows, sites)
         self.rows = SplitRows(rows, is_dense)
@@ -50,6 +52,7 @@ class Direct:
         self.pattern = remembered(owner, "pattern", key, analyse)
         check_memory(8.0 * 4 * self.pattern.size, f"{what}, with its inverse,", _SMALLER)
         *self.positions, self.pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
+        self.memory = 8.0 * 4 * self.pattern.size if name == "builtin" else np.inf
         self.cost = self.pattern.flops / 5e10 + (self.pattern.size + max(0, counts[-1] - rows.nnz)) / 3e8
 
     def factorize(self, precision: Precision, near: Any = None) -> np.ndarray | None:
@@ -68,6 +71,8 @@ class Direct:
 
     def solve(self, factor: np.ndarray, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         return self.pattern.solve(factor, right)
+
+    precondition = solve
 
     def noise(self, factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.pattern.draw(factor, rng.normal(size=(len(self.pattern.order), count)))

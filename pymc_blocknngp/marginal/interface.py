@@ -117,6 +117,10 @@ class Marginal(Protocol):
     cost: float
     conditional_cost: float
 
+    @property
+    def lanes(self) -> int:
+        """How many evaluations to run at once."""
+
     def evaluate(self, inputs: Inputs, start: Any = None, tolerance: float = 1e-3) -> Any:
         """The state at these inputs, or None where the density is zero. An earlier state may save work."""
 

@@ -22,7 +22,7 @@ from pymc_blocknngp.marginal.corner import SplitRows
 from pymc_blocknngp.marginal.fieldblock import FieldBlock, FieldPattern, by_columns
 from pymc_blocknngp.marginal.interface import Form
 from pymc_blocknngp.numerics.incomplete import incomplete_inverse
-from pymc_blocknngp.numerics.krylov import NotConverged, conjugate_gradients
+from pymc_blocknngp.numerics.krylov import Map, NotConverged, conjugate_gradients
 from pymc_blocknngp.runtime.memory import check_memory
 
 _SOLVE, _STEP = 1e-4, 0.03  # relative errors of a solve, and of one that will be corrected or added to noise
@@ -71,11 +71,14 @@ class Factor(NamedTuple):
 class Iterative:
     """H's entries are the diagonal blocks that the rows add to A, and then B; both are in the pattern's order."""
 
+    is_exact = False
+
     def __init__(self, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: BlockGraph) -> None:
         self.sites, width, p = sites, len(cliques), rows.shape[1] - sites
         entries = float(cliques[0].table[-1, FACTOR]) * width**2
         what = f"the incomplete factor for {sites:,} sites and {p:,} coefficients"
-        check_memory(8 * (9 * entries + 12 * sites * p), what, "Use a graph with a smaller block_size and n_neighbors.")
+        self.memory = 8 * (5 * entries + 12 * sites * p)
+        check_memory(self.memory + 32 * entries, what, "Use a graph with a smaller block_size and n_neighbors.")
         make = functools.partial(FieldPattern, layout_of(owner), width)
         self.pattern: FieldPattern = remembered(owner, "incomplete", [np.array([width])], make)
         self.rows, rank = SplitRows(rows, np.arange(rows.shape[1]) >= sites), self.pattern.rank
@@ -104,19 +107,25 @@ class Iterative:
         return factor.fields.log_det + 2 * float(np.log(np.diag(factor.root)).sum())
 
     def _joined(self, factor: Factor, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return np.vstack([(fields - factor.x @ coefficients)[self.pattern.rank], coefficients])
+        return np.vstack([(fields - np.dot(factor.x, coefficients)).take(self.pattern.rank, axis=0), coefficients])
 
-    def solve(self, factor: Factor, right: np.ndarray, roughly: bool = False) -> np.ndarray:
+    def _eliminated(self, factor: Factor, right: np.ndarray, solve: Map) -> np.ndarray:
         columns = right.reshape(len(right), -1)
-        own = columns[self.pattern.order]
+        own = columns.take(self.pattern.order, axis=0)
         rest = columns[self.sites :] - factor.x.T @ own
         rest = linalg.cho_solve((factor.root, True), rest, check_finite=False) if len(rest) else rest
         if not (is_finite := np.isfinite(own).all(axis=0)).all():
             own[:, ~is_finite] = 0
         with _explained():
-            result = self._joined(factor, factor.fields.solve(own, _STEP if roughly else _SOLVE), rest)
+            result = self._joined(factor, solve(own), rest)
         result[:, ~is_finite] = np.nan
         return result.reshape(right.shape)
+
+    def solve(self, factor: Factor, right: np.ndarray, roughly: bool = False) -> np.ndarray:
+        return self._eliminated(factor, right, lambda own: factor.fields.solve(own, _STEP if roughly else _SOLVE))
+
+    def precondition(self, factor: Factor, right: np.ndarray) -> np.ndarray:
+        return self._eliminated(factor, right, factor.fields.precondition)
 
     def noise(self, factor: Factor, count: int, rng: np.random.Generator) -> np.ndarray:
         with _explained():

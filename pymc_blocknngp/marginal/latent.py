@@ -23,6 +23,7 @@ from pymc_blocknngp.marginal.likelihood import Derivatives
 from pymc_blocknngp.marginal.newton import Objective, Point, maximise
 from pymc_blocknngp.marginal.processes import Factored, LatentTerm, ObservedTerm
 from pymc_blocknngp.marginal.transport import Transport
+from pymc_blocknngp.runtime.lanes import lane_count
 
 BACKENDS: dict[str, Callable[..., Backend]] = {name: functools.partial(Direct, name) for name in ("builtin", "cholmod")}
 BACKENDS["iterative"] = Iterative
@@ -51,6 +52,10 @@ class LatentMarginal:
         self.cost = 2 * sum(each.layout.cost() for each in self.terms) + self.backend.cost * (1 if self.exact else 3)
         self.conditional_cost = self.cost if self.exact else 5 * self.cost + budgets.CORRECTION
 
+    @property
+    def lanes(self) -> int:
+        return lane_count(self.cost, self.backend.memory + 1)
+
     def _precision(self, inputs: Inputs, processes: list[Factored], curvature: np.ndarray) -> Precision:
         entries = np.append(
             self.form.predictor.matrix(inputs.predictor).data, self.form.prior.matrix(inputs.prior).data
@@ -74,7 +79,8 @@ class LatentMarginal:
         def factorize(curvature: np.ndarray, near: Any) -> Any:
             return self.backend.factorize(self._precision(inputs, processes, curvature), near)
 
-        return Objective(at, factorize, functools.partial(self.backend.solve, roughly=True), design.dot)
+        solve = None if self.backend.is_exact else functools.partial(self.backend.solve, roughly=True)
+        return Objective(at, factorize, self.backend.precondition, solve, design.dot)
 
     def _origin(self, inputs: Inputs) -> np.ndarray:
         """The prior mean, if the coefficients are independent, and otherwise a step toward it."""
@@ -93,7 +99,7 @@ class LatentMarginal:
             point = objective.at(self._origin(inputs))
             if (factor := objective.factorize(point.derivatives.curvature, start and start.factor)) is None:
                 return None
-            for _ in range(3 if self.backend_name == "iterative" else 1):  # its solves are not exact
+            for _ in range(1 if self.backend.is_exact else 3):
                 point = objective.at(point.z + self.backend.solve(factor, point.gradient))
         else:
             found = start and maximise(objective, start.point.z, start.factor, tolerance)

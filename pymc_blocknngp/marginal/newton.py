@@ -22,12 +22,28 @@ class Point(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The log posterior `at` a point; H's factor for a W and an earlier factor, or None; a solve; and z ↦ Az."""
+    """The log posterior `at` a point; H's factor for a W and an earlier factor, or None; and z ↦ Az.
+
+    `precondition` solves with the factor, and if that is not exact, `solve` does better.
+    """
 
     at: Callable[[np.ndarray], Point]
     factorize: Callable[[np.ndarray, Any], Any]
-    solve: Callable[[Any, np.ndarray], np.ndarray]
+    precondition: Callable[[Any, np.ndarray], np.ndarray]
+    solve: Callable[[Any, np.ndarray], np.ndarray] | None
     predictor: Callable[[np.ndarray], np.ndarray]
+
+
+def _updated(objective: Objective, factor: Any, gradient: np.ndarray, secants: list[Any]) -> np.ndarray:
+    """The step of limited-memory BFGS, which starts from the factor and learns from the steps since."""
+    weights = []
+    for s, y, product in reversed(secants):
+        weights.append(s @ gradient / product)
+        gradient = gradient - weights[-1] * y
+    step = objective.precondition(factor, gradient)
+    for (s, y, product), weight in zip(secants, reversed(weights), strict=True):
+        step = step + (weight - y @ step / product) * s
+    return step
 
 
 def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float) -> tuple[Point, Any] | None:
@@ -38,6 +54,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
     """
     point, previous, radius = objective.at(z), np.inf, 2.0
     fresh, exact, near = False, False, factor
+    secants: list[Any] = []
     if not point.is_finite():
         return None
     for _ in range(_MOST_STEPS):
@@ -47,12 +64,12 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
             # W can be negative. Away from the mode its absolute value still gives a direction uphill.
             if factor is None and (factor := objective.factorize(np.abs(point.derivatives.curvature), near)) is None:
                 return None
-            near = factor
-        step = objective.solve(factor, point.gradient)
+            near, secants = factor, []
+        step = _updated(objective, factor, point.gradient, secants)
+        if fresh and objective.solve and step @ point.gradient >= tolerance**2:
+            step = objective.solve(factor, point.gradient)
         decrement = float(step @ point.gradient)
-        if fresh and (
-            decrement < tolerance**2 or previous <= 2 * decrement < 1e-7
-        ):  # the second: only rounding is left
+        if fresh and (decrement < tolerance**2 or previous <= 2 * decrement < 1e-7):  # or only rounding is left
             return (point, factor) if exact else None
         if not fresh and not 0.5 * tolerance**2 < decrement < 0.2 * previous:
             factor = None
@@ -75,5 +92,8 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
                 return (point, factor) if exact and decrement < 1e-4 else None
             factor = None
             continue
+        s, y = trial.z - point.z, point.gradient - trial.gradient
+        if 0.2 < (product := s @ y) / (length**2 * decrement) < 5:  # else H has changed too much along the step
+            secants = [*secants[-4:], (s, y, product)]
         point, previous, fresh = trial, decrement, False
     return None

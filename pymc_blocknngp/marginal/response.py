@@ -25,7 +25,7 @@ class ResponseState(NamedTuple):
 class ResponseMarginal:
     """log ∫ N(η | 0, Q⁻¹) p(β) dβ, where η = offset + Xβ is the mean less the data."""
 
-    exact = True
+    exact, lanes = True, 1  # its kernels share each evaluation out
 
     def __init__(self, form: Form) -> None:
         self.form, self.count, (self.process,) = form, form.size, form.observed

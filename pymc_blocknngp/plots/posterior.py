@@ -33,8 +33,8 @@ def plot_variogram(
     sites = chosen.graph.sites
     pairs = BinnedPairs(sites)
     first, second, binned = pairs.first, pairs.second, pairs.mean
-    values_of = fitted_values(draws, [chosen], 1, np.random.default_rng(0), [])[2]
-    values, fitted = values_of(Group(0, np.arange(draws.count)))[chosen.name], []
+    group = Group(0, np.arange(draws.count))
+    values, fitted = fitted_values(draws, [chosen], 1, np.random.default_rng(0), [])[2]([group])(group)[chosen.name], []
     for parameters, nugget in zip(
         *draws.evaluator([chosen.parameters, chosen.nugget])(range(draws.count)), strict=True
     ):

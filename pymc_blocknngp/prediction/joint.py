@@ -66,15 +66,17 @@ def joint_draws(
     flat, expressions = [each for own in simulators for each in own], [each.expressions() for each in targets]
     most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / (1e-3 + sum(each.cost for each in flat))))
     beside = [each for own in expressions for each in own]
-    features, most, values_of = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
+    features, most, values_for = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
     covariances = {each: draws.evaluator([each.field.parameters, each.field.nugget]) for each in flat}
     evaluators, chosen = list(map(draws.evaluator, expressions)), np.resize(rng.permutation(draws.count), count)
     held = max([targets[0].size, *(each.size + len(each.field.graph.sites) for each in flat)])
     batch = int(np.clip(budgets.JOINT_BATCH // max(held, 1), 1, 128))
-    for leader, members in group_draws(features[chosen], min(most, budgets.CONDITIONAL_RANGE[1])):
-        shared = {key: [each[0] for each in evaluate([chosen[leader]])] for key, evaluate in covariances.items()}
-        for some in np.array_split(chosen[members], -(-len(members) // batch)):
-            values, found = values_of(Group(int(chosen[leader]), some)), []
+    found_groups = group_draws(features[chosen], min(most, budgets.CONDITIONAL_RANGE[1]))
+    values_of = values_for(groups := [Group(int(chosen[leader]), chosen[members]) for leader, members in found_groups])
+    for leader, members in groups:
+        shared = {key: [each[0] for each in evaluate([leader])] for key, evaluate in covariances.items()}
+        for some in np.array_split(members, -(-len(members) // batch)):
+            values, found = values_of(Group(leader, some)), []
             for target, own, evaluate in zip(targets, simulators, evaluators, strict=True):
                 mean, _, *multipliers = evaluate(some)
                 found.append(np.array(np.broadcast_to(mean.T, (target.size, len(some))), order="C"))

@@ -1,5 +1,6 @@
 """The predictive distribution of a sum of fields at new sites, streamed over the draws."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,8 +44,8 @@ class Target(NamedTuple):
 
 def fitted_values(
     draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor], paired: bool = True
-) -> tuple[np.ndarray, int, Values]:
-    """The draws' features, the most groups, and a group's zero-mean fields or residuals, each (draws, sites).
+) -> tuple[np.ndarray, int, Callable[[list[Group]], Values]]:
+    """The draws' features; the most groups; and, given the groups in order, each one's zero-mean fields or residuals.
 
     If the trace lacks a field, all that share its data are redrawn together. The expressions `beside` them
     come from the trace, so they may not use what is redrawn.
@@ -53,7 +54,7 @@ def fitted_values(
     if not draws.missing(residuals):
         evaluate, names = draws.evaluator(residuals), [each.name for each in fields]
         features = np.hstack([np.zeros((draws.count, 1)), *map(draws.covariance_features, fields)])
-        return features, most, lambda group: dict(zip(names, evaluate(group.members), strict=True))
+        return features, most, lambda groups: lambda group: dict(zip(names, evaluate(group.members), strict=True))
     if not any(each.data is None and depends(residuals, each.variable) for each in fields_of(draws.model)):
         draws.evaluator(residuals)  # no field can be redrawn, and this names what is missing
     given = FieldsGivenDraws(draws, fields)
@@ -64,7 +65,7 @@ def fitted_values(
     return (
         given.features(),
         max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)),
-        given.sampler(rng, paired),
+        functools.partial(given.sampler, rng, paired),
     )
 
 
@@ -79,7 +80,7 @@ class _Kriging:
             for field, piece in zip(self.fields, cell.pieces, strict=True)
         )
         most, rng = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / cost)), np.random.default_rng(0)  # results repeat
-        features, most, self.values_of = fitted_values(draws, self.fields, most, rng, target.expressions())
+        features, most, self.values_for = fitted_values(draws, self.fields, most, rng, target.expressions())
         self.covariances_of = [draws.evaluator([each.parameters, each.nugget]) for each in self.fields]
         self.new_of, self.groups = draws.evaluator(target.expressions()), group_draws(features, most)
         held = self.sites + sum(len(each.graph.sites) for each in self.fields)
@@ -92,11 +93,11 @@ class _Kriging:
     def run(self, cells: list["_Cell"], advance: Callable[[int], None]) -> Mixture:
         """The mixture at the cells' rows, in the cells' order."""
         starts = np.cumsum([0, *(len(cell.rows) for cell in cells)])
-        builder = MixtureBuilder(starts[-1], self.labels)
+        builder, values_of = MixtureBuilder(starts[-1], self.labels), self.values_for(self.groups)
         for leader, members in self.groups:
             covariances = [[each[0] for each in evaluate([leader])] for evaluate in self.covariances_of]
             for some in np.array_split(members, -(-len(members) // self.batch)):
-                values, new = self.values_of(Group(leader, some)), self.new_of(some)
+                values, new = values_of(Group(leader, some)), self.new_of(some)
                 for start, (rows, pieces) in zip(starts, cells, strict=False):
                     mean, variance, *multipliers = ((e if e.shape[1] == 1 else e[:, rows]).T for e in new)
                     mean = np.broadcast_to(mean, (len(rows), len(some)))

@@ -54,11 +54,11 @@ def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
     )
     groups = group_draws(given.features(), most)
     means, variances = np.empty((2, len(kept), len(groups)))
-    for k, (leader, _) in enumerate(groups):
-        state = given.state(leader)
-        (_, slope, curvature, _), variance = state.point.derivatives, given.marginal.variances(state)
+    states = given.states([e.leader for e in groups], lambda state: (state.point, given.marginal.variances(state)))
+    for k, (point, variance) in enumerate(states):
+        _, slope, curvature, _ = point.derivatives
         variances[:, k] = variance / np.maximum(1 - variance * curvature, 1e-12)
-        means[:, k] = state.point.eta - variances[:, k] * slope
+        means[:, k] = point.eta - variances[:, k] * slope
         advance(1)
     found, moments = (
         Mixture(np.array([len(each.members) for each in groups]) / draws.count, means, variances),

@@ -68,7 +68,8 @@ def test_the_gradient_is_that_of_the_incomplete_density_which_is_near_the_exact_
     np.testing.assert_allclose(ours.gradient(at), expected, atol=5e-3, rtol=1e-3)
     there = exact.evaluate(POINT)
     assert at.logp == pytest.approx(there.logp, abs=0.3)
-    np.testing.assert_allclose(ours.marginal.variances(at.state), exact.marginal.variances(there.state), rtol=0.1)
+    errors = np.sqrt(ours.marginal.variances(at.state) / exact.marginal.variances(there.state)) - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.03 and np.abs(errors).max() < 0.1
 
 
 def block(seed, n, size, neighbors, weight, nu=0.5):
@@ -118,7 +119,8 @@ def test_iterations_that_do_not_converge_say_so(monkeypatch):
         posterior.marginal.backend.solve(factor, np.ones(90))
 
 
-def test_no_result_depends_on_the_threads(monkeypatch):
+def test_no_result_depends_on_the_threads(counts, monkeypatch):
+    monkeypatch.setattr(budgets, "LANE_COST", 0)
     found, before = [], threads.thread_count()
     try:
         for count in (1, 2):
@@ -126,7 +128,8 @@ def test_no_result_depends_on_the_threads(monkeypatch):
             posterior = posterior_of(model_of("counts", 3000), "iterative")
             at = posterior.evaluate(POINT)
             noise = posterior.marginal.backend.noise(at.state.factor, 40, np.random.default_rng(0))
-            found.append(np.r_[at.logp, posterior.gradient(at), noise.ravel()])
+            result = cases.fit("y ~ x", counts, family="poisson", backend="iterative", draws=5)
+            found.append(np.r_[at.logp, posterior.gradient(at), noise.ravel(), result.summary().sd])
     finally:
         threads.set_thread_count(before)
     np.testing.assert_array_equal(*found)

@@ -1,0 +1,36 @@
+"""Independent evaluations side by side. A sparse factorisation keeps one core busy, and holds no lock."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from pymc_blocknngp import budgets
+from pymc_blocknngp.numerics.threads import thread_count
+from pymc_blocknngp.runtime.memory import memory_limit
+
+
+def lane_count(cost: float, memory: float) -> int:
+    """How many tasks of this cost, and of so many bytes, to run at once."""
+    if cost < budgets.LANE_COST:
+        return 1
+    return max(1, min(thread_count(), budgets.MOST_LANES, int(0.5 * memory_limit() / memory)))
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], lanes: int, ahead: int = 1000) -> Iterator[Any]:
+    """`map`, in order, with at most so many results under way or waiting `ahead` of the caller."""
+    if lanes == 1:
+        yield from map(function, items)
+        return
+    waiting, pool = [], ThreadPoolExecutor(lanes, initializer=functools.partial(np.seterr, **np.geterr()))
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) >= ahead:
+                yield waiting.pop(0).result()
+        while waiting:
+            yield waiting.pop(0).result()
+    finally:
+        pool.shutdown(cancel_futures=True)
