@@ -29,6 +29,7 @@ SIDE_COEFFICIENTS = 8  # up to so many of a likelihood that no field reaches sta
 MOST_HYPERPARAMETERS = 40  # the interpolant's matrix has about 4d² rows, and takes seconds to factor from here
 WITH_GRADIENTS = 6  # hyperparameters from which it takes gradients too, which cost little more and say d times as much
 SECOND_START = 3.0  # cost up to which any model with several fields is climbed from a second point
+PROPAGATION_SHIFT = 0.2  # posterior sds by which Laplace's approximation may be off before "auto" pays for EP
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
 CONDITIONALS = 1.0  # cost of the factorisations that like draws share
 CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood

@@ -11,6 +11,7 @@ from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.cluster.sources import Source, source_of
 from pymc_blocknngp.datasets.columns import Roles, fitted_columns
 from pymc_blocknngp.datasets.dataset import Dataset, warn_of_degrees, warn_of_raw_offset
+from pymc_blocknngp.engines.approximation import check_approximation
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.blockgraph import BlockGraph
@@ -19,7 +20,7 @@ from pymc_blocknngp.regression.choices import check_fields, is_latent, with_grap
 from pymc_blocknngp.regression.defaults import default_priors, with_given
 from pymc_blocknngp.regression.field import Field
 from pymc_blocknngp.regression.model import build_model
-from pymc_blocknngp.regression.pilot import pilot_scales
+from pymc_blocknngp.regression.pilot import pilot_scales, with_local_variance
 from pymc_blocknngp.regression.sampling import METHODS, sample
 from pymc_blocknngp.regression.specification import Specification
 from pymc_blocknngp.results.result import Fit
@@ -41,7 +42,7 @@ def fit(
     offset: str | None = None, trials: str | None = None, groups: str | Sequence[str] | None = None,
     noise_sd: str | None = None, graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None,
     draws: int | None = None, random_seed: Any = None, progressbar: bool = True, client: Any = None,
-    fields: Mapping[str, Field] | None = None, backend: str = "auto",
+    fields: Mapping[str, Field] | None = None, backend: str = "auto", approximation: str = "auto",
 ) -> Fit:  # fmt: skip
     """Fit a regression with spatial fields, and return its full posterior.
 
@@ -60,9 +61,9 @@ def fit(
         "bernoulli", "binomial", "beta" or "beta_binomial".
     method : {"inla", "nuts", "collapsed", "full"}
     cov : str, pm.gp.cov object or function
-        "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated) or
-        "spherical". Or a covariance of your own, whose parameters are numbers or ``.dist()`` variables,
-        or a function that makes one, with its priors, inside the model.
+        "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated), "spherical" or
+        "flexible": a long and a short scale, with a local sd for Gaussian data. Or a covariance of your own, whose
+        parameters are numbers or ``.dist()`` variables, or a function that makes one, with its priors, in the model.
     lonlat : bool
         ``sites`` are longitude and latitude in degrees. The lengthscale is then in km.
     time : str, optional
@@ -90,6 +91,8 @@ def fit(
         Each part of a hurdle gets its own, and those of the presence are named ``presence_{name}``.
     backend : str
         As in `collapse`.
+    approximation : str
+        As in `sample_inla`.
 
     Examples
     --------
@@ -102,15 +105,18 @@ def fit(
             raise _not_a_name(argument, name)
     names = {"time": time, "offset": offset, "trials": trials, "noise_sd": noise_sd}
     _check_choices(family, method, backend, client, **names)
+    check_approximation(approximation)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
     source, chosen = source_of(data, client), _fields(fields, cov, time, graph)
     asked = {"groups=": groups, "graph=": graph, "fields=": fields, f'family="{family}"': family != "gaussian" or None}
+    if client is not None and family == "gaussian" and [each.cov for each in chosen.values()] == ["flexible"]:
+        raise ValueError('client= does not take cov="flexible", whose local sd needs all the rows on one machine')
     source.check_supports([name for name, value in asked.items() if value is not None])
     roles = Roles("", family, sites, lonlat, None, time, None, offset, trials, noise_sd, groups)  # type: ignore[arg-type]
     dataset = _read(source, data, formula, roles, chosen, _callers_functions())
-    specification = _specify(dataset, chosen, priors or {}, method, backend)
+    specification, start = _specify(dataset, chosen, priors or {}, method, backend, approximation)
     model = build_model(dataset, specification)
-    trace = sample(dataset, specification, model, source.marginal, draws, random_seed, progressbar)
+    trace = sample(dataset, specification, model, source.marginal, draws, random_seed, progressbar, start)
     if source.placed is not None:
         return ShardedFit(specification, model, trace, source.placed)
     return Fit(dataset, specification, model, trace, source.table.index, source.table)
@@ -166,13 +172,13 @@ def _read(
 
 
 def _specify(
-    data: Dataset, fields: dict[str, Field], priors: Mapping[str, Any], method: str, backend: str
-) -> Specification:
-    """The priors, the form and the graphs."""
+    data: Dataset, fields: dict[str, Field], priors: Mapping[str, Any], method: str, backend: str, approximation: str
+) -> tuple[Specification, dict[str, np.ndarray]]:
+    """The priors, the form, the graphs and any local sd; and a start for the engine, if that took a pilot fit."""
     check_fields(data, fields)
     chosen = with_given(default_priors(data, fields), priors)
-    specification = Specification(fields, chosen, method, is_latent(data, fields, method), {}, backend)
-    return with_graphs(data, specification, pilot_scales(data, specification))
+    specification = Specification(fields, chosen, method, is_latent(data, fields, method), {}, backend, approximation)
+    return with_local_variance(data, with_graphs(data, specification, pilot_scales(data, specification)))
 
 
 def _not_a_name(argument: str, value: Any) -> TypeError:

@@ -13,10 +13,12 @@ from pymc_blocknngp.bridge.symbolic import as_real, is_fixed, shape_of, value_of
 from pymc_blocknngp.cluster.client import place, slots, submit
 from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.graph.layout import Layout
+from pymc_blocknngp.graph.sites import in_units
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.response import ResponseMarginal
 from pymc_blocknngp.numerics.density import quadratic_forms
+from pymc_blocknngp.numerics.scaling import scaling_of
 from pymc_blocknngp.structure.reading import Reading
 
 
@@ -92,6 +94,8 @@ def split_nugget(reading: Reading) -> tuple[Reading, np.ndarray]:
     (covariance,), (residual,) = reading.inputs.covariances, reading.inputs.residuals
     if reading.responses[0].covariance.template is not None:
         raise ValueError("client= needs a covariance on the tuned path; leave client out for this cov_func")
+    if scaling_of(reading.responses[0].covariance.program):
+        raise ValueError('client= does not take a local sd, as of ScaledCov or cov="flexible"; leave client out')
     if any(isinstance(each, pt.Variable) for each in residual):
         raise ValueError("client= needs a mean that is linear in Normal or Flat variables, with no other parameters")
     nugget = pt.as_tensor_variable(covariance.nugget)
@@ -110,7 +114,7 @@ def sharded(reading: Reading, client: Any) -> tuple[Reading, ShardedMarginal]:
     (reading, noise), local, workers = split_nugget(reading), ResponseMarginal(reading.form), slots(client)
     (values, start), graph = local.values(reading.inputs), local.process.graph
     whole = Shard(layout_of(graph), values, noise)
-    middles = centres(graph.sites / scale_of(graph), whole.layout.blocks_and_parents()[0])
+    middles = centres(in_units(graph.sites, scale_of(graph)), whole.layout.blocks_and_parents()[0])
     cells = kd_cells(middles, min(len(middles), shard_count(client, local.rows)))
     shards = [place(client, whole.part(blocks), workers[i % len(workers)]) for i, blocks in enumerate(cells.split())]
     return reading, ShardedMarginal(local, client, shared_out(client, shards), start, local.rows)

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -16,7 +17,7 @@ from pymc_blocknngp.covariance.tuned import per_column
 
 
 class Template(NamedTuple):
-    """One block's covariance `matrix`, as a graph of its `sites` and one flat vector of `parameters`."""
+    """A block's covariance `matrix`, or its scales, as a graph of its `sites` and a flat vector of `parameters`."""
 
     sites: Tensor
     parameters: Tensor
@@ -26,6 +27,10 @@ class Template(NamedTuple):
         """The covariances of a (blocks, m, d) batch of sites, flattened."""
         matrices = vectorize_graph(self.matrix, {self.sites: batch, self.parameters: parameters})
         return pt.broadcast_to(matrices, (batch.shape[0], batch.shape[1], batch.shape[1])).ravel()
+
+
+def scale_at(node: Any, sites: Tensor) -> Tensor:
+    return pt.as_tensor_variable(node.scaling_func(sites, node.args)).ravel()
 
 
 def _matrix(node: Any, sites: Tensor) -> Tensor:
@@ -40,8 +45,7 @@ def _matrix(node: Any, sites: Tensor) -> Tensor:
     if type(node) in (Rotated, Stretched):
         return _matrix(node.cov_func, (sites[:, None] * node.rotation()).sum(axis=-1))
     if type(node) is pm.gp.cov.ScaledCov:
-        sites = sites[:, node.active_dims]
-        scale = pt.as_tensor_variable(node.scaling_func(sites, *(node.args or ()))).ravel()
+        scale = scale_at(node, sites := sites[:, node.active_dims])
         return scale[:, None] * scale[None, :] * _matrix(node.cov_func, sites)
     if not isinstance(node, pm.gp.cov.Stationary):
         return node(sites)
@@ -53,9 +57,13 @@ def _matrix(node: Any, sites: Tensor) -> Tensor:
 
 
 def read_general(cov_func: Any, d: int) -> tuple[Template, Tensor]:
-    """A template that holds none of the model's variables, and the parameters to give it."""
+    return templated(functools.partial(_matrix, cov_func), d)
+
+
+def templated(function: Callable[[Tensor], Tensor], d: int) -> tuple[Template, Tensor]:
+    """A function of the sites as a template that holds none of the model's variables; and the parameters to give it."""
     sites, packed = pt.tensor("sites", dtype="float64", shape=(None, d)), pt.dvector("parameters")
-    matrix = as_real(_matrix(cov_func, sites))
+    matrix = as_real(function(sites))
     inputs, replacements, start = frontier([matrix], [sites]), {}, 0
     for variable in inputs:
         if (shape := shape_of(variable)) is None:

@@ -1,5 +1,6 @@
 """Check a `pm.gp.cov` object and choose its path."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -8,35 +9,62 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
 
 from pymc_blocknngp.bridge.compat import factor_list
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import Tensor, as_real, shape_of
 from pymc_blocknngp.covariance.functions import Gneiting, Matern
-from pymc_blocknngp.covariance.general import Template, read_general
-from pymc_blocknngp.covariance.tuned import read_tuned
+from pymc_blocknngp.covariance.general import Template, read_general, scale_at, templated
+from pymc_blocknngp.covariance.local import LocallyScaled, LocalVariance
+from pymc_blocknngp.covariance.tuned import read_tuned, without_scales
 from pymc_blocknngp.graph.layout import Layout
+from pymc_blocknngp.numerics.covariance import record_size
 from pymc_blocknngp.numerics.matern import SMOOTHNESS
+from pymc_blocknngp.numerics.scaling import BY_BLOCK, BY_SITE, NONE, SCALING
 
 
+@dataclasses.dataclass(eq=False)
 class BlockCovariance:
-    """The fixed part of a covariance: a kernel program, or else a template for the general path."""
+    """The fixed part of a covariance: a kernel program, or else a template for the general path.
 
-    def __init__(self, program: np.ndarray, template: Template | None, has_noise: bool) -> None:
-        self.program, self.template, self.has_noise = program, template, has_noise
+    A program may have `scales` for the sites, whose parameters follow its own, or a `local` variance for the blocks.
+    """
+
+    program: np.ndarray
+    template: Template | None
+    has_noise: bool
+    scales: Template | None = None
+    local: LocalVariance | None = None
 
     def __deepcopy__(self, memo: Any) -> "BlockCovariance":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BlockCovariance, (self.program, self.template, self.has_noise)
+        return BlockCovariance, (self.program, self.template, self.has_noise, self.scales, self.local)
+
+    def without_local(self) -> "BlockCovariance":
+        if self.local is None:
+            return self
+        return BlockCovariance(self.program * (np.arange(self.program.shape[1]) != SCALING), None, self.has_noise)
 
     def expand(self, parameters: Tensor, layout: Layout, wrap: Callable[[np.ndarray], Tensor]) -> Tensor:
         """What the kernels take as parameters on this layout. `wrap` makes a variable of an array."""
+        if self.local is not None:
+            return pt.concatenate([parameters, wrap(self.local.by_block(layout))])
+        if self.scales is not None:
+            return self._with_scales(parameters, wrap(layout.sites))
         if self.template is None:
             return parameters
         batches = [wrap(layout.sites[rows]) for rows in layout.batches()]
         return pt.concatenate([self.template.flat_matrices(parameters, batch) for batch in batches])
+
+    def _with_scales(self, parameters: Tensor, sites: Tensor) -> Tensor:
+        assert self.scales is not None
+        own, given, scales = self.scales
+        count = len(self.program) * record_size(own.type.shape[1])
+        scales = clone_replace(scales, {own: sites, given: parameters[count:]}, rebuild_strict=False)
+        return pt.concatenate([parameters[:count], scales])
 
     def op_inputs(
         self, layout: Layout, parameters: Tensor, nugget: Tensor, wrap: Callable[..., Tensor]
@@ -49,10 +77,17 @@ class BlockCovariance:
         if self.template is not None:
             batches = layout.batches()
             parameters = np.concatenate([self._evaluate(parameters, layout.sites[rows])[0] for rows in batches])
+        elif self.scales is not None:
+            (parameters,) = self._evaluate(parameters, layout.sites)
+        elif self.local is not None:
+            parameters = np.append(parameters, self.local.by_block(layout))
         return (*layout, self.program, np.ascontiguousarray(parameters), np.ascontiguousarray(nugget))
 
     @functools.cached_property
     def _evaluate(self) -> Callable[..., list[np.ndarray]]:
+        if self.scales is not None:
+            inputs = [pt.dvector(), self.scales.sites.type()]
+            return interpreted(inputs, [self._with_scales(*inputs)])
         assert self.template is not None
         parameters, batch = pt.dvector(), pt.tensor(dtype="float64", shape=(None, *self.template.sites.type.shape))
         return interpreted([parameters, batch], [self.template.flat_matrices(parameters, batch)])
@@ -109,10 +144,17 @@ def read_covariance(cov_func: Any, d: int) -> tuple[BlockCovariance, Tensor]:
         raise ValueError(f"cov_func has active_dims={columns.tolist()}, but the sites have {d} column(s)")
     parts = list(_parts(cov_func))
     conditions = [pt.all(condition) for part in parts for condition in _conditions(part)]
-    if tuned := read_tuned(cov_func, d):
-        (program, parameters), template = tuned, None
-    else:
-        program, (template, parameters) = np.empty((0, 4), np.int64), read_general(cov_func, d)
     has_noise = any(isinstance(part, pm.gp.cov.WhiteNoise) for part in parts)
     flag = pt.switch(functools.reduce(pt.and_, conditions, np.True_), 0.0, np.nan)
-    return BlockCovariance(program, template, has_noise), parameters + flag
+    local = cov_func.local if isinstance(cov_func, LocallyScaled) else None
+    inner, scalings = (cov_func.cov_func, []) if local else without_scales(cov_func, d)
+    if not (tuned := read_tuned(inner, d, BY_BLOCK if local else BY_SITE if scalings else NONE)):
+        template, parameters = read_general(cov_func, d)
+        return BlockCovariance(np.empty((0, SCALING + 1), np.int64), template, has_noise), parameters + flag
+    (program, parameters), scales = tuned, None
+    if scalings:
+        scales, more = templated(
+            lambda x: math.prod((scale_at(e, x) for e in scalings), start=pt.ones_like(x[:, 0])), d
+        )
+        parameters = pt.concatenate([parameters, more])
+    return BlockCovariance(program, None, has_noise, scales, local), parameters + flag

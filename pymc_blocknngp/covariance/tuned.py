@@ -93,14 +93,26 @@ def _terms(node: Any, d: int) -> list[_Term] | None:
     return result if sum(len(term.factors) for term in result) <= _MOST_FACTORS else None
 
 
-def read_tuned(cov_func: Any, d: int) -> tuple[np.ndarray, Tensor] | None:
+def without_scales(node: Any, d: int) -> tuple[Any, list[Any]]:
+    """A product without the `ScaledCov`s around its factors; and those, which scale the whole just as well."""
+    if type(node) is pm.gp.cov.ScaledCov and np.array_equal(node.active_dims, np.arange(d)):
+        inner, scalings = without_scales(node.cov_func, d)
+        return inner, [node, *scalings]
+    if type(node) is pm.gp.cov.Prod:
+        parts, scalings = zip(*(without_scales(each, d) for each in factor_list(node)), strict=True)
+        if any(scalings):
+            return pm.gp.cov.Prod(list(parts)), [each for own in scalings for each in own]
+    return node, []
+
+
+def read_tuned(cov_func: Any, d: int, scaling: int) -> tuple[np.ndarray, Tensor] | None:
     """The program and parameters that `numerics.covariance` defines, or None if there is no such program."""
     if (terms := _terms(cov_func, d)) is None:
         return None
     program, records = [], []
     for index, term in enumerate(terms):
         for position, factor in enumerate(term.factors or [_Factor(kinds.EXPQUAD, np.zeros((d, d)))]):
-            program.append((index, factor.kind, factor.rotated, factor.time))
+            program.append((index, factor.kind, factor.rotated, factor.time, scaling))
             scalars = [1.0 if position else term.variance, *factor.shape]
             records += [
                 pt.stack(scalars).astype("float64"),

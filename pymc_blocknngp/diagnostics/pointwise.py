@@ -81,10 +81,25 @@ def _batch(rv: Any) -> tuple[int, ...]:
     return shape[: len(shape) - rv.owner.op.ndim_supp]
 
 
+def left_out_terms(
+    field: Field, parameters: np.ndarray, nugget: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Q_ii and (Qr)_i. Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii.
+
+    As in prediction, a local variance multiplies only the second. It is the one that has not seen y_i.
+    """
+    layout, local = layout_of(field.graph), field.covariance.local
+    factors = block_factors(field.covariance.without_local().problem(layout, parameters, nugget))
+    diagonal = precision_diagonal(*layout[1:], factors, len(residual))
+    weighted = precision_times(*layout[1:], factors, residual)[1]
+    return (diagonal / local.fitted, weighted / local.fitted) if local else (diagonal, weighted)
+
+
 def _response(draws: Draws, field: Field, kind: str, advance: Callable[..., None]) -> np.ndarray:
-    """Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii."""
     layout, rng = layout_of(field.graph), np.random.default_rng(0)
     features, most, values_for = fitted_values(draws, [field], draws.count, rng, [])
+    if kind == "field" and field.covariance.local:
+        raise ValueError('kind="field" is not defined under the local sd of cov="flexible"; use kind="loo"')
     evaluate, result = draws.evaluator([field.parameters, field.nugget]), np.empty((draws.count, len(layout.sites)))
 
     def residuals() -> Iterator[tuple[int, np.ndarray]]:
@@ -95,11 +110,7 @@ def _response(draws: Draws, field: Field, kind: str, advance: Callable[..., None
 
     for draw, residual in residuals():
         parameters, nugget, residual = *(each[0] for each in evaluate([draw])), np.ascontiguousarray(residual)
-        factors = block_factors(field.covariance.problem(layout, parameters, nugget))
-        diagonal, weighted = (
-            precision_diagonal(*layout[1:], factors, len(residual)),
-            precision_times(*layout[1:], factors, residual)[1],
-        )
+        diagonal, weighted = left_out_terms(field, parameters, nugget, residual)
         if kind == "loo":
             result[draw] = normal_logp(weighted / diagonal, 1 / diagonal)
         elif nugget.all():  # y_i less the field there is the noise, whose posterior is N(τ²Qr, τ² − τ⁴Q_ii)

@@ -16,10 +16,15 @@ _VALLEY = 4.0  # a dip in log density between two tops that parts them; one inte
 _SLIGHT = 5.0  # a hill whose log mass is so far under the greatest is left out
 
 
+def _term_kinds(reading: Reading) -> list[list[tuple[int, ...]]]:
+    """For each process, the kinds of factor in each term of its covariance."""
+    programs = [each.program[each.program[:, 1] != WHITE] for each in reading.form.latent + reading.form.observed]
+    return [[tuple(each[each[:, 0] == term, 1]) for term in set(each[:, 0])] for each in programs]
+
+
 def _can_swap(reading: Reading) -> bool:
-    """Whether two parts of the covariance could take each other's place: terms of a sum, or fields on like sites."""
-    processes = reading.form.latent + reading.form.observed
-    if any(len(set(each.program[each.program[:, 1] != WHITE, 0])) > 1 for each in processes):
+    """Whether two parts of the covariance could take each other's place: like terms, or fields on like sites."""
+    if any(len(set(kinds)) < len(kinds) for kinds in _term_kinds(reading)):
         return True
     design, fields = reading.form.predictor, reading.form.field_columns()
     matrix = design.filled(design.mixing @ np.ones(design.mixing.shape[1]))
@@ -44,7 +49,8 @@ def _other_starts(posterior: HyperPosterior, mode: Mode) -> Iterator[np.ndarray]
         if posterior.evaluate(mirrored).logp > mode.at.logp - 5 * _SLIGHT:
             yield mirrored
     climb = 3 * (2 * len(theta) + 20) * posterior.marginal.cost
-    is_affordable = len(posterior.reading.form.latent) > 1 and climb < budgets.SECOND_START
+    is_general = sum(not len(each.program) for each in posterior.reading.form.latent)
+    is_affordable = sum(map(len, _term_kinds(posterior.reading))) + is_general > 1 and climb < budgets.SECOND_START
     if _can_swap(posterior.reading) or is_affordable:
         step = 1.5 * rng.choice([-1.0, 1.0], len(theta)) * rng.uniform(0.3, 1, len(theta))
         yield from (posterior.start + sign * step for sign in ((1, -1) if _can_swap(posterior.reading) else (1,)))

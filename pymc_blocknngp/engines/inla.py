@@ -14,6 +14,7 @@ from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.distribution.groups import group_draws, tightened
+from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
 from pymc_blocknngp.engines.completion import complete, needs_fields
 from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hills import find_hills
@@ -34,7 +35,7 @@ _POOR = 0.4  # the error in the log density from which there is a warning
 
 def sample_inla(
     draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
-    model: pm.Model | None = None, client: Any = None, backend: str = "auto",
+    model: pm.Model | None = None, client: Any = None, backend: str = "auto", approximation: str = "auto",
 ) -> Trace:  # fmt: skip
     """Approximate the posterior by INLA, in either form and under any likelihood, and draw from it.
 
@@ -53,26 +54,33 @@ def sample_inla(
         Spread the response form's blocks, or the latent form's integration points, over its workers.
     backend : str
         As in `collapse`.
+    approximation : {"auto", "laplace", "ep"}
+        For a likelihood that is not Normal. Laplace's understates the field's variance under presences and low
+        counts. Expectation propagation does not, and takes about twice as long. "auto" uses it where the
+        log-likelihood is concave and it would move the hyperparameters by more than 0.2 posterior sds.
 
     Returns
     -------
     What ``pm.sample`` returns. ``posterior.attrs`` and ``sample_stats.attrs`` hold
     ``log_marginal_likelihood``, ``density_evaluations`` and ``integration_error``: by how much the
     interpolated log density missed new points. There is a warning above 0.4, or 0.4 √(d/5) for
-    d > 5 hyperparameters. They also hold the ``backend``, and for the iterative one ``backend_error``: by how many
-    posterior sds its log-determinant is estimated to move the hyperparameters.
+    d > 5 hyperparameters. They also hold the ``approximation``, which is "exact" if none was needed; the
+    ``backend``; and for the iterative one ``backend_error``: by how many posterior sds
+    its log-determinant is estimated to move the hyperparameters.
     """
     model, workers = pm.modelcontext(model), workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
-    return inla_trace(*workers.marginal(read_model(model), backend), draws, wanted, random_seed, progressbar)
+    check_approximation(approximation)
+    placed = workers.marginal(read_model(model), backend)
+    return inla_trace(*placed, draws, wanted, random_seed, progressbar, approximation)
 
 
 @one_blas_thread()
 def inla_trace(
     reading: Reading, marginal: Marginal, workers: Workers, draws: int, wanted: list[Tensor], random_seed: Any,
-    progressbar: bool,
+    progressbar: bool, approximation: str, start: dict[str, np.ndarray] | None = None,
 ) -> Trace:  # fmt: skip
-    """INLA on a model that has been read. The `workers` take the integration points."""
+    """INLA on a model that has been read. The `workers` take the integration points. `start` has value variables."""
     posterior, rng, shape = HyperPosterior(reading, marginal), as_generator(random_seed), (CHAINS, draws)
     if len(posterior.start) > budgets.MOST_HYPERPARAMETERS:
         raise ValueError(
@@ -81,10 +89,12 @@ def inla_trace(
             'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
         )
     with progress("Finding the mode", None, progressbar) as advance:
-        hills = find_hills(posterior, advance)
+        hills = [find_mode(posterior, advance, posterior.vector(start))] if start else find_hills(posterior, advance)
+        warn_of_one_sided(reading, marginal, hills[0].at.state)
+        hills = refine(posterior, hills, approximation, advance)
     with progress("Integrating", None, progressbar) as advance:
         integral = integrate(posterior, hills, CHAINS * draws, rng, advance, workers)
-    conditionals = int(np.clip(budgets.CONDITIONALS / marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
+    conditionals = int(np.clip(budgets.CONDITIONALS / posterior.marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
     groups = group_draws(integral.thetas, conditionals)
     if needs_fields(reading, wanted):
         groups = tightened(groups, integral.thetas, conditionals)
@@ -94,7 +104,6 @@ def inla_trace(
     misses = np.clip([logps[leader] - integral.logp[leader] for leader, _ in groups], -3, 3)
     error = max(integral.error, float(np.average(misses**2, weights=[len(rows) for _, rows in groups]) ** 0.5))
 
-    warn_of_one_sided(reading, marginal, integral.mode.at.state)
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not integral.mode.found:
         warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)
@@ -104,6 +113,7 @@ def inla_trace(
         "log_marginal_likelihood": integral.log_evidence,
         "integration_error": error,
         "density_evaluations": posterior.evaluations,
+        "approximation": approximation_of(posterior),
     }
     attrs |= backend_record(posterior, integral.mode)
     return build_trace(reading.model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)
@@ -111,7 +121,12 @@ def inla_trace(
 
 @one_blas_thread()
 def quick_trace(
-    reading: Reading, backend: str, near: dict[str, np.ndarray], draws: int, rng: np.random.Generator
+    reading: Reading,
+    backend: str,
+    approximation: str,
+    near: dict[str, np.ndarray],
+    draws: int,
+    rng: np.random.Generator,
 ) -> Trace:
     """A rougher posterior, for a model whose hyperparameters lie `near` those of some earlier draws."""
     posterior, count = HyperPosterior(reading, marginal_of(reading.form, backend)), CHAINS * draws
@@ -121,6 +136,7 @@ def quick_trace(
     if not (mode := find_mode(posterior, lambda: None, centre, root=root)).found:
         warnings.warn("INLA did not find the hyperparameters' mode, so the draws may be wrong", stacklevel=2)
     warn_of_one_sided(reading, posterior.marginal, mode.at.state)
+    (mode,) = refine(posterior, [mode], approximation, lambda: None)
     thetas, wanted = sketch(posterior, mode, count, rng), reading.model.unobserved_RVs
     if count * reading.form.sites > budgets.FIT_VALUES:
         wanted = [each for each in wanted if not needs_fields(reading, [each])]

@@ -12,6 +12,7 @@ from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace, groups_of
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import group_draws
+from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
 from pymc_blocknngp.engines.collapse import collapsed_model
 from pymc_blocknngp.engines.completion import Derived, complete
 from pymc_blocknngp.engines.determinant import backend_record
@@ -49,12 +50,12 @@ def _run(model: Any, step: MarginalMetropolis, options: dict[str, Any], rng: np.
 def sample_collapsed(
     draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
     sampler: str = "metropolis", var_names: Sequence[str] | None = None, random_seed: Any = None,
-    progressbar: bool = True, model: pm.Model | None = None, backend: str = "auto",
+    progressbar: bool = True, model: pm.Model | None = None, backend: str = "auto", approximation: str = "auto",
 ) -> Trace:  # fmt: skip
     """Sample the hyperparameters with the field and coefficients integrated out, then draw those given them.
 
     The result is exact for a Normal likelihood and for the response form. Other likelihoods get Laplace's
-    approximation, as in `collapse`.
+    approximation or expectation propagation.
 
     Parameters
     ----------
@@ -66,6 +67,8 @@ def sample_collapsed(
         The variables to keep. Leave the field out to save memory; `predict` does not need it.
     backend : str
         As in `collapse`.
+    approximation : str
+        As in `sample_inla`.
 
     Returns
     -------
@@ -73,6 +76,7 @@ def sample_collapsed(
     """
     if sampler not in ("metropolis", "nuts"):
         raise ValueError(f'sampler must be "metropolis" or "nuts"; got {sampler!r}')
+    check_approximation(approximation)
     model, rng = pm.modelcontext(model), as_generator(random_seed)
     options = _options(draws, tune, chains, cores, progressbar)
     wanted = traced_variables(model, var_names, options["chains"] * draws)
@@ -80,6 +84,10 @@ def sample_collapsed(
     if not posterior.shapes:
         raise ValueError("the model has no hyperparameters for a chain to move; sample_inla draws from it exactly")
     step = MarginalMetropolis(posterior, reading.hyper.value_vars)
+    with one_blas_thread():
+        warn_of_one_sided(reading, posterior.marginal, step.mode.at.state)
+        (step.mode,) = refine(posterior, [step.mode], approximation, lambda: None)
+    step.reset_tuning()
     transformed = {"idata_kwargs": {"include_transformed": True}}
     if sampler == "metropolis":
         chain = _run(reading.hyper, step, options, rng, **transformed)
@@ -97,8 +105,7 @@ def sample_collapsed(
     thetas = np.hstack([found.values[name].reshape(found.count, -1) for name in posterior.shapes])
     groups = group_draws(thetas, found.count if posterior.marginal.exact else budgets.CORRECTED_CONDITIONALS)
     with one_blas_thread(), progress("Drawing", found.count, progressbar) as advance:
-        warn_of_one_sided(reading, posterior.marginal, step.mode.at.state)
-        attrs = backend_record(posterior, step.mode)
+        attrs = backend_record(posterior, step.mode) | {"approximation": approximation_of(posterior)}
         values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, advance)
     return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], attrs)
 

@@ -20,15 +20,15 @@ class Mode(NamedTuple):
 
 def find_mode(
     posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None, known: Sequence[Mode] = (),
-    root: np.ndarray | None = None,
+    root: np.ndarray | None = None, near: Evaluation | None = None, roughly: bool = False,
 ) -> Mode:  # fmt: skip
     """BFGS, started and confirmed with a measured Hessian. It stops on coming near the top of a `known` hill.
-    A guess at the `root` saves the first measurement.
+    A guess at the `root` saves the first measurement, and `roughly` the last.
 
     SciPy's version needs a gradient at each trial of its line search, which costs two more evaluations,
     and stops at the first −inf.
     """
-    at = posterior.evaluate(posterior.start if start is None else start)
+    at = posterior.evaluate(posterior.start if start is None else start, near)
     if at.state is None:
         raise ValueError(
             f"the density is zero at the starting point {posterior.point(at.theta)}. Check that the data lie in "
@@ -47,10 +47,10 @@ def find_mode(
                 return hill
         step = covariance @ gradient
         trial = None
-        if step @ gradient > (0.1 if measured else 0.02):
+        if step @ gradient > (1 if roughly else 0.1 if measured else 0.02):
             trial, radius = _line_search(posterior, at, step, step @ gradient, radius)
         if trial is None:
-            if measured:
+            if measured or roughly:
                 return Mode(at, root, bool(step @ gradient < 1))
             root = _measure(posterior, at, gradient, 0.3 * _capped(np.linalg.cholesky(covariance), at.theta))
             covariance, measured = root @ root.T, True

@@ -102,7 +102,7 @@ def layout_of(graph: BlockGraph) -> Layout:
 
 
 def scale_of(graph: BlockGraph) -> np.ndarray:
-    """The divisors of the columns by which the graph judged what is near."""
+    """The divisors of the columns, or the axes, by which the graph judged what is near."""
     return graph._scale
 
 

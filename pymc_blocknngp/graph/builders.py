@@ -7,7 +7,7 @@ from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.graph.blockgraph import BlockGraph, check_block_sizes, trusted_graph
 from pymc_blocknngp.graph.layout import Ragged
 from pymc_blocknngp.graph.multiscale import BLOCK_SIZE, N_NEIGHBORS, multiscale_blocks
-from pymc_blocknngp.graph.sites import as_scale, as_sites, canonical_order, search_points
+from pymc_blocknngp.graph.sites import as_scale, as_sites, canonical_order, in_units, search_points
 from pymc_blocknngp.graph.spatial import centres, kd_cells, nearest_earlier
 
 
@@ -21,7 +21,7 @@ class _Sorted:
         self.n = len(self.sites)
 
     def scaled(self) -> np.ndarray:
-        return (self.sites[self.order] - self.sites.min(axis=0)) / self.scale
+        return in_units(self.sites[self.order] - self.sites.min(axis=0), self.scale)
 
     def sheared(self) -> np.ndarray:
         return search_points(self.sites[self.order], self.scale, self.sites.min(axis=0))
@@ -48,7 +48,8 @@ def multiscale_graph(
         The most parents of a block. More are slower and closer to the exact Gaussian process.
     scale : array of shape (d,), optional
         A divisor for each column, used only to decide what is near. Give the lengthscales, roughly,
-        where they differ between columns, as for space and time.
+        where they differ between columns, as for space and time. For anisotropy in another direction, give a
+        (d, d) matrix whose rows are the principal axes, each as long as its lengthscale.
     """
     given = _Sorted(sites, scale)
     block_size, n_neighbors = as_count(block_size, "block_size", 1), as_count(n_neighbors, "n_neighbors", 0)

@@ -25,6 +25,7 @@ class Piece(NamedTuple):
     layout: Layout
     fitted: np.ndarray
     new: np.ndarray
+    kept: list[np.ndarray]  # room for what a caller works out once for the new sites
 
 
 class Extension:
@@ -60,7 +61,7 @@ class Extension:
             np.vstack([self.graph.sites[fitted], new_sites[rows]]),
             Ragged(blocks.rows + len(fitted), blocks.sizes),
         )
-        return Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, rows)
+        return Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, rows, [])
 
     def pieces(self, new_sites: np.ndarray, size: int) -> list[Piece]:
         return [self.piece(new_sites, rows) for rows in self.cells(new_sites, size)]
@@ -80,7 +81,7 @@ class Extension:
         parents = np.hstack([fitted, np.where(earlier.padded() >= 0, earlier.padded() + n, -1)])
         sites = np.vstack([self.graph.sites, new_sites[order]])
         layout = Layout.of(sites, Ragged(blocks.rows + n, blocks.sizes), Ragged.unpadded(parents))
-        return Piece(layout, np.arange(n), order)
+        return Piece(layout, np.arange(n), order, [])
 
     def _around(self, points: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
         """Padded parents for a batch of blocks of new points, given their `own` nearest if known."""

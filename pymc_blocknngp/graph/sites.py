@@ -40,11 +40,17 @@ def as_new_sites(new_sites: ArrayLike, fitted: np.ndarray) -> np.ndarray:
 
 
 def as_scale(scale: ArrayLike | None, d: int) -> np.ndarray:
-    """One positive divisor a column."""
+    """One positive divisor a column, or a matrix whose rows are steps that count as one unit."""
     array = np.ones(d) if scale is None else as_floats(scale, "scale")
+    if array.shape == (d, d) and np.isfinite(array).all() and np.linalg.det(array):
+        return array
     if array.shape not in ((), (d,)) or not np.all(np.isfinite(array) & (array > 0)):
         raise ValueError(f"scale must hold one positive number for each of the {d} columns of sites; got {scale!r}")
     return np.broadcast_to(array, d).copy()
+
+
+def in_units(sites: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return sites / scale if scale.ndim == 1 else (sites[:, :, None] * np.linalg.inv(scale)).sum(axis=1)
 
 
 def search_points(sites: np.ndarray, scale: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -54,7 +60,7 @@ def search_points(sites: np.ndarray, scale: np.ndarray, origin: np.ndarray) -> n
     """
     d = sites.shape[1]
     shear = np.eye(d) + 1e-5 * np.sqrt(np.arange(2, d * d + 2) % np.pi).reshape(d, d)
-    centred = (sites - origin) / scale
+    centred = in_units(sites - origin, scale)
     return sum(centred[:, [c]] * shear[c] for c in range(d))  # type: ignore[return-value]
 
 

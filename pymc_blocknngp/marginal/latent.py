@@ -88,11 +88,16 @@ class LatentMarginal:
         z = -(prior.T @ inputs.prior.offset) / (np.bincount(prior.indices, prior.data**2, self.form.size) + 1e-300)
         return z - constraints.T @ (constraints @ z)
 
-    def evaluate(self, inputs: Inputs, start: LatentState | None = None, tolerance: float = 1e-3) -> LatentState | None:
-        """Find the mode, to `tolerance` posterior sds, from an earlier state's if one is given."""
+    def _factored(self, inputs: Inputs) -> tuple[list[Factored], float]:
+        """The processes, and the logarithm of the prior's normalising constant."""
         residuals = [None] * len(self.form.latent) + [*inputs.residuals]
         processes = [term.factored(c, r) for term, c, r in zip(self.terms, inputs.covariances, residuals, strict=True)]
-        if not np.isfinite(log_root := sum(each.log_root for each in processes) + inputs.log_constant):
+        return processes, sum(each.log_root for each in processes) + inputs.log_constant
+
+    def evaluate(self, inputs: Inputs, start: LatentState | None = None, tolerance: float = 1e-3) -> LatentState | None:
+        """Find the mode, to `tolerance` posterior sds, from an earlier state's if one is given."""
+        processes, log_root = self._factored(inputs)
+        if not np.isfinite(log_root):
             return None
         objective = self._objective(inputs, processes, lambda eta: self.likelihood.derivatives(eta, inputs.psi))
         if self.exact:
@@ -126,10 +131,10 @@ class LatentMarginal:
 
     def gradient(self, state: LatentState) -> Inputs:
         """u = −½H⁻¹Aᵀ(v ∘ dW/dη) carries the effect that moving the mode has on log|H|."""
-        form, inputs, (z, _, _, eta, (_, slope, curvature, skew)) = self.form, state.inputs, state.point
+        form, inputs, (z, _, _, _, (_, slope, curvature, skew)) = self.form, state.inputs, state.point
         design, prior = form.predictor.matrix(inputs.predictor), form.prior.matrix(inputs.prior)
         (spread, traced), v = self._inverse(state, True)
-        u = np.zeros(len(z)) if self.exact else self.backend.solve(state.factor, design.T @ (-0.5 * v * skew))
+        u = self.backend.solve(state.factor, design.T @ (-0.5 * v * skew)) if skew.any() else np.zeros(len(z))
         shift, white = design @ u, inputs.prior.offset + prior @ z
         by_eta, by_white = slope - 0.5 * v * skew - curvature * shift, -white - prior @ u
         found = [
@@ -142,8 +147,11 @@ class LatentMarginal:
             residuals=tuple(each for _, each in found if each is not None),
             prior=form.prior.gradient(by_white, (by_white, z), (-white, u), rest=-spread[design.nnz :]),
             log_constant=np.ones(()),
-            psi=self.likelihood.pullback(eta, inputs.psi, v, shift),
+            psi=self._by_psi(state, v, shift),
         )
+
+    def _by_psi(self, state: LatentState, v: np.ndarray, shift: np.ndarray) -> tuple[Any, ...]:
+        return self.likelihood.pullback(state.point.eta, state.inputs.psi, v, shift)
 
     def corrected(self, state: LatentState) -> LatentState:
         """The state moved from the mode to the mean, which differ under a skewed likelihood.

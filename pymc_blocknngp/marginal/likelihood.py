@@ -95,6 +95,16 @@ class ModelPart:
         wanted = [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
         return self._function([v, shift], pt.grad(total, wanted, disconnected_inputs="ignore"))
 
+    @functools.cached_property
+    def _weighted(self) -> Any:
+        weights, wanted = pt.dvector(), [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
+        return self._function([weights], pt.grad((weights * self.terms).sum(), wanted, disconnected_inputs="ignore"))
+
+    def weighted_pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], weights: np.ndarray) -> list[Any]:
+        """The gradient for ψ of a weighted sum of ℓ."""
+        gradients = iter(self._weighted(eta, *psi, weights))
+        return [next(gradients) if moves else None for moves in self.moving]
+
     def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
         return self._value(eta, *psi)[0]
 

@@ -18,6 +18,7 @@ from pymc_blocknngp.numerics.covariance import (
     return_given,
 )
 from pymc_blocknngp.numerics.dense import cholesky, entry, tile_count, upper, workspace
+from pymc_blocknngp.numerics.scaling import BY_BLOCK, BY_SITE, pull_back_scales, scale_all, scale_by_site, scaling_of
 
 Problem = tuple[Matrix, Index, Table, Table, Vector, Vector]
 Scratch = tuple[OutVector, OutVector, OutVector, OutVector, OutVector]  # R, C's diagonal, and `covariance_workspace`
@@ -59,13 +60,20 @@ def survey(table: Table) -> tuple[int, int, int]:
     return tile_count(largest), most_own, max(1, min(work // _WORK_A_THREAD, len(table) - 1))
 
 
+@register_jitable
+def first_scale(problem: Problem) -> int:
+    """Where the parameters' scales start, if they have any."""
+    table, program = problem[2], problem[3]
+    return len(program) * record_size(problem[0].shape[1]) if len(program) else table[-1, MATRIX]
+
+
 @kernel
 def in_domain(problem: Problem) -> bool:
     """Whether the parameters are finite and the nugget is a variance. Wrong lengths raise."""
     sites, _, table, program, parameters, nugget = problem
     if len(nugget) != 1 and len(nugget) != len(sites):
         raise ValueError("nugget must be a scalar or have one value for each site of the graph")
-    if len(parameters) != (len(program) * record_size(sites.shape[1]) if len(program) else table[-1, MATRIX]):
+    if len(parameters) != first_scale(problem) + (0, len(sites), len(table) - 1)[scaling_of(program)]:
         raise ValueError("the parameters of cov_func have changed shape since BlockNNGP was created")
     valid = True
     for value in parameters:
@@ -93,14 +101,19 @@ def factor_block(problem: Problem, k: int, scratch: Scratch, parents_only: bool)
     rows = members[table[k, START] : table[k + 1, START]]
     size, t = len(rows), tile_count(len(rows))
     factored = table[k, PARENTS] if parents_only else size
-    jitter = 0.0
+    jitter, scaling, scales = 0.0, scaling_of(program), parameters[first_scale(problem) :]
+    factor = scales[k] if scaling == BY_BLOCK else 1.0
     for _ in range(4):
         if len(program):
             fill(sites, rows, program, parameters, tables, points, kept, matrix)
         else:
             copy_given(parameters[table[k, MATRIX] :], table[k, STRIDE], size, matrix)
+        if scaling == BY_SITE:
+            scale_by_site(scales, rows, matrix)
+        elif scaling == BY_BLOCK:
+            scale_all(t, factor, matrix)
         for i in range(size):
-            diagonal[i] = matrix[upper(i, i)] + nugget[rows[i] if len(nugget) > 1 else 0]
+            diagonal[i] = matrix[upper(i, i)] + factor * nugget[rows[i] if len(nugget) > 1 else 0]
             matrix[upper(i, i)] = diagonal[i] * (1 + jitter) if i < factored else 1e100
         for column in range(size, 8 * t):
             for row in range(column):
@@ -122,14 +135,21 @@ def pull_back_block(
     problem: Problem, k: int, scratch: Scratch, jitter: float, gradient: OutVector, by_parameters: OutVector,
     by_member: OutVector,
 ) -> None:  # fmt: skip
-    """Carry a gradient for block k's covariance on to the parameters and to each member's nugget."""
-    sites, _, table, program, parameters, nugget = problem
+    """Carry a gradient for block k's covariance on to the parameters and to each member's nugget and scale."""
+    sites, members, table, program, parameters, nugget = problem
     start, size = table[k, START], table[k + 1, START] - table[k, START]
+    rows, scales = members[start : start + size], parameters[first_scale(problem) :]
+    if scaling_of(program) == BY_BLOCK:
+        scale_all(tile_count(size), scales[k], gradient)
     for i in range(size):
         gradient[upper(i, i)] *= 1 + jitter
         by_member[start + i if len(nugget) > 1 else k] += gradient[upper(i, i)]
     if len(program):
-        points, kept = scratch[2], scratch[3]
+        matrix, _, points, kept, tables = scratch
+        if scaling_of(program) == BY_SITE:
+            fill(sites, rows, program, parameters, tables, points, kept[:0], matrix)  # R is no longer needed
+            pull_back_scales(scales, rows, matrix, gradient, by_member[len(by_member) - len(members) + start :])
+            scale_by_site(scales, rows, gradient)
         contract(tile_count(size), sites.shape[1], program, parameters, points, kept, gradient, by_parameters)
     else:
         return_given(gradient, table[k, STRIDE], size, by_parameters[table[k, MATRIX] :])
@@ -137,25 +157,28 @@ def pull_back_block(
 
 @kernel
 def new_gradients(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Zeros for `pull_back_block`: a row a task (given matrices never overlap), and a value a member.
+    """Zeros for `pull_back_block`: a row a task (given matrices never overlap), and a value a member, or two.
 
     One nugget for all sites needs only a value a block. At a million sites fresh pages cost more than the sums.
     """
-    _, members, table, program, parameters, nugget = problem
-    by_member = np.zeros(len(members) if len(nugget) > 1 else len(table) - 1)
-    return np.zeros((task_count(table) if len(program) else 1, len(parameters))), by_member
+    _, members, table, program, _, nugget = problem
+    count = (len(members) if len(nugget) > 1 else len(table) - 1) + len(members) * (scaling_of(program) == BY_SITE)
+    return np.zeros((task_count(table) if len(program) else 1, first_scale(problem))), np.zeros(count)
 
 
 @kernel
 def sum_gradients(problem: Problem, by_task: Matrix, by_member: Vector) -> tuple[np.ndarray, np.ndarray]:
     """The gradients for the parameters and the nugget, summed in a fixed order."""
     members, nugget = problem[1], problem[5]
-    by_parameters, by_nugget = np.zeros(by_task.shape[1]), np.zeros(len(nugget))
+    by_parameters, by_nugget = np.zeros(len(problem[4])), np.zeros(len(nugget))
+    count = len(members) if len(nugget) > 1 else len(problem[2]) - 1
     for task in range(len(by_task)):
-        for i in range(len(by_parameters)):
+        for i in range(by_task.shape[1]):
             by_parameters[i] += by_task[task, i]
-    for i in range(len(by_member)):
+    for i in range(count):
         by_nugget[members[i] if len(nugget) > 1 else 0] += by_member[i]
+    for i in range(len(by_member) - count):
+        by_parameters[by_task.shape[1] + members[i]] += by_member[count + i]
     return by_parameters, by_nugget
 
 

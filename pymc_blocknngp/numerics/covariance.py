@@ -4,7 +4,7 @@ A covariance is a `program` with a flat vector of `parameters`:
 
     C(x, x') = Σ_terms Π_factors variance · ρ(|A (x − x')|²).
 
-Row f of the program is (term, kind, rotated, time) for factor f, and the factor's parameters are the record
+Row f of the program is (term, kind, rotated, time, scaling) for factor f, whose parameters are the record
 (variance, ν, a, α, β, τ, A row by row). A is diagonal unless `rotated`. If `time` is a column, the factor is
 Gneiting's ψ^−τ ρ(r² / ψ^β), with ψ = 1 + |a Δt|^2α. With an empty program the parameters are the blocks'
 matrices themselves, computed elsewhere: the general path.

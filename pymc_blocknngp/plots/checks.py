@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from pymc_blocknngp.graph.spatial import nearest, tree_of
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, scatter_sites
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.results.result import Fit, residual_context
@@ -65,11 +66,27 @@ def _against_predictor(ax: Axes, predictor: np.ndarray, residuals: np.ndarray) -
     ax.set(title="Against the predictor, with mean ± sd", xlabel="leave-one-out predictor", ylabel="residual")
 
 
+def _by_place(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
+    """Coverage in fifths of the rows, ranked by the size of their neighbours' residuals.
+
+    The very nearest are passed over, as a row's own value is in their residuals too.
+    """
+    if len(residuals) < 200:
+        return
+    some = np.random.default_rng(0).permutation(len(residuals))[:_DOTS]
+    around = nearest(tree_of(sites), sites[some], 40)[:, 10:]
+    roughness = np.where(around == some[:, None], 1, residuals[around] ** 2).mean(axis=1)
+    held = [100 * np.mean(np.abs(residuals[some[e]]) < 1.96) for e in np.array_split(np.argsort(roughness), 5)]
+    ax.set_title(f"Map: 95% intervals hold {held[0]:.0f}% in the calmest\nfifth, and {held[-1]:.0f}% in the roughest")
+
+
 def plot_residuals(fit: Fit, *, random_seed: Any = 0, ax: Any = None) -> np.ndarray:
     """Draw `Fit.residuals` four ways: a QQ plot, against the predictor, on a map, and as a variogram.
 
     If the model is right, the points follow the band, have mean 0 and sd 1 along the predictor and over the map, and
     have a semivariance near 1, or a little above it at the shortest distances. Below 1, a field is missing.
+    From 200 rows, the map's title compares the coverage in calm and in rough places. If those differ by several
+    points, try ``cov="flexible"``.
 
     Parameters
     ----------
@@ -95,6 +112,7 @@ def plot_residuals(fit: Fit, *, random_seed: Any = 0, ax: Any = None) -> np.ndar
     dots = scatter_sites(third, context.places.to_numpy(), residuals, cmap="RdBu_r", vmin=-3, vmax=3)
     third.figure.colorbar(dots, ax=third, label="residual")
     third.set(title="Map", **dict(zip(("xlabel", "ylabel"), context.places.columns, strict=False)))
+    _by_place(third, context.sites, residuals)
     pairs = BinnedPairs(context.sites)
     fourth.plot(pairs.distances, pairs.mean(0.5 * (residuals[pairs.first] - residuals[pairs.second]) ** 2), "ko")
     fourth.axhline(1, color="0.6", linewidth=0.8)

@@ -14,6 +14,7 @@ from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
 _STYLES: dict[str, dict[str, Any]] = {
     "mean": {"cmap": "viridis"},
     "sd": {"cmap": "magma"},
+    "local_sd": {"cmap": "magma"},
     "exceedance": {"cmap": "cividis", "vmin": 0, "vmax": 1},
 }
 _MOST_PANELS = 48
@@ -104,7 +105,7 @@ def plot_map(
     sites : array or table of shape (m, 2)
         A table's column names label the axes. A third column of times gives a panel for each.
     prediction : what `predict` or `Fit.predict` returned
-    column : {"mean", "sd", "lower", "upper", "exceedance"}
+    column : {"mean", "sd", "lower", "upper", "exceedance", "local_sd"}
     ax : Matplotlib axes, optional
     **style
         For Matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
@@ -115,6 +116,7 @@ def plot_map(
             raise TypeError("plot_map needs sites and a prediction, or a prediction on a raster")
     if isinstance(prediction, xr.DataArray):
         prediction = prediction.to_dataset(name=(column := str(prediction.name or column)))
+    column = "local_sd" if column == "mean" and list(prediction) == ["local_sd"] else column
     if column not in prediction:
         raise ValueError(f"the prediction has no '{column}'; it has {list(prediction)}, and threshold= adds exceedance")
     if _on_grid(prediction[column]):

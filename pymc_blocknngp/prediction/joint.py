@@ -3,6 +3,7 @@
 By Matheron's rule a posterior draw is u + K(v − u): u is a prior draw at the fitted and new sites together, v the
 fitted values, and K the kriging of `predict`. So the draws have `predict`'s mean, and the covariance of its actual
 errors. u comes from one coarse-to-fine graph of all the sites, which keeps the long-range correlation of a fine grid.
+A local sd multiplies the error u − Ku.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from pymc_blocknngp.graph.extension import Extension
 from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.numerics.cliques import colour_columns
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.prediction.pieces import check_factored, krige_piece, piece_size
+from pymc_blocknngp.prediction.pieces import check_factored, krige_piece, local_variance, piece_size
 from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
 
 
@@ -41,17 +42,22 @@ class _Simulator:
         self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Shape (rows, draws), from zero-mean `values` of shape (draws, fitted sites)."""
-        covariance, prior = self.field.covariance, rng.standard_normal((self.size, len(values)))
+        covariance, prior = self.field.covariance.without_local(), rng.standard_normal((self.size, len(values)))
         for layout, rows in self.runs:
             check_factored(factors := block_factors(covariance.problem(layout, parameters, np.zeros(1))))
             colour_columns(rows[layout.members], layout.table, factors, prior)
-        left = values[:, self.used].T - prior[self.at_used]
+        left = prior[self.at_used]
         if nugget.any():
-            left -= np.sqrt(nugget[self.used] if len(nugget) > 1 else nugget)[:, None] * rng.standard_normal(left.shape)
+            left += np.sqrt(nugget[self.used] if len(nugget) > 1 else nugget)[:, None] * rng.standard_normal(left.shape)
         result = prior[self.at_new]
         for piece in self.pieces:
-            own = left[np.searchsorted(self.used, piece.fitted)]
-            result[piece.new] += krige_piece(piece, covariance, parameters, nugget, own)[0]
+            given, own = values[:, piece.fitted].T, left[np.searchsorted(self.used, piece.fitted)]
+            if self.field.covariance.local is None:
+                result[piece.new] += krige_piece(piece, covariance, parameters, nugget, given - own)[0]
+                continue
+            mean, kriged = np.hsplit(krige_piece(piece, covariance, parameters, nugget, np.hstack([given, own]))[0], 2)
+            sds = np.sqrt(local_variance(piece, self.field.covariance))
+            result[piece.new] = mean + sds[:, None] * (result[piece.new] - kriged)
         return result[self.rows]
 
 

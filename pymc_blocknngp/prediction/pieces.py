@@ -27,13 +27,23 @@ def check_factored(values: np.ndarray) -> None:
         raise ValueError("a draw's covariance is not positive definite: is this trace from this model?")
 
 
+def local_variance(piece: Piece, covariance: BlockCovariance) -> np.ndarray:
+    """At the piece's new sites. It is the same for every draw, so the piece keeps it."""
+    if covariance.local is None:
+        return np.ones(1)
+    if not piece.kept:
+        piece.kept.append(covariance.local(piece.layout.sites[len(piece.fitted) :]))
+    return piece.kept[0]
+
+
 def krige_piece(
     piece: Piece, covariance: BlockCovariance, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means (new, q) and variances (new,), from zero-mean `values` (fitted, q) at the piece's fitted sites."""
-    means, variances = krige(piece_problem(piece, covariance, parameters, nugget), np.ascontiguousarray(values))
+    problem = piece_problem(piece, covariance.without_local(), parameters, nugget)
+    means, variances = krige(problem, np.ascontiguousarray(values))
     check_factored(variances)
-    return means, variances
+    return means, variances * local_variance(piece, covariance)
 
 
 def pair_covariances(
@@ -47,6 +57,6 @@ def pair_covariances(
     ones = np.ones_like(rows)
     layout = Layout.of(np.vstack([first, second, second, first]), Ragged(rows + len(rows), ones), Ragged(rows, ones))
     means, variances = krige_piece(
-        Piece(layout, rows, rows), covariance, parameters, np.array([vast]), vast * ones[:, None]
+        Piece(layout, rows, rows, []), covariance.without_local(), parameters, np.array([vast]), vast * ones[:, None]
     )
     return means[: len(first), 0], variances[len(first) :], variances[: len(first)]

@@ -62,6 +62,8 @@ def predict(
     weights, constant = read_request(draws, field, count, pred_noise)
     summands = [Summand(each, as_new_sites(new_sites, each.graph.sites), scale) for each, scale in weights]
     noise = noise_variance(model, weights) if pred_noise else 0.0
+    if pred_noise and (local := summands[0].field.covariance.local):
+        noise = noise * local(summands[0].sites)
     target = Target(count, per_site(mu, "mu", count, "new site") + constant, summands, noise)
     with progress("Kriging", draws.count, progressbar) as advance:
         mixture = predictive_mixture(draws, target, rule, workers_of(client), advance)

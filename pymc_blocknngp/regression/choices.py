@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import linalg
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.datasets.dataset import Dataset, group_variable
@@ -14,7 +15,7 @@ from pymc_blocknngp.regression.defaults import extent
 from pymc_blocknngp.regression.field import Field, least_gap, sites_of
 from pymc_blocknngp.regression.specification import PRESENCE, Specification, parts_of
 
-Scales = Mapping[str, np.ndarray]  # by a field's variable: what its graph divides each column by
+Scales = Mapping[str, np.ndarray]  # by a field's variable: what its graph divides each column by, or its axes
 
 
 def check_fields(data: Dataset, fields: Mapping[str, Field]) -> None:
@@ -45,14 +46,18 @@ def is_latent(data: Dataset, fields: Mapping[str, Field], method: str) -> bool:
     return sum(map(len, data.predictors["mean"].levels.values())) > budgets.RESPONSE_LEVELS
 
 
-def _copies(sites: np.ndarray, options: dict[str, int]) -> BlockGraph:
+def _copies(sites: np.ndarray, options: dict[str, int], axes: np.ndarray | None) -> BlockGraph:
     """A graph for each time, with no edge between them. Its scale puts all other times beyond the furthest site."""
     order, blocks, parents = np.argsort(sites[:, -1], kind="stable"), [], []
+    shape = None
+    if axes is not None and axes.ndim == 2:
+        shape = axes[:-1, :-1] / abs(np.linalg.det(axes[:-1, :-1])) ** (1 / (len(axes) - 1))
     for rows in np.split(order, np.flatnonzero(np.diff(sites[order, -1])) + 1):
-        own, given = layout_of(multiscale_graph(sites[rows, :-1], **options)).blocks_and_parents()
+        own, given = layout_of(multiscale_graph(sites[rows, :-1], scale=shape, **options)).blocks_and_parents()
         blocks.append(own._replace(rows=rows[own.rows]))
         parents.append(given._replace(rows=rows[given.rows]))
     scale = np.append(np.full(sites.shape[1] - 1, extent(sites[:, :-1])), least_gap(sites[:, -1]) / 100)
+    scale = scale if shape is None else linalg.block_diag(scale[0] * shape, scale[-1])
     return trusted_graph(sites.copy(), Ragged.joined(blocks), Ragged.joined(parents), scale)
 
 
@@ -69,7 +74,7 @@ def with_graphs(data: Dataset, specification: Specification, scales: Scales) -> 
             if field.graph is not None:
                 graph = field.graph
             elif field.dynamics == "iid":
-                graph = _copies(sites[name], options)
+                graph = _copies(sites[name], options, scales.get(part.field(name)))
             else:
                 graph = multiscale_graph(sites[name], scale=scales.get(part.field(name)), **options)
             graphs[part.field(name)] = graph

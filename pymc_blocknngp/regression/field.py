@@ -20,6 +20,7 @@ COVARIANCES = {
     "matern52": pm.gp.cov.Matern52,
     "matern": Matern,
     "spherical": Spherical,
+    "flexible": pm.gp.cov.Matern12,  # its long scale
 }
 
 
@@ -28,7 +29,7 @@ class Field:
     """A random field in the predictor of `fit`, for its ``fields=``.
 
     A field named ``a`` has the parameters ``a_variance`` and ``a_lengthscale``; and, as it needs them, ``a_nu``,
-    ``a_time_lengthscale``, ``a_rho`` and ``a_anisotropy``.
+    ``a_short_variance``, ``a_short_ratio``, ``a_time_lengthscale``, ``a_rho`` and ``a_anisotropy``.
 
     Parameters
     ----------
@@ -114,27 +115,34 @@ def _metric(anisotropy: Tensor, generators: np.ndarray, d: int) -> Tensor:
     return np.eye(d) + (pt.cosh(size / 2) - 1) * (generators[0] @ generators[0]) - pt.sinh(size / 2) / size * matrix
 
 
+def metric_of(anisotropy: Any, sites: np.ndarray, field: Field, lonlat: bool) -> Tensor:
+    d = sites.shape[1]
+    return _metric(pt.as_tensor_variable(anisotropy), stretches(sites[:, : d - (field.time is not None)], lonlat), d)
+
+
+def _correlation(kind: Any, field: Field, own: dict[str, Tensor], sites: np.ndarray, ratio: Any = 1.0) -> Any:
+    """The `ratio` multiplies the lengthscales in space and in continuous time."""
+    d, ls, options = sites.shape[1], ratio * own["lengthscale"], {"nu": own["nu"]} if "nu" in own else {}
+    if field.time is None:
+        return kind(d, ls=ls, **options)
+    if field.dynamics == "ar1":
+        in_time = pm.gp.cov.Matern12(d, ls_inv=-pt.log(own["rho"]), active_dims=[d - 1])
+        return kind(d, ls=ls, active_dims=range(d - 1), **options) * in_time
+    # Copies are so many lengthscales apart that their covariance is exactly zero.
+    span = 1e-6 * least_gap(sites[:, -1]) if field.dynamics == "iid" else ratio * own["time_lengthscale"]
+    if kind is Spherical:  # it is valid in three dimensions at most, so time gets a factor of its own
+        return kind(d, ls=ls, active_dims=range(d - 1)) * kind(d, ls=span, active_dims=[d - 1])
+    return kind(d, ls=pt.stack([ls] * (d - 1) + [pt.as_tensor_variable(span).astype("float64")]), **options)
+
+
 def covariance_of(field: Field, own: dict[str, Tensor], sites: np.ndarray, lonlat: bool) -> Any:
     """From the field's `own` parameters, by their short names, for a graph on these sites."""
-    d = sites.shape[1]
     if not isinstance(field.cov, str):
-        return _own_covariance(field.cov, d)
-    kind, ls, space = COVARIANCES[field.cov], own["lengthscale"], d - (field.time is not None)
-    options = {"nu": own["nu"]} if "nu" in own else {}
-    if field.time is None:
-        shape = kind(d, ls=ls, **options)
-    elif field.dynamics == "ar1":
-        in_time = pm.gp.cov.Matern12(d, ls_inv=-pt.log(own["rho"]), active_dims=[space])
-        shape = kind(d, ls=ls, active_dims=range(space), **options) * in_time
-    else:  # copies are so many lengthscales apart that their covariance is exactly zero
-        span = 1e-6 * least_gap(sites[:, -1]) if field.dynamics == "iid" else own["time_lengthscale"]
-        if kind is Spherical:  # it is valid in three dimensions at most, so time gets a factor of its own
-            shape = kind(d, ls=ls, active_dims=range(space)) * kind(d, ls=span, active_dims=[space])
-        else:
-            shape = kind(d, ls=pt.stack([ls] * space + [pt.as_tensor_variable(span).astype("float64")]), **options)
-    if field.anisotropic:
-        shape = Stretched(shape, _metric(own["anisotropy"], stretches(sites[:, :space], lonlat), d))
-    return own["variance"] * shape
+        return _own_covariance(field.cov, sites.shape[1])
+    found = own["variance"] * _correlation(COVARIANCES[field.cov], field, own, sites)
+    if field.cov == "flexible":
+        found += own["short_variance"] * _correlation(pm.gp.cov.Matern32, field, own, sites, own["short_ratio"])
+    return Stretched(found, metric_of(own["anisotropy"], sites, field, lonlat)) if field.anisotropic else found
 
 
 def _own_covariance(cov: Any, d: int) -> Any:

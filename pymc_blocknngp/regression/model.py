@@ -12,6 +12,7 @@ from pymc.logprob.transforms import Transform
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.bridge.compat import double_precision
 from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.covariance.local import LocallyScaled
 from pymc_blocknngp.datasets.dataset import Dataset, group_variable
 from pymc_blocknngp.datasets.rows import Rows, Terms
 from pymc_blocknngp.distribution.blocknngp import BlockNNGP
@@ -23,7 +24,16 @@ from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Part, Specification, parts_of
 from pymc_blocknngp.structure.predictor import Predictor
 
-_FIELD_PARAMETERS = ("variance", "lengthscale", "time_lengthscale", "rho", "nu", "anisotropy")
+_FIELD_PARAMETERS = (
+    "variance",
+    "lengthscale",
+    "short_variance",
+    "short_ratio",
+    "time_lengthscale",
+    "rho",
+    "nu",
+    "anisotropy",
+)
 
 
 class _LogRate(Transform):
@@ -70,14 +80,18 @@ def mean_of(model: Any, part: Part, rows: Rows) -> Tensor:
     return sum((effect_of(model, part, label, terms) for label in (*terms.smooths, *terms.groups)), mean)
 
 
-def own_parameters(model: Any, data: Dataset, rows: Rows) -> dict[str, Tensor]:
-    """The family's, at these rows. The Gaussian nugget includes the rows' known noise."""
+def own_parameters(model: Any, data: Dataset, rows: Rows, local: Any = 1.0) -> dict[str, Tensor]:
+    """The family's, at these rows. The Gaussian nugget is times the `local` variance, plus the rows' known noise."""
     family = data.family
     own = {name: model[name] for name in family.parameters if name in model.named_vars}
     if (terms := rows.predictors.get("dispersion")) is not None and (name := family.dispersion):
         value = pt.exp(terms.offset + terms.x @ model[f"{name}_beta"])
         own[name] = family.rescaled(value, own, data.y.mean()) if family.rescaled else value
-    return own | ({"nugget": own["nugget"] + rows.noise_variance} if "nugget" in own else {})
+    return own | (
+        {"nugget": (own["nugget"] * local if np.ndim(local) else own["nugget"]) + rows.noise_variance}
+        if "nugget" in own
+        else {}
+    )
 
 
 def _labels(data: Dataset, kept: np.ndarray) -> dict[str, pd.Categorical]:
@@ -136,12 +150,15 @@ def _add_parameters(model: Any, data: Dataset, specification: Specification, par
 
 def _add_likelihood(model: Any, data: Dataset, specification: Specification, part: Part) -> None:
     rows, y = data.rows.take(kept := part.rows(data)), data.y[kept]
+    if (local := specification.local) and np.ndim(rows.noise_variance):  # the graph will multiply it, as it should not
+        rows = rows._replace(noise_variance=rows.noise_variance / local.fitted)
     eta, own = mean_of(model, part, rows), own_parameters(model, data, rows) if part == MEAN else {}
     for name, field in specification.fields.items():
         graph, names = specification.graphs[part.field(name)], {e: part.parameter(name, e) for e in _FIELD_PARAMETERS}
         parameters = {key: model[each] for key, each in names.items() if each in specification.priors}
         cov_func = covariance_of(field, parameters, sites_of(field, data.rows), data.roles.lonlat)
         if not specification.latent:
+            cov_func = LocallyScaled(cov_func, local) if local else cov_func
             BlockNNGP("y", eta, cov_func=cov_func, graph=graph, nugget=own["nugget"], observed=y)
             return
         w = BlockNNGP(part.field(name), cov_func=cov_func, graph=graph, noncentered=specification.method == "nuts")

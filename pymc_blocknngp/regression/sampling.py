@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -45,8 +46,8 @@ def joined(traces: list[Trace]) -> Trace:
     total = {name: sum(each[name] for each in attrs) for name in ("log_marginal_likelihood", "density_evaluations")}
     for name in ("integration_error", "backend_error"):
         total |= {name: max(each.get(name, 0) for each in attrs)} if any(name in each for each in attrs) else {}
-    if len(used := dict.fromkeys(each["backend"] for each in attrs)) > 1:
-        total["backend"] = ", ".join(used)
+    for name in ("backend", "approximation"):
+        total[name] = ", ".join(dict.fromkeys(each[name] for each in attrs))
     return new_trace(
         groups | {name: groups[name].assign_attrs(attrs[0] | total) for name in ("posterior", "sample_stats")}
     )
@@ -54,7 +55,7 @@ def joined(traces: list[Trace]) -> Trace:
 
 def sample(
     data: Dataset, specification: Specification, model: Any, place: Placer, draws: int, random_seed: Any,
-    progressbar: bool,
+    progressbar: bool, start: dict[str, np.ndarray],
 ) -> Trace:  # fmt: skip
     """INLA takes a hurdle's parts one by one: they share nothing, and two small integrals are easier than one."""
     names, rng, method = _traced(model, draws), as_generator(random_seed), specification.method
@@ -62,16 +63,15 @@ def sample(
         traces, parts = [], parts_of(data)
         for own in [build_model(data, specification, [part]) for part in parts] if len(parts) > 1 else [model]:
             wanted = traced_variables(own, names and [name for name in names if name in own.named_vars], CHAINS * draws)
-            traces.append(
-                inla_trace(*place(read_model(own), data, specification.backend), draws, wanted, rng, progressbar)
-            )
+            placed = place(read_model(own), data, specification.backend)
+            traces.append(inla_trace(*placed, draws, wanted, rng, progressbar, specification.approximation, start))
         return joined(traces)
     options = {"model": model, "var_names": names, "random_seed": rng, "progressbar": progressbar}
-    if method != "nuts":
-        return (
-            sample_full(draws, **options)
-            if method == "full"
-            else sample_collapsed(draws, backend=specification.backend, **options)
+    if method == "full":
+        return sample_full(draws, **options)
+    if method == "collapsed":
+        return sample_collapsed(
+            draws, backend=specification.backend, approximation=specification.approximation, **options
         )
     traced_variables(model, names, 2 * (draws + 1000))
     with warnings.catch_warnings():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_blocknngp.covariance.local import LocalVariance
 from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.regression.field import Field
@@ -19,6 +20,8 @@ class Specification(NamedTuple):
     latent: bool
     graphs: dict[str, BlockGraph]
     backend: str = "auto"
+    approximation: str = "auto"
+    local: LocalVariance | None = None  # of a flexible field in the response form
 
 
 class Part(NamedTuple):

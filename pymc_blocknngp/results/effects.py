@@ -18,6 +18,7 @@ from pymc_blocknngp.results.summary import summarise
 def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.DataFrame:
     """The fields and random effects are zero, and the other covariates typical."""
     (values, rows), draws = fitted.data.varied(column), Draws.of(fitted.idata, fitted.model)
+    fitted = fitted._replace(specification=fitted.specification._replace(local=None))  # at no place in particular
     parts, numbers = parts_of(fitted.data), range(draws.count)
     if scale == "link":  # that of a hurdle's positive part, unless only its presence uses the column
         parts = [next((each for each in parts if column in fitted.data.predictors[each.name].columns), MEAN)]

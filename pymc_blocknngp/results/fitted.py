@@ -64,15 +64,19 @@ class Fitted(NamedTuple):
         noise = sum((each**2 for each in self.new_levels(part, rows).values()), as_real(0.0))
         return Target(len(rows.sites), mean_of(self.model, part, rows), list(self.summands(part, rows).values()), noise)
 
+    def local_variance(self, rows: Rows) -> Any:
+        local, fields = self.specification.local, self.specification.fields.values()
+        return local(sites_of(next(iter(fields)), rows)) if local else 1.0
+
     def own(self, draws: Draws, rows: Rows) -> Callable[[Any], dict[str, np.ndarray]]:
         """A function from draws' numbers to the family's parameters, each with shape (1 or rows, draws)."""
-        own = own_parameters(self.model, self.data, rows)
+        own = own_parameters(self.model, self.data, rows, self.local_variance(rows))
         evaluate = draws.evaluator([as_real(each).ravel() for each in own.values()])
         return lambda numbers: {name: each.T for name, each in zip(own, evaluate(numbers), strict=True)}
 
     def around(self, links: list[Mixture], draws: Draws, rows: Rows) -> Predictive:
         """New observations, given each part's predictor. Parameters that differ by row get fewer draws."""
-        is_wide = "dispersion" in rows.predictors or np.ndim(rows.noise_variance)
+        is_wide = "dispersion" in rows.predictors or np.ndim(rows.noise_variance) or self.specification.local
         draws = draws.thinned(max(8, min(64, budgets.FIT_VALUES // len(rows.sites)))) if is_wide else draws
         own, trials = self.own(draws, rows)(range(draws.count)), np.broadcast_to(rows.trials, len(rows.sites))
         return Predictive(self.data.family, links[0], links[1] if len(links) > 1 else None, own, trials)
@@ -85,6 +89,7 @@ class Fitted(NamedTuple):
         if self.data.roles.family != "gaussian":
             return self.around(self.links(draws, rows, parts_of(self.data), workers, advance), draws, rows)
         target = self.target(parts_of(self.data)[0], rows)
-        target = target._replace(noise=target.noise + own_parameters(self.model, self.data, rows)["nugget"])
+        nugget = own_parameters(self.model, self.data, rows, self.local_variance(rows))["nugget"]
+        target = target._replace(noise=target.noise + nugget)
         link = predictive_mixture(draws, target, "nearest", workers, advance)
         return Predictive(self.data.family, link, None, {"nugget": np.zeros((1, 1))}, np.ones(target.size))

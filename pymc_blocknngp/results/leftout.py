@@ -7,13 +7,11 @@ from scipy import special
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.diagnostics.pointwise import left_out_terms
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import fields_of, find_field
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
-from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.numerics.cliques import precision_diagonal, precision_times
-from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture
 from pymc_blocknngp.regression.model import build_model
@@ -27,16 +25,13 @@ _FAR = 1.2  # the ratio of the expected total to the observed one, either way, f
 
 
 def _response(fitted: Fitted, advance: Advance) -> Predictive:
-    """Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii."""
     field, y = find_field(fitted.model, None), fitted.data.y
-    draws, layout = fitted.draws().thinned(budgets.RESIDUAL_DRAWS), layout_of(field.graph)
+    draws = fitted.draws().thinned(budgets.RESIDUAL_DRAWS)
     evaluate = draws.evaluator([field.parameters, field.nugget, field.variable - field.mu])
     means, variances = np.empty((2, len(y), draws.count))
     for draw in range(draws.count):
-        parameters, nugget, residual = (each[0] for each in evaluate([draw]))
-        factors = block_factors(field.covariance.problem(layout, parameters, nugget))
-        variances[:, draw] = 1 / precision_diagonal(*layout[1:], factors, len(y))
-        means[:, draw] = y - precision_times(*layout[1:], factors, residual)[1] * variances[:, draw]
+        diagonal, weighted = left_out_terms(field, *(each[0] for each in evaluate([draw])))
+        means[:, draw], variances[:, draw] = y - weighted / diagonal, 1 / diagonal
         advance(1)
     link = Mixture(np.full(draws.count, 1 / draws.count), means, variances)
     return Predictive(fitted.data.family, link, None, {"nugget": np.zeros((1, 1))}, np.ones(len(y)))

@@ -339,6 +339,27 @@ class Fit:
         coordinates = {"component": list(found), "row": _coordinate(new.labels)}
         return xr.Dataset({name: (("component", "row"), each) for name, each in values.items()}, coordinates)
 
+    def local_sd(self, new_data: Any) -> Any:
+        """Give the factor by which ``cov="flexible"`` widens or narrows its intervals at each row.
+
+        It is 1 for other covariances and families, far from the data, and where the data show no sign of one.
+
+        Parameters
+        ----------
+        new_data : table or raster
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame or Dataset
+            As from `predict`, with the one column ``local_sd``, which `plot_map` can draw.
+        """
+        if is_raster(new_data):
+            return (raster := self._raster(new_data)).filled(self.local_sd(raster.table))
+        new = self._new_rows(in_memory(new_data), "link")
+        values = new.rows and np.sqrt(np.reshape(self._fitted.local_variance(new.rows), (-1, 1)))
+        return Request(["local_sd"], "link", 0.0, None).table(new, values)
+
     def effect(self, column: str, scale: str = "link", *, prob: float = 0.95) -> pd.DataFrame:
         """Show what one covariate does, with the others typical, and the fields and random effects at zero.
 

@@ -10,9 +10,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_blocknngp.bridge.compat import Trace, groups_of, new_trace
+from pymc_blocknngp.covariance.local import LocalVariance
 from pymc_blocknngp.datasets.columns import Roles
 from pymc_blocknngp.datasets.dataset import Dataset
 from pymc_blocknngp.distribution.fields import fields_of
+from pymc_blocknngp.engines.approximation import check_approximation
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.formulas.safety import check_safe
@@ -84,7 +86,7 @@ def _graph_arrays(graph: BlockGraph) -> xr.Dataset:
     blocks, parents = layout_of(graph).blocks_and_parents()
     arrays = {
         "sites": (("site", "axis"), graph.sites),
-        "scale": ("axis", scale_of(graph)),
+        "scale": (("step", "axis")[-scale_of(graph).ndim :], scale_of(graph)),
         "block_rows": ("site", blocks.rows),
         "block_sizes": ("block", blocks.sizes),
         "parent_rows": ("parent", parents.rows),
@@ -107,6 +109,8 @@ def write(
     if data.sample is not None:
         sampled, groups["fit_sample"] = _column_arrays(data.sample)
     groups |= {f"fit_graph_{i}": _graph_arrays(graph) for i, graph in enumerate(specification.graphs.values())}
+    if local := specification.local:
+        groups["fit_local"] = xr.Dataset({"squares": ("site", local.squares), "shrinkage": ("width", local.shrinkage)})
     contents = {
         "roles": data.roles._asdict(),
         "columns": levels,
@@ -117,6 +121,7 @@ def write(
         "method": specification.method,
         "latent": specification.latent,
         "backend": specification.backend,
+        "approximation": specification.approximation,
         "priors": {name: [prior.name, prior.arguments] for name, prior in specification.priors.items()},
         "objects": objects,
         "attrs": {name: each.attrs for name, each in trace.items()},
@@ -153,7 +158,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Dataset, Specification, pm.Model
             header["latent"],
             {name: _graph(groups.pop(f"fit_graph_{i}")) for i, name in enumerate(header["graphs"])},
             header.get("backend", "auto"),
+            header.get("approximation", "auto"),
         )
+        if "fit_local" in groups:
+            specification = specification._replace(local=_local(groups.pop("fit_local"), specification))
         groups = {name: _recoded(each, header["objects"][name], parsed) for name, each in groups.items()}
         _check_form(data, specification)
         _check_posterior(model := build_model(data, specification), groups["posterior"])
@@ -183,6 +191,7 @@ def _check_header(header: dict[str, Any], roles: Roles) -> None:
     _require(set(kinds) <= {"number", "naive", "aware"}, "its kind of time is unknown")
     _require(isinstance(roles.crs, str | None) and isinstance(roles.lonlat, bool), "its coordinates are unknown")
     _require(isinstance(header["method"], str) and isinstance(header["latent"], bool), "its method or form is unknown")
+    check_approximation(header.get("approximation", "auto"))
     check_backend(header.get("backend", "auto"))
     _require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")
     for name, (_, arguments) in header["priors"].items():
@@ -204,6 +213,14 @@ def _graph(arrays: xr.Dataset) -> BlockGraph:
     check_memory(8.0 * layout_of(graph).table[-1, FACTOR], "its graph's factors", "Open it where there is more memory.")
     scale = as_scale(arrays["scale"].values, graph.sites.shape[1])
     return trusted_graph(graph.sites, *layout_of(graph).blocks_and_parents(), scale)
+
+
+def _local(arrays: xr.Dataset, specification: Specification) -> LocalVariance:
+    (graph,), squares, shrinkage = specification.graphs.values(), arrays["squares"].values, arrays["shrinkage"].values
+    is_sound = squares.shape == (len(graph.sites),) and np.isfinite(squares.sum() + shrinkage.sum())
+    is_sound = is_sound and squares.min() >= 0 < squares.max() and shrinkage.min() > 0
+    _require(is_sound and not specification.latent, "its local sd does not match its field")
+    return LocalVariance(graph, squares, shrinkage)
 
 
 def _check_form(data: Dataset, specification: Specification) -> None:

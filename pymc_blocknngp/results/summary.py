@@ -37,6 +37,9 @@ def _published(fitted: Fitted, columns: dict[str, np.ndarray]) -> dict[str, np.n
                 continue
             own = {"sd": columns[part.parameter(name, "variance")] ** 0.5}
             own["range"] = columns[part.parameter(name, "lengthscale")] * (1 if field.cov == "spherical" else 2)
+            if field.cov == "flexible":
+                own["short_sd"] = columns[part.parameter(name, "short_variance")] ** 0.5
+                own["short_range"] = own["range"] * columns[part.parameter(name, "short_ratio")]
             if field.anisotropic:
                 cos, sin = (columns.get(part.parameter(name, f"anisotropy[{each}]"), 0) for each in ("cos", "sin"))
                 turned = cos + 1j * sin
@@ -59,7 +62,7 @@ def parameter_table(fitted: Fitted, prob: float) -> pd.DataFrame:
 
 
 def description(fitted: Fitted, size: str) -> str:
-    (fields, priors, method, latent, graphs, _), roles = fitted.specification, fitted.data.roles
+    (fields, priors, method, latent, graphs, *_, local), roles = fitted.specification, fitted.data.roles
     lines = [f"Fit: {'; '.join([roles.formula, *roles.others])}"]
     lines += [f"  {size}, {roles.family} family, {'latent' if latent else 'response'} form, by {method}"]
     for part in parts_of(fitted.data):
@@ -67,6 +70,7 @@ def description(fitted: Fitted, size: str) -> str:
             words: list[Any] = [
                 f"{field.cov if isinstance(field.cov, str) else 'own'} covariance",
                 field.anisotropic and "anisotropic",
+                local and "local sd from {:.2f} to {:.2f}".format(*np.quantile(local.fitted, [0.01, 0.99]) ** 0.5),
             ]
             words += [
                 field.by and f"times {field.by}",

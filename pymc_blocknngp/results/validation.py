@@ -20,6 +20,7 @@ from pymc_blocknngp.graph.sites import canonical_order
 from pymc_blocknngp.regression.choices import with_graphs
 from pymc_blocknngp.regression.defaults import default_priors
 from pymc_blocknngp.regression.model import build_model
+from pymc_blocknngp.regression.pilot import with_local_variance
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.specification import Specification, parts_of
 from pymc_blocknngp.results.fitted import Advance, Fitted
@@ -95,7 +96,7 @@ def _is_same(prior: Prior, other: Prior | None) -> bool:
 
 
 def validate_fold(folding: Folding, task: tuple[Any, np.ndarray, int]) -> tuple[np.ndarray, list[str]]:
-    """The `COLUMNS` for a fold's rows, and the warnings of its fit. Default priors and graphs are made anew."""
+    """The `COLUMNS` for a fold's rows, and the warnings of its fit. Priors, graphs and local sd are made anew."""
     (data, whole, chosen, start), (label, held, seed) = folding, task
     rest, rng = data.subset(np.setdiff1d(np.arange(len(data.y)), held)), np.random.default_rng(seed)
     if not np.ptp(rest.y) or (data.family.is_hurdle and rest.y.all()):
@@ -109,8 +110,10 @@ def validate_fold(folding: Folding, task: tuple[Any, np.ndarray, int]) -> tuple[
         )
         specification = whole._replace(fields=fields, priors=priors, method="inla")
         specification = with_graphs(rest, specification, {name: scale_of(e) for name, e in whole.graphs.items()})
+        specification = with_local_variance(rest, specification, start)[0]
         models = [build_model(rest, specification, [part]) for part in parts_of(data)]
-        traces = [quick_trace(read_model(each), whole.backend, start, budgets.FOLD_DRAWS, rng) for each in models]
+        options = whole.backend, whole.approximation, start, budgets.FOLD_DRAWS, rng
+        traces = [quick_trace(read_model(each), *options) for each in models]
         trace = xr.merge([groups_of(each)["posterior"] for each in traces])
         fitted = Fitted(rest, specification, models[0] if len(models) == 1 else build_model(rest, specification), trace)
         predictive, y = (
