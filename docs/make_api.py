@@ -9,7 +9,7 @@ import pymc_blocknngp as bn
 _METHODS = {
     "BlockNNGP": ["dist"],
     "Fit": [
-        *("summary", "predict", "draws", "aggregate", "components", "effect"),
+        *("summary", "predict", "draws", "aggregate", "components", "local_sd", "effect"),
         *("residuals", "cross_validate", "lpml", "waic", "save"),
     ],
     "Tweedie": ["dist"],

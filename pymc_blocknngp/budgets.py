@@ -30,8 +30,9 @@ MOST_HYPERPARAMETERS = 40  # the interpolant's matrix has about 4d² rows, and t
 WITH_GRADIENTS = 6  # hyperparameters from which it takes gradients too, which cost little more and say d times as much
 SECOND_START = 3.0  # cost up to which any model with several fields is climbed from a second point
 PROPAGATION_SHIFT = 0.2  # posterior sds by which Laplace's approximation may be off before "auto" pays for EP
+WIDE_POSTERIOR = 0.5  # an unconstrained sd from which that error, which grows in the tail, is about twice the mode's
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
-CONDITIONALS = 1.0  # cost of the factorisations that like draws share
+CONDITIONALS = 0.7  # cost of the factorisations that like draws share
 CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
 CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations
@@ -41,8 +42,11 @@ CARRIED_VALUES = 1 << 22  # the same when each draw has its own design, which ta
 STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent field: 40 MB in the trace and in a file
 
 # Prediction and checking
-KRIGING = 2.0  # cost of the factorisations for new sites, before like draws share one
+KRIGING = 0.3  # cost of the factorisations for new sites, before like draws share one
+REDRAWING = 1.6  # the same for a field that the trace lacks
 KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups each need a sparse factorisation
+NARROW_SITES, NARROW_GROUPS = 10_000, 4  # so many sites leave the local covariance so little doubt that fewer serve
+SMOOTHED_ROWS = 5000  # above so many, only the rows whose importance weights spread widely get Pareto smoothing
 KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB
 LEAVE_ONE_OUT, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
 FIT_VALUES, FIT_DRAWS = 30_000_000, (128, 2000)  # a `Fit` thins its draws to so many draws × sites, within these bounds

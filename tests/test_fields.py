@@ -1,5 +1,7 @@
 """`fit` with `fields=`, smooths, random terms and the further families."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -48,7 +50,6 @@ def test_each_kind_of_field_is_recovered(kind, rng):
         assert summary.lower[name] < truth[name] < summary.upper[name], name
 
 
-@pytest.mark.filterwarnings("ignore:INLA's integration is poor")
 @pytest.mark.parametrize("kind", FIELDS)
 def test_two_fields_predict_as_dense_kriging_does_at_old_and_new_times(kind, rng):
     """The trace is given set parameters and no field, which is then redrawn."""
@@ -56,7 +57,9 @@ def test_two_fields_predict_as_dense_kriging_does_at_old_and_new_times(kind, rng
     table.loc[60:, "year"] = [2001, 2002, 2003, 2003, 2004, 2005, 2007, 2008, 2010, 2030]
     covariance = 0.5 * correlation(table, "plain") + 1.5 * correlation(table, kind) + 0.04 * np.eye(70)
     table["y"] = oracle.simulate(rng, covariance)
-    result = fit("y ~ 0", table[:60], fields={"space": bn.Field(), "a": FIELDS[kind]}, draws=5)
+    with warnings.catch_warnings():  # sixty rows hardly tell two fields apart, and INLA may say so
+        warnings.filterwarnings("ignore", "INLA's integration is poor")
+        result = fit("y ~ 0", table[:60], fields={"space": bn.Field(), "a": FIELDS[kind]}, draws=5)
     values = {"space_variance": 0.5, "a_variance": 1.5, "nugget": 0.04, "a_rho": 0.7}
     values |= {"space_lengthscale": 0.25, "a_lengthscale": 0.25, "a_anisotropy": np.log(3) * np.array([0.5, 0.75**0.5])}
     result.idata = new_trace({"posterior": cases.posterior(**{name: [each] * 2000 for name, each in values.items()})})

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import Trace, group, smoothed_loo
 
 _CHUNK = 4096  # observations at a time
@@ -78,6 +79,8 @@ def _total(pointwise: xr.DataArray) -> tuple[float, float, xr.DataArray]:
 def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
     """Compute the log pseudo-marginal likelihood, the sum of the log CPOs, with ArviZ's Pareto smoothing.
 
+    Of more than 5,000 observations, those whose weights all lie within a factor of e need none, and get a k of zero.
+
     Parameters
     ----------
     idata : a trace, after `compute_log_likelihood`
@@ -92,9 +95,9 @@ def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
     logs, shapes, unstable = [], [], 0
     for chunk in chunks:
         spread = np.ptp(chunk, axis=0)
-        logs.append(chunk[0].copy())
+        logs.append(chunk[0] - np.log(np.exp(np.minimum(chunk[0] - chunk, 700)).mean(axis=0)))
         shapes.append(np.zeros(len(spread)))
-        if (varies := spread > 1e-10).any():
+        if (varies := spread > (1 if template.size > budgets.SMOOTHED_ROWS else 1e-10)).any():
             logs[-1][varies], shapes[-1][varies] = smoothed_loo(chunk[:, varies])
         unstable += int(((shapes[-1] > 0.7) & (spread > 1)).sum())  # nearly equal weights are safe whatever their tail
     if unstable:

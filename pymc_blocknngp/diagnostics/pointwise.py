@@ -1,12 +1,13 @@
 """`compute_log_likelihood`: a log-likelihood for each observation and draw."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import Trace, group, set_group
 from pymc_blocknngp.bridge.symbolic import depends, shape_of
 from pymc_blocknngp.diagnostics.cavity import latent_values, normal_logp
@@ -16,10 +17,10 @@ from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
 from pymc_blocknngp.engines.trace import dataset
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.numerics.cliques import precision_diagonal, precision_times
+from pymc_blocknngp.numerics.cliques import precision_diagonal, root_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
-from pymc_blocknngp.prediction.streaming import fitted_values
+from pymc_blocknngp.prediction.streaming import fewest_groups, fitted_values
 from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
 
@@ -82,42 +83,40 @@ def _batch(rv: Any) -> tuple[int, ...]:
 
 
 def left_out_terms(
-    field: Field, parameters: np.ndarray, nugget: np.ndarray, residual: np.ndarray
+    field: Field, parameters: np.ndarray, nugget: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Q_ii and (Qr)_i. Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii.
+    """Q_ii, and (Qr)_i for each row r. Given the rest, y_i has mean y_i − (Qr)_i / Q_ii and variance 1 / Q_ii.
 
     As in prediction, a local variance multiplies only the second. It is the one that has not seen y_i.
     """
     layout, local = layout_of(field.graph), field.covariance.local
     factors = block_factors(field.covariance.without_local().problem(layout, parameters, nugget))
-    diagonal = precision_diagonal(*layout[1:], factors, len(residual))
-    weighted = precision_times(*layout[1:], factors, residual)[1]
+    diagonal = precision_diagonal(*layout[1:], factors, len(layout.sites))
+    weighted = root_times(*layout[1:], factors, np.ascontiguousarray(residuals.T), False).T
     return (diagonal / local.fitted, weighted / local.fitted) if local else (diagonal, weighted)
 
 
 def _response(draws: Draws, field: Field, kind: str, advance: Callable[..., None]) -> np.ndarray:
-    layout, rng = layout_of(field.graph), np.random.default_rng(0)
-    features, most, values_for = fitted_values(draws, [field], draws.count, rng, [])
     if kind == "field" and field.covariance.local:
         raise ValueError('kind="field" is not defined under the local sd of cov="flexible"; use kind="loo"')
+    layout, rng = layout_of(field.graph), np.random.default_rng(0)
+    features, most, values_for = fitted_values(draws, [field], draws.count, rng, [])
     evaluate, result = draws.evaluator([field.parameters, field.nugget]), np.empty((draws.count, len(layout.sites)))
-
-    def residuals() -> Iterator[tuple[int, np.ndarray]]:
-        values_of = values_for(groups := group_draws(features, most))
-        for leader, members in groups:
-            for some in np.array_split(members, -(-len(members) // 16)):
-                yield from zip(some, values_of(Group(leader, some))[field.name], strict=True)
-
-    for draw, residual in residuals():
-        parameters, nugget, residual = *(each[0] for each in evaluate([draw])), np.ascontiguousarray(residual)
-        diagonal, weighted = left_out_terms(field, parameters, nugget, residual)
-        if kind == "loo":
-            result[draw] = normal_logp(weighted / diagonal, 1 / diagonal)
-        elif nugget.all():  # y_i less the field there is the noise, whose posterior is N(τ²Qr, τ² − τ⁴Q_ii)
-            result[draw] = normal_logp(
-                rng.normal(nugget * weighted, np.sqrt(np.maximum(nugget - nugget**2 * diagonal, 0))), nugget
-            )
-        else:
-            raise ValueError('kind="field" needs a nugget: without one the field is the data')
-        advance()
+    is_exact = draws.count * layout.cost() < budgets.LEAVE_ONE_OUT / 2  # each draw then has its own covariance
+    values_of = values_for(groups := group_draws(features, most if is_exact else min(most, 2 * fewest_groups([field]))))
+    for leader, members in groups:
+        for some in np.array_split(members, -(-len(members) // 32)):
+            residuals = values_of(Group(leader, some))[field.name]
+            owners = [(each, [k]) for k, each in enumerate(some)] if is_exact else [(leader, list(range(len(some))))]
+            for owner, rows in owners:
+                parameters, nugget = (each[0] for each in evaluate([owner]))
+                diagonal, weighted = left_out_terms(field, parameters, nugget, residuals[rows])
+                if kind == "loo":
+                    result[some[rows]] = normal_logp(weighted / diagonal, 1 / diagonal)
+                elif nugget.all():  # y_i less the field there is the noise, whose posterior is N(τ²Qr, τ² − τ⁴Q_ii)
+                    sds = np.sqrt(np.maximum(nugget - nugget**2 * diagonal, 0))
+                    result[some[rows]] = normal_logp(rng.normal(nugget * weighted, sds), nugget)
+                else:
+                    raise ValueError('kind="field" needs a nugget: without one the field is the data')
+            advance(len(some))
     return result

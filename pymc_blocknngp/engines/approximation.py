@@ -46,6 +46,7 @@ def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: C
     before, posterior.marginal = posterior.gradient(top.at) if wanted == "auto" else 0, marginal
     at = posterior.evaluate(top.at.theta, top.at)
     shift = 0.0 if at.state is None else np.linalg.norm(top.root.T @ (posterior.gradient(at) - before))
+    shift *= 1 + (np.abs(top.root).max(initial=0) > budgets.WIDE_POSTERIOR)
     if wanted == "auto" and not shift > budgets.PROPAGATION_SHIFT:
         posterior.marginal = laplace
         return hills

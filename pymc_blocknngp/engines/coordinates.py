@@ -6,6 +6,7 @@ Distance along each such path is then measured as u = ±√(2 × the fall in log
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -13,7 +14,8 @@ from scipy.interpolate import PchipInterpolator
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.mode import Mode
 
-_GRID = np.linspace(-40, 40, 8001)
+REACH = 40  # of each coordinate
+_GRID = np.linspace(-REACH, REACH, 8001)
 _FAR = 3.3  # a path ends at this u; beyond it, it goes straight on
 _MOST_STATIONS = 12
 
@@ -26,7 +28,7 @@ class Coordinates:
     `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
     """
 
-    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None]) -> None:
+    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], Any]) -> None:
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
         self.posterior, self.mode, self.advance, self.closed = posterior, mode, advance, True
@@ -52,6 +54,9 @@ class Coordinates:
         return np.linalg.slogdet(self.root)[1] + sum(
             np.interp(u[:, j], _GRID, slope) for j, slope in enumerate(self.slopes)
         )
+
+    def straightened(self, theta: np.ndarray) -> np.ndarray:
+        return self._straighten(np.linalg.solve(self.root, theta - self.mode.at.theta)[None])[0]
 
     def _straighten(self, z: np.ndarray) -> np.ndarray:
         u = np.empty_like(z)

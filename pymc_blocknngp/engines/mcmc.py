@@ -12,12 +12,11 @@ from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace, groups_of
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import group_draws
-from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
+from pymc_blocknngp.engines.approximation import approximation_of, check_approximation
 from pymc_blocknngp.engines.collapse import collapsed_model
 from pymc_blocknngp.engines.completion import Derived, complete
 from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.engines.trace import build_trace, traced_variables
 from pymc_blocknngp.marginal.choice import marginal_of
@@ -83,11 +82,7 @@ def sample_collapsed(
     posterior = HyperPosterior(reading := read_model(model), marginal_of(reading.form, backend))
     if not posterior.shapes:
         raise ValueError("the model has no hyperparameters for a chain to move; sample_inla draws from it exactly")
-    step = MarginalMetropolis(posterior, reading.hyper.value_vars)
-    with one_blas_thread():
-        warn_of_one_sided(reading, posterior.marginal, step.mode.at.state)
-        (step.mode,) = refine(posterior, [step.mode], approximation, lambda: None)
-    step.reset_tuning()
+    step = MarginalMetropolis(posterior, reading.hyper.value_vars, None, approximation)
     transformed = {"idata_kwargs": {"include_transformed": True}}
     if sampler == "metropolis":
         chain = _run(reading.hyper, step, options, rng, **transformed)

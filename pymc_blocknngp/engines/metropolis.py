@@ -1,48 +1,58 @@
-"""Adaptive Metropolis moves for a few hyperparameters."""
+"""Adaptive Metropolis moves for a few hyperparameters, in coordinates that make their posterior nearly normal."""
 
 import numpy as np
 
+from pymc_blocknngp.engines.coordinates import REACH, Coordinates
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 
-_DEGREES = 3  # of the independent proposal's Student t, whose tails must cover the ridge of variance and range
+_DEGREES = 7  # of the independent proposal's Student t
+_ENOUGH, _RARELY = 0.65, 6  # while it is accepted so often, only one sweep in so many has a random walk too
 
 
 class AdaptiveProposals:
-    """An independent proposal, then the paper's random walk. Both start from the mode and learn while tuning."""
+    """An independent proposal, then the paper's random walk. Both start as standard normals, and learn while tuning."""
 
-    def __init__(self, centre: np.ndarray, root: np.ndarray) -> None:
-        self.centre, self.root, self.scale = centre, root, 2.4 / np.sqrt(max(len(centre), 1))
-        self.guess, self.history = root @ root.T, [centre]
+    def __init__(self, coordinates: Coordinates) -> None:
+        d = len(coordinates.root)
+        self.coordinates, self.centre, self.root, self.scale = coordinates, np.zeros(d), np.eye(d), 2.4 / np.sqrt(d)
+        self.history, self.chances, self.sweeps, self.walks_always = [self.centre], [1.0], 0, False
 
-    def _log_density(self, theta: np.ndarray) -> float:
-        z = np.linalg.solve(self.root, theta - self.centre)
+    def _log_proposal(self, u: np.ndarray) -> float:
+        z = np.linalg.solve(self.root, u - self.centre)
         return -0.5 * (_DEGREES + len(z)) * np.log1p(z @ z / _DEGREES)
 
     def sweep(
         self, posterior: HyperPosterior, current: Evaluation, rng: np.random.Generator, tune: bool
     ) -> tuple[Evaluation, float]:
-        """The point after both moves, and their mean chance of acceptance."""
-        chances = []
-        for independent in (True, False):
-            step, correction = self.root @ rng.normal(size=len(self.centre)), 0.0
+        """The point after the moves, and their mean chance of acceptance."""
+        self.sweeps += 1
+        u, chances = self.coordinates.straightened(current.theta), []
+        for independent in (True, False) if self.walks_always or not self.sweeps % _RARELY else (True,):
+            step, correction = self.root @ rng.normal(size=len(u)), 0.0
             if independent:
-                theta = self.centre + step / np.sqrt(rng.chisquare(_DEGREES) / _DEGREES)
-                correction = self._log_density(current.theta) - self._log_density(theta)
+                new = self.centre + step / np.sqrt(rng.chisquare(_DEGREES) / _DEGREES)
+                correction = self._log_proposal(u) - self._log_proposal(new)
             else:
-                theta = current.theta + self.scale * step
-            proposal = posterior.evaluate(theta, current)
+                new = u + self.scale * step
+            if np.abs(new).max() >= REACH:
+                chances.append(0.0)
+                continue
+            proposal = posterior.evaluate(self.coordinates.theta(new[None])[0], current)
+            correction += np.diff(self.coordinates.log_jacobian(np.array([u, new])))[0]
             chances.append(np.exp(min(0.0, proposal.logp - current.logp + correction)))
             if rng.random() < chances[-1]:
-                current = proposal
+                current, u = proposal, new
         if tune:
-            self._learn(current.theta, chances[1])
+            self._learn(u, chances)
         return current, float(np.mean(chances))
 
-    def _learn(self, theta: np.ndarray, chance: float) -> None:
-        self.history.append(theta)
-        self.scale *= np.exp((chance - 0.3) / np.sqrt(10 + len(self.history)))
+    def _learn(self, u: np.ndarray, chances: list[float]) -> None:
+        self.history.append(u)
+        self.chances.append(chances[0])
+        self.scale *= np.exp(sum(each - 0.3 for each in chances[1:]) / np.sqrt(10 + len(self.history)))
+        self.walks_always = bool(np.mean(self.chances[-200:]) < _ENOUGH)
         if len(self.history) % 50 == 0:
-            recent, weight = np.array(self.history[len(self.history) // 5 :]), 10 * len(theta) + 1
-            self.centre = recent.mean(axis=0)
+            recent, weight = np.array(self.history[len(self.history) // 5 :]), 20 * len(u)
+            self.centre = recent.sum(axis=0) / (len(recent) + weight)
             scatter = (recent - self.centre).T @ (recent - self.centre)
-            self.root = np.linalg.cholesky((scatter + weight * self.guess) / (len(recent) + weight))
+            self.root = np.linalg.cholesky((scatter + weight * np.eye(len(u))) / (len(recent) + weight))

@@ -9,10 +9,13 @@ import pymc as pm
 from pymc_blocknngp.arguments import as_generator
 from pymc_blocknngp.bridge.compat import PlainStep
 from pymc_blocknngp.bridge.interpreter import interpreted
+from pymc_blocknngp.engines.approximation import refine
 from pymc_blocknngp.engines.completion import Unknowns
+from pymc_blocknngp.engines.coordinates import Coordinates
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.metropolis import AdaptiveProposals
+from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count, thread_count
 from pymc_blocknngp.structure.cloning import predictive_variables
 from pymc_blocknngp.structure.reading import read_model
@@ -62,10 +65,15 @@ class MarginalMetropolis(_Step):
     name = "marginal_metropolis"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, []), "lp": (float, [])}
 
-    def __init__(self, posterior: HyperPosterior, variables: list[Any], rng: Any = None) -> None:
+    def __init__(
+        self, posterior: HyperPosterior, variables: list[Any], rng: Any = None, approximation: str = "auto"
+    ) -> None:
         self._prepare(posterior, variables, rng)
         with one_blas_thread():
-            self.mode, *others = find_hills(posterior, lambda: None)
+            first, *others = find_hills(posterior, lambda: None)
+            warn_of_one_sided(posterior.reading, posterior.marginal, first.at.state)
+            (self.mode,) = refine(posterior, [first], approximation, lambda: None)
+            self.coordinates = Coordinates(posterior, self.mode, bool) if len(posterior.start) else None
         if others:
             warnings.warn(
                 f"the hyperparameters' posterior has {len(others) + 1} hills, and these chains may keep to one. "
@@ -75,10 +83,12 @@ class MarginalMetropolis(_Step):
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
-        self.proposals, self.current = AdaptiveProposals(self.mode.at.theta, self.mode.root), None
+        self.proposals, self.current = self.coordinates and AdaptiveProposals(self.coordinates), None
 
     def _move(self, current: Evaluation) -> tuple[Point, dict[str, Any]]:
-        self.current, rate = self.proposals.sweep(self.posterior, current, self.rng, self.tune)
+        self.current, rate = (
+            self.proposals.sweep(self.posterior, current, self.rng, self.tune) if self.proposals else (current, 1.0)
+        )
         return self.posterior.point(self.current.theta), {"acceptance_rate": rate, "lp": self.current.logp}
 
 

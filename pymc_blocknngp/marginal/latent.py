@@ -203,7 +203,7 @@ class LatentMarginal:
 
         def draw(count: int, member: Member | None = None, wanted: Any = ALL) -> np.ndarray:
             if member is None or not transport.is_needed(member, count):
-                if wanted is ALL or len(wanted) > budgets.FEW_UNKNOWNS:
+                if isinstance(wanted, slice) or len(wanted) > budgets.FEW_UNKNOWNS:
                     return (state.point.z + leaders(count))[:, wanted]
                 noise = rng.normal(size=(count, len(wanted)))
                 return state.point.z[wanted] + (noise @ root_at(tuple(wanted)).T if len(wanted) else noise)

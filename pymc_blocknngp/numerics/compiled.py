@@ -10,6 +10,7 @@ import functools
 import gc
 import hashlib
 import inspect
+import logging
 import threading
 import typing
 from collections.abc import Callable, Iterator
@@ -20,7 +21,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.core.typing.templates import ConcreteTemplate
 from numba.extending import lower_builtin, typeof_impl
 
@@ -77,6 +78,22 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+class _Notice(event.Listener):
+    """Says once that a kernel was not in the cache."""
+
+    is_given = False
+
+    def on_start(self, event: Any) -> None:
+        if not _Notice.is_given:
+            _Notice.is_given = True
+            logging.getLogger("pymc_blocknngp").warning(
+                "pymc-blocknngp is compiling its kernels. Later runs reuse them."
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
 class Kernel:
     """A function compiled on first use. Python, other kernels and PyTensor's Numba code can call it."""
 
@@ -99,7 +116,8 @@ class Kernel:
                 return self.__dict__["dispatcher"]
             self.function.__qualname__ = f"{self.name}_{fingerprint(self.function)}"
             options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-            dispatcher = numba.njit(self.argument_types, cache=True, **options)(self.function)
+            with event.install_listener("numba:compile", _Notice()):
+                dispatcher = numba.njit(self.argument_types, cache=True, **options)(self.function)
             (result,) = dispatcher.overloads.values()
             address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
             llvmlite.binding.add_symbol(self.symbol, address)

@@ -42,6 +42,12 @@ class Target(NamedTuple):
         return [as_real(e).ravel() for e in (self.mean, self.noise, *(each.multiplier for each in self.summands))]
 
 
+def fewest_groups(fields: list[Field]) -> int:
+    """Counts and presences say less of the covariance than measurements of the field itself do."""
+    is_narrow = all(each.data is not None and len(each.graph.sites) >= budgets.NARROW_SITES for each in fields)
+    return budgets.NARROW_GROUPS if fields and is_narrow else budgets.KRIGING_GROUPS
+
+
 def fitted_values(
     draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor], paired: bool = True
 ) -> tuple[np.ndarray, int, Callable[[list[Group]], Values]]:
@@ -61,7 +67,7 @@ def fitted_values(
     redrawn = {*given.reading.coefficients, *(each.name for each in given.reading.fields)}
     if stale := sorted(redrawn.intersection(draws.sources(beside))):
         raise ValueError(f"the trace has no draws of {stale} that go with its redrawn fields; keep all in var_names")
-    affordable = int(0.8 * budgets.KRIGING / given.marginal.conditional_cost)
+    affordable = int(budgets.REDRAWING / given.marginal.conditional_cost)
     return (
         given.features(),
         max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)),
@@ -79,7 +85,10 @@ class _Kriging:
             for cell in cells
             for field, piece in zip(self.fields, cell.pieces, strict=True)
         )
-        most, rng = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / cost)), np.random.default_rng(0)  # results repeat
+        most, rng = (
+            max(fewest_groups(self.fields), int(budgets.KRIGING / cost)),
+            np.random.default_rng(0),
+        )  # results repeat
         features, most, self.values_for = fitted_values(draws, self.fields, most, rng, target.expressions())
         self.covariances_of = [draws.evaluator([each.parameters, each.nugget]) for each in self.fields]
         self.new_of, self.groups = draws.evaluator(target.expressions()), group_draws(features, most)

@@ -14,6 +14,7 @@ from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture
+from pymc_blocknngp.prediction.streaming import fewest_groups
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Part, parts_of
 from pymc_blocknngp.results.averaging import WIDEST
@@ -26,14 +27,16 @@ _FAR = 1.2  # the ratio of the expected total to the observed one, either way, f
 
 def _response(fitted: Fitted, advance: Advance) -> Predictive:
     field, y = find_field(fitted.model, None), fitted.data.y
-    draws = fitted.draws().thinned(budgets.RESIDUAL_DRAWS)
+    draws = fitted.draws().thinned(16 * budgets.RESIDUAL_DRAWS)
     evaluate = draws.evaluator([field.parameters, field.nugget, field.variable - field.mu])
-    means, variances = np.empty((2, len(y), draws.count))
-    for draw in range(draws.count):
-        diagonal, weighted = left_out_terms(field, *(each[0] for each in evaluate([draw])))
-        means[:, draw], variances[:, draw] = y - weighted / diagonal, 1 / diagonal
+    groups = group_draws(draws.covariance_features(field), min(fewest_groups([field]), budgets.RESIDUAL_DRAWS))
+    means, variances = np.empty((2, len(y), len(groups)))
+    for k, (leader, _) in enumerate(groups):
+        parameters, nugget, residual = evaluate([leader])
+        diagonal, weighted = left_out_terms(field, parameters[0], nugget[0], residual)
+        means[:, k], variances[:, k] = y - weighted[0] / diagonal, 1 / diagonal
         advance(1)
-    link = Mixture(np.full(draws.count, 1 / draws.count), means, variances)
+    link = Mixture(np.array([len(each.members) for each in groups]) / draws.count, means, variances)
     return Predictive(fitted.data.family, link, None, {"nugget": np.zeros((1, 1))}, np.ones(len(y)))
 
 
@@ -45,7 +48,7 @@ def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
     hyper = Draws(model, values, draws.shape, draws.backend)
     given, kept = FieldsGivenDraws(hyper, fields_of(model)), part.rows(data)
     most = int(
-        np.clip(budgets.KRIGING / given.marginal.conditional_cost, budgets.REDRAWN_GROUPS, budgets.RESIDUAL_DRAWS)
+        np.clip(budgets.REDRAWING / given.marginal.conditional_cost, budgets.REDRAWN_GROUPS, budgets.RESIDUAL_DRAWS)
     )
     groups = group_draws(given.features(), most)
     means, variances = np.empty((2, len(kept), len(groups)))

@@ -474,7 +474,7 @@ class Fit:
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
         """A hurdle's two parts are independent, so an observation's terms add up."""
-        draws, parts = self._fitted.draws(), parts_of(self._data)
+        draws, parts = self._fitted.draws(2 * len(self._data.y)), parts_of(self._data)
         with progress("Log-likelihood", draws.count * len(parts), progressbar) as advance:
             values = pointwise_values(draws, kind, advance)
         if len(parts) > 1:
