@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -18,12 +19,17 @@ FIGURES = ROOT / "docs" / "figures"
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-def isolated(function, *arguments, **environment):
+def isolated(function, *arguments, timeout=None, **environment):
     """Call a function in a new process and return its JSON result. Thread pools slow each other down."""
     module = _module(function)
     call = f"import json, {module} as m; print('\\n' + json.dumps(m.{function.__name__}(*{arguments!r})))"
     done = subprocess.run(
-        [sys.executable, "-c", call], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+        [sys.executable, "-c", call],
+        cwd=ROOT,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
     )
     if done.returncode:
         raise RuntimeError(done.stderr)
@@ -58,15 +64,29 @@ def real_data(name):
     return pd.read_csv(Path(os.environ["BLOCKNNGP_DATA"]) / name)
 
 
+def rounded(value):
+    """To three digits, which is as many as the noise allows."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
 def report(title, rows):
-    """Print dictionaries as a Markdown table."""
-
-    def cell(value):
-        return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}") if isinstance(value, float) else str(value)
-
+    """Print dictionaries as a Markdown table, and write it into the manual."""
+    rows = [print(row, file=sys.stderr, flush=True) or row for row in rows]
     names = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [names, ["---"] * len(names), *([cell(row.get(name, "")) for name in names] for row in rows)]
-    print(f"\n### {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True)
+    lines = [names, ["---"] * len(names), *([rounded(row.get(name, "")) for name in names] for row in rows)]
+    table = "".join("| " + " | ".join(line) + " |\n" for line in lines)
+    print(f"\n### {title}\n\n{table}", flush=True)
+    write_table(title, table)
+
+
+def write_table(title, table):
+    """Put it in place of the table that follows the comment with its title, on whichever page has one."""
+    pattern = re.compile(rf"(<!-- {re.escape(title)} -->\n\n)(\|.*\n)*")
+    for page in (ROOT / "docs").glob("*.md"):
+        if pattern.search(text := page.read_text("utf-8")):
+            page.write_text(pattern.sub(lambda found: found[1] + table, text), "utf-8")
 
 
 def on_two_cores(function, cases):

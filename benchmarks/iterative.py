@@ -1,5 +1,6 @@
 """The iterative back end: beside the exact one, beside GPBoost's, and up to a million sites."""
 
+import subprocess
 import sys
 import tempfile
 
@@ -11,6 +12,13 @@ from benchmarks.regression import CASES, split
 
 NEW = 10_000
 TRUTH = {"beta[Intercept]": 1.0, "beta[x]": 0.5, "variance": 0.5, "lengthscale": 0.05}
+COMPARED = [  # beside hemlock, each pair of levels of family, covariance and layout once
+    ("bernoulli", "matern12", "hemlock"),
+    ("poisson", "matern12", "uniform"),
+    ("poisson", "matern32", "flight lines"),
+    ("bernoulli", "matern32", "uniform"),
+    ("bernoulli", "matern12", "flight lines"),
+]
 
 
 def simulated(n, family="poisson", cov="matern12", lines=False):
@@ -50,7 +58,7 @@ def one_back_end(backend, family, cov, where):
         seconds, fit = timed(lambda: bn.fit(formula, table, sites=["x", "y"], family=family, backend=backend, **QUIET))
     else:
         table, new = simulated(100_000, family, cov, where == "flight lines")
-        seconds, fit = timed(lambda: fitted(table, family=family, cov=cov, backend=backend))
+        seconds, fit = timed(lambda: fitted(table, family=family, cov=cov, backend=backend, approximation="laplace"))
     summary, link = fit.summary(), fit.predict(new, scale="link", progressbar=False)
     found = {"mean": summary["mean"], "sd": summary.sd, "link sd": link.sd}
     return {name: each.tolist() for name, each in found.items()} | {
@@ -64,8 +72,7 @@ def beside_exact(family, cov, where):
     ratios = np.divide(ours["link sd"], exact["link sd"]) - 1
     return {
         "data": f"{where}, {family}, {cov}",
-        "iterative (s)": ours["seconds"],
-        "exact (s)": exact["seconds"],
+        "times faster": exact["seconds"] / ours["seconds"],
         "means differ (sds)": np.abs(np.subtract(ours["mean"], exact["mean"]) / exact["sd"]).max(),
         "its own estimate": ours["error"],
         "sds differ (%)": 100 * np.abs(np.divide(ours["sd"], exact["sd"]) - 1).max(),
@@ -80,53 +87,65 @@ def ours(n, options=None):
     fitted(small[0], backend="iterative").predict(small[1][:100], progressbar=False)  # loads the compiled code
     graph = options and bn.multiscale_graph(table[["east", "north"]], **options)
     fitting, fit = timed(lambda: fitted(table, graph=graph))
-    predicting, result = timed(lambda: fit.predict(new, scale="mean", progressbar=False))
+    predicting, result = timed(lambda: fit.predict(new, scale="link", progressbar=False))
     summary = fit.summary().loc[list(TRUTH)]
     return {
         "fit (s)": fitting,
         "predict (s)": predicting,
         "peak GB": peak_gb(),
-        "RMSE": float(np.sqrt(np.mean((result["mean"] - new.y) ** 2))),
-        "95% coverage": float(np.exp(new.eta).between(result.lower, result.upper).mean()),
+        "approximation": fit.idata.posterior.attrs["approximation"],
+        "RMSE": float(np.sqrt(np.mean((result["mean"] - new.eta) ** 2))),
+        "95% coverage": float(new.eta.between(result.lower, result.upper).mean()),
         "worst parameter (sds)": float(np.abs((summary["mean"] - list(TRUTH.values())) / summary.sd).max()),
     } | {name: estimates(fit)[name] for name in ("variance", "lengthscale")}
 
 
-def peer(paths):
+def peer(paths, at_truth):
+    """Its whole fit; or, for a score, no fit, but its predictor at the true parameters."""
     import gpboost
 
     table, new = map(pd.read_pickle, paths)
     (x, x_new), sites = (np.column_stack([np.ones(len(e)), e.x]) for e in (table, new)), ["east", "north"]
     options = {"gp_approx": "vecchia", "likelihood": "poisson", "matrix_inversion_method": "iterative"}
-
-    def fit():
-        model = gpboost.GPModel(gp_coords=table[sites].to_numpy(), cov_function="exponential", **options)
+    model = gpboost.GPModel(gp_coords=table[sites].to_numpy(), cov_function="exponential", **options)
+    if not at_truth:
         model.fit(y=table.y.to_numpy(float), X=x)
-        return model
+        model.predict(gp_coords_pred=new[sites].to_numpy(), X_pred=x_new, predict_var=True)
+        return {}
+    beta, cov_pars = np.split(np.array(list(TRUTH.values())), 2)
+    given = {"y": table.y.to_numpy(float), "cov_pars": cov_pars, "offset": x @ beta, "offset_pred": x_new @ beta}
+    result = model.predict(gp_coords_pred=new[sites].to_numpy(), predict_response=False, **given)
+    return {"RMSE": float(np.sqrt(np.mean((result["mu"] - new.eta) ** 2)))}
 
-    fitting, model = timed(fit)
-    predicting, result = timed(
-        lambda: model.predict(gp_coords_pred=new[sites].to_numpy(), X_pred=x_new, predict_var=True)
-    )
-    return {"fit (s)": fitting, "predict (s)": predicting, "RMSE": float(np.sqrt(np.mean((result["mu"] - new.y) ** 2)))}
+
+def bounded_peer(limit):
+    """It is stopped after so many seconds. Its process must not start Numba's threads, so it is handed the tables."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{name}" for name in ("table", "new")]
+        for each, path in zip(simulated(100_000), paths, strict=True):
+            each.to_pickle(path)
+        try:
+            seconds = timed(lambda: isolated(peer, paths, False, timeout=limit))[0]
+        except subprocess.TimeoutExpired:
+            seconds = f"stopped at {limit:.0f}"
+        return {"fit (s)": seconds} | isolated(peer, paths, True)
 
 
-def main(parts=("exact", "peer", "million", "graph")):
+def main(parts=("exact", "peer", "graph", "million")):
     if "exact" in parts:
-        kinds = [(family, cov) for family in ("poisson", "bernoulli") for cov in ("matern12", "matern32")]
-        cases = [("bernoulli", "matern12", "hemlock"), *((*e, at) for at in ("uniform", "flight lines") for e in kinds)]
-        report("Beside the exact back end", [beside_exact(*each) for each in cases])
-    runs = {"100,000 sites": (ours, 100_000)} if {"peer", "million", "graph"} & set(parts) else {}
-    runs |= {"with a 32/64 graph": (ours, 100_000, {"block_size": 32, "n_neighbors": 64})} if "graph" in parts else {}
-    runs |= {"1,000,000 sites": (ours, 1_000_000)} if "million" in parts else {}
-    rows = [{"Poisson counts": name} | isolated(*call) for name, call in runs.items()]
-    if "peer" in parts:  # its process must not start Numba's threads, so it is handed the tables
-        with tempfile.TemporaryDirectory() as folder:
-            paths = [f"{folder}/{name}" for name in ("table", "new")]
-            for each, path in zip(simulated(100_000), paths, strict=True):
-                each.to_pickle(path)
-            rows.append({"Poisson counts": "GPBoost, 100,000 sites"} | isolated(peer, paths))
-    report("Fit, and predict at 10,000 new sites", rows)
+        report("Beside the exact back end", (beside_exact(*each) for each in COMPARED))
+    if set(parts) != {"exact"}:
+        report("Poisson counts: fit, and predict at 10,000 new sites", large_runs(parts))
+
+
+def large_runs(parts):
+    yield {"run": "100,000 sites"} | (first := isolated(ours, 100_000))
+    if "graph" in parts:
+        yield {"run": "with a 32/64 graph"} | isolated(ours, 100_000, {"block_size": 32, "n_neighbors": 64})
+    if "million" in parts:
+        yield {"run": "1,000,000 sites"} | isolated(ours, 1_000_000)
+    if "peer" in parts:
+        yield {"run": "GPBoost, 100,000 sites"} | bounded_peer(8.5 * (first["fit (s)"] + first["predict (s)"]))
 
 
 if __name__ == "__main__":

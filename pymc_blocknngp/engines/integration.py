@@ -16,7 +16,7 @@ from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
 
 _GOOD, _FAIR = 0.03, 0.15  # errors in the log density: stop; stop if over budget
 _MOST_ROUNDS, _MOST_SLOPES = 5, 4000  # with gradients; the second bounds the interpolant's matrix
-_HIGHER = 2.0  # a point whose log density is so far above the mode's is on another hill
+_HIGHER = 0.5  # a point whose log density is so far above the mode's is on another hill
 
 
 class Integral(NamedTuple):
@@ -92,7 +92,7 @@ def _integrate_hill(
         drops = np.concatenate([drops[:plain], found[~sloped], drops[plain:], found[sloped]])
         slopes = np.vstack([slopes, coordinates.slope(new[sloped], by_theta[sloped])])
     u, log_integral = draw(surrogate, proposal.refined(surrogate, design), count, rng)
-    error = max(errors[-1], -drops.min() - _HIGHER) if coordinates.closed else np.inf
+    error = max(errors[-1], -drops.min() - 4 * _HIGHER) if coordinates.closed else np.inf
     return Integral(coordinates.theta(u), mode.at.logp - surrogate.drop(u), mode.at.logp + log_integral, error, mode)
 
 

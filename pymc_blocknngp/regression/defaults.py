@@ -70,8 +70,8 @@ def _field(field: Field, rows: Rows, spread: float, lonlat: bool) -> dict[str, P
         "lengthscale": Prior("InverseGamma", {"alpha": 1.0, "beta": 0.03 * extent(rows.sites)}),
     }
     if field.cov == "flexible":
-        priors["short_variance"] = priors["variance"]
-        priors["short_ratio"] = Prior("LogNormal", {"mu": float(np.log(0.1)), "sigma": 1.0})
+        priors["short_strength"] = Prior("LogNormal", {"mu": -0.5, "sigma": 1.25})
+        priors["short_ratio"] = Prior("Beta", {"alpha": 2.5, "beta": 16.0})
     if field.time is not None and field.dynamics is None:
         priors["time_lengthscale"] = Prior(
             "InverseGamma", {"alpha": 1.0, "beta": 0.03 * extent(rows.columns[field.time])}

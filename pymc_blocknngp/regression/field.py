@@ -29,7 +29,7 @@ class Field:
     """A random field in the predictor of `fit`, for its ``fields=``.
 
     A field named ``a`` has the parameters ``a_variance`` and ``a_lengthscale``; and, as it needs them, ``a_nu``,
-    ``a_short_variance``, ``a_short_ratio``, ``a_time_lengthscale``, ``a_rho`` and ``a_anisotropy``.
+    ``a_short_strength``, ``a_short_ratio``, ``a_time_lengthscale``, ``a_rho`` and ``a_anisotropy``.
 
     Parameters
     ----------
@@ -141,7 +141,9 @@ def covariance_of(field: Field, own: dict[str, Tensor], sites: np.ndarray, lonla
         return _own_covariance(field.cov, sites.shape[1])
     found = own["variance"] * _correlation(COVARIANCES[field.cov], field, own, sites)
     if field.cov == "flexible":
-        found += own["short_variance"] * _correlation(pm.gp.cov.Matern32, field, own, sites, own["short_ratio"])
+        # Data bound a scale's variance over its lengthscale, so in these terms the posterior has no curved wall.
+        variance = own["variance"] * own["short_ratio"] * own["short_strength"]
+        found += variance * _correlation(pm.gp.cov.Matern32, field, own, sites, own["short_ratio"])
     return Stretched(found, metric_of(own["anisotropy"], sites, field, lonlat)) if field.anisotropic else found
 
 

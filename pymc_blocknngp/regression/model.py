@@ -27,7 +27,7 @@ from pymc_blocknngp.structure.predictor import Predictor
 _FIELD_PARAMETERS = (
     "variance",
     "lengthscale",
-    "short_variance",
+    "short_strength",
     "short_ratio",
     "time_lengthscale",
     "rho",

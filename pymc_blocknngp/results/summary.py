@@ -38,8 +38,8 @@ def _published(fitted: Fitted, columns: dict[str, np.ndarray]) -> dict[str, np.n
             own = {"sd": columns[part.parameter(name, "variance")] ** 0.5}
             own["range"] = columns[part.parameter(name, "lengthscale")] * (1 if field.cov == "spherical" else 2)
             if field.cov == "flexible":
-                own["short_sd"] = columns[part.parameter(name, "short_variance")] ** 0.5
-                own["short_range"] = own["range"] * columns[part.parameter(name, "short_ratio")]
+                ratio, strength = (columns[part.parameter(name, each)] for each in ("short_ratio", "short_strength"))
+                own["short_sd"], own["short_range"] = own["sd"] * np.sqrt(ratio * strength), own["range"] * ratio
             if field.anisotropic:
                 cos, sin = (columns.get(part.parameter(name, f"anisotropy[{each}]"), 0) for each in ("cos", "sin"))
                 turned = cos + 1j * sin
