@@ -1,15 +1,16 @@
 # Each target sets up its own environment, with whichever python3 is first on the PATH.
 PYTHON ?= python3
 VENV ?= .venv
+EXTRAS ?= test,lint,docs
 BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the core of the other test process.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint benchmarks
+.PHONY: demo test test-all lint docs analyses benchmarks
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable '.[$(EXTRAS)]'
 	touch $@
 
 # Under PyMC 5, ArviZ announces its next version once a day.
@@ -20,12 +21,18 @@ test: $(VENV)/ready
 	$(PYTEST) -m 'not slow'
 
 test-all: $(VENV)/ready
-	$(PYTEST) --dist worksteal
+	$(PYTEST)
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/ready
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
+analyses: $(VENV)/ready
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.analyses
 
 benchmarks: $(VENV)/ready
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'

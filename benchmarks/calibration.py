@@ -6,7 +6,7 @@ import pandas as pd
 from benchmarks.harness import on_two_cores, report
 from tests import oracle
 
-DATA_SETS, SITES = 100, 120
+DATA_SETS, SITES = 400, 120
 
 
 def covered(family, seed):
@@ -24,6 +24,7 @@ def covered(family, seed):
     eta = truth["beta[Intercept]"] + truth["beta[x]"] * x
     eta += oracle.simulate(rng, truth["variance"] * oracle.matern(sites, ls=truth["lengthscale"]))
     y = rng.normal(eta, np.sqrt(truth["nugget"])) if family == "gaussian" else rng.poisson(np.exp(eta))
+    y = (rng.logistic(size=len(eta)) < eta).astype(int) if family == "bernoulli" else y
     table = pd.DataFrame({"e": sites[:, 0], "n": sites[:, 1], "x": x, "y": y})
     priors = {name: pm.LogNormal.dist(*scale) for name, scale in scales.items()} | {"beta": pm.Normal.dist([1, 0], 0.5)}
     fit = bn.fit(
@@ -40,17 +41,17 @@ def covered(family, seed):
     result = {name: bool(summary.lower[name] <= value <= summary.upper[name]) for name, value in truth.items()}
 
     # An interval of counts holds more than 90%, so the level is spread evenly over the observed count's own step.
-    step = [y[-1] - (family == "poisson"), y[-1]]
+    step = [y[-1] - (family != "gaussian"), y[-1]]
     high, low = fit.predict(table.iloc[[-1, -1]], threshold=step, progressbar=False).exceedance
     return result | {"new observation": bool(0.05 <= low + rng.random() * (high - low) <= 0.95)}
 
 
 def main():
     rows = []
-    for family in ("gaussian", "poisson"):
+    for family in ("gaussian", "poisson", "bernoulli"):
         results = pd.DataFrame(on_two_cores(covered, [(family, seed) for seed in range(DATA_SETS)]))
         rows.append({"family": family, **results.mean()})
-    report(f"Coverage of 90% intervals over {DATA_SETS} data sets (binomial sd {np.sqrt(0.09 / DATA_SETS):.2f})", rows)
+    report("Coverage of 90% intervals", rows)
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ N, SITES = 100_000, ["east", "north"]
 
 def criteria(fit):
     rows = []
-    for name in ("lpml", "waic"):
-        seconds, result = timed(lambda name=name: getattr(fit, name)(progressbar=False))
-        rows.append({"call": f"Fit.{name}", "seconds": seconds, "peak GB so far": peak_gb(), "value": result.value})
+    for name in ("lpml", "waic", "residuals"):
+        seconds, _ = timed(lambda name=name: getattr(fit, name)(progressbar=False))
+        rows.append({"call": f"Fit.{name}", "seconds": seconds, "peak GB so far": peak_gb()})
     return rows
 
 
@@ -56,8 +56,11 @@ def gaussian(path):
     import pymc_blocknngp as bn
 
     table = simulated_table(N)
-    fit = bn.fit("y ~ x", table, sites=SITES, **QUIET)
-    return criteria(fit) + plots(fit, table, path)
+    bn.fit("y ~ x", table[:1000], sites=SITES, **QUIET).predict(table[:9], progressbar=False)  # loads the kernels
+    fitting, fit = timed(lambda: bn.fit("y ~ x", table, sites=SITES, **QUIET))
+    predicting, _ = timed(lambda: fit.predict(table.assign(east=1 - table.east), progressbar=False))
+    first = [{"call": "fit", "seconds": fitting}, {"call": "Fit.predict, at as many", "seconds": predicting}]
+    return first + criteria(fit) + plots(fit, table, path)
 
 
 def main(path=None):

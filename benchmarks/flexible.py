@@ -20,13 +20,8 @@ def held_out(name):
         return *split(name), "FCH", "FCH ~ PTC", {"sites": ["x", "y"]}
     table = real_data("jason3.csv.gz")
     held = np.random.default_rng(0).random(len(table)) < 0.1
-    return (
-        table[~held],
-        table[held],
-        "windspeed",
-        "windspeed ~ 1",
-        {"sites": ["lon", "lat"], "lonlat": True, "time": "time"},
-    )
+    options = {"sites": ["lon", "lat"], "lonlat": True, "time": "time" if "time" in name else None}
+    return table[~held], table[held], "windspeed", "windspeed ~ 1", options
 
 
 def real(name):
@@ -123,7 +118,7 @@ def times():
 
 
 PARTS = {
-    "real": ("Random hold-outs", lambda: real("bcef") + real("jason3")),
+    "real": ("Random hold-outs", lambda: real("bcef") + real("jason3") + real("jason3 in time")),
     "gaps": ("Two scales, in gaps ten short lengthscales wide", two_scales),
     "plain": ("Where a plain Matérn is true", plain),
     "anisotropy": ("Neighbours under a ratio of 7.5, and the error in gaps", anisotropy),

@@ -83,10 +83,10 @@ def report(title, rows):
 
 def write_table(title, table):
     """Put it in place of the table that follows the comment with its title, on whichever page has one."""
-    pattern = re.compile(rf"(<!-- {re.escape(title)} -->\n\n)(\|.*\n)*")
+    pattern = re.compile(rf"(<!-- {re.escape(title)} -->\n\n)((\|.*\n)+\n?)?")
     for page in (ROOT / "docs").glob("*.md"):
         if pattern.search(text := page.read_text("utf-8")):
-            page.write_text(pattern.sub(lambda found: found[1] + table, text), "utf-8")
+            page.write_text(pattern.sub(lambda found: found[1] + table + "\n", text), "utf-8")
 
 
 def on_two_cores(function, cases):

@@ -76,7 +76,8 @@ def beside_exact(family, cov, where):
         "means differ (sds)": np.abs(np.subtract(ours["mean"], exact["mean"]) / exact["sd"]).max(),
         "its own estimate": ours["error"],
         "sds differ (%)": 100 * np.abs(np.divide(ours["sd"], exact["sd"]) - 1).max(),
-        "predictive sds, rms (%)": 100 * np.sqrt(np.mean(ratios**2)),
+        "predictive sds, mean (%)": 100 * np.mean(ratios),
+        "and rms, with Monte Carlo error": 100 * np.sqrt(np.mean(ratios**2)),
     }
 
 

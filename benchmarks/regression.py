@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.harness import estimates, isolated, peak_gb, real_data, report, timed
+from benchmarks.harness import isolated, peak_gb, real_data, report, timed
 
 # Response, covariates, coordinates, our family, and GPBoost's.
 CASES = {
@@ -29,10 +29,11 @@ def score(name, y, mean):
     return float(np.sqrt(np.mean((y - mean) ** 2)))
 
 
-def ours(name):
+def ours(name, rows=None):
     import pymc_blocknngp as bn
 
     (response, covariates, sites, family, _), (table, held) = CASES[name], split(name)
+    table = table[:rows]
     formula, y = f"{response} ~ {' + '.join(covariates)}", held[response].to_numpy()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*lonlat=True")  # degrees as plane coordinates, as for the peer
@@ -70,29 +71,10 @@ def peer(name):
     return {"fit": fitting, "predict": predicting, "score": score(name, held[response].to_numpy(), result["mu"])}
 
 
-def large_poisson(n):
-    import pandas as pd
-    import pymc as pm
-
-    import pymc_blocknngp as bn
-
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"east": rng.random(n), "north": rng.random(n), "x": rng.normal(size=n)})
-    graph = bn.multiscale_graph(table[["east", "north"]], n_neighbors=128)
-    w = pm.draw(bn.BlockNNGP.dist(cov_func=0.5 * pm.gp.cov.Matern12(2, 0.05), graph=graph), random_seed=1)
-    table["count"] = rng.poisson(np.exp(1 + 0.5 * table.x + w))
-    seconds, fit = timed(
-        lambda: bn.fit("count ~ x", table, sites=["east", "north"], family="poisson", random_seed=0, progressbar=False)
-    )
-    figures = {"fit (s)": seconds, "peak GB": peak_gb()}
-    figures |= {"Fit.lpml (s)": timed(lambda: fit.lpml(progressbar=False))[0], "peak GB after it": peak_gb()}
-    return figures | estimates(fit)
-
-
-def main(names=(*CASES, "poisson")):
+def main(names=tuple(CASES)):
     rows = []
     for name in (each for each in names if each in CASES):
-        isolated(ours, name)  # warms the caches
+        isolated(ours, name, 2000)  # warms the caches
         us, them = isolated(ours, name), isolated(peer, name)
         rows.append(
             {
@@ -107,8 +89,6 @@ def main(names=(*CASES, "poisson")):
             }
         )
     report("Real data (the score is RMSE, or log loss for hemlock)", rows)
-    if "poisson" in names:
-        report("Poisson counts at 100,000 sites; the truth is 1, 0.5, 0.5 and 0.05", [isolated(large_poisson, 100_000)])
 
 
 if __name__ == "__main__":

@@ -12,10 +12,12 @@ def _table():
     return pd.read_csv(ROOT / "tests" / "reference" / "sim1.csv").query("holdout == 0")
 
 
-def ours():
+def ours(family):
     import pymc_blocknngp as bn
 
-    bn.fit("y ~ x", _table(), sites=["east", "north"], **QUIET)
+    table = _table()
+    counts = table.assign(y=np.random.default_rng(0).poisson(np.exp(table.y - 4.5 * table.x)))
+    bn.fit("y ~ x", table if family == "gaussian" else counts, sites=["east", "north"], family=family, **QUIET)
 
 
 def plain():
@@ -30,11 +32,15 @@ def plain():
 def main():
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        seconds = np.array([[timed(lambda f=f: isolated(f, **caches))[0] for f in (ours, plain)] for _ in range(4)])
-    rows = {"cold": seconds[0], "warm": np.median(seconds[1:], axis=0)}
+        calls = [(ours, "gaussian"), (ours, "poisson"), (plain,)]
+        seconds = np.array([[timed(lambda e=e: isolated(*e, **caches))[0] for e in calls] for _ in range(3)])
+    names, rows = (
+        ("Gaussian (s)", "then Poisson (s)", "plain PyMC (s)"),
+        {"cold": seconds[0], "warm": seconds[1:].mean(0)},
+    )
     report(
         "Fitting 2,000 sites in a new process",
-        [{"caches": k, "fit (s)": a, "plain PyMC (s)": b, "ratio": a / b} for k, (a, b) in rows.items()],
+        [{"caches": k} | dict(zip(names, e, strict=True)) for k, e in rows.items()],
     )
 
 

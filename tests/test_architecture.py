@@ -1,13 +1,15 @@
 """Imports point down the layers, and the public interface stays as it was promised."""
 
 import ast
+import inspect
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 import pymc_blocknngp as bn
-from docs.make_api import page, signatures
+from docs import analyses
 
 SOURCE = Path(bn.__file__).parent
 LAYERS = [  # lowest first, with the libraries that each is the first to use
@@ -70,13 +72,31 @@ def test_no_folder_reaches_into_anothers_private_names():
         assert not re.match("_[^_]", name) or _place(path) in defined.get(name, {_place(path)}), f"{path} uses {name}"
 
 
+def _signature(name, function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name not in ("self", "cls")]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def signatures():
+    methods = {"BlockNNGP": ["dist"], "Tweedie": ["dist"], "SparseCholesky": ["__call__", "values"]}
+    methods["Fit"] = [name for name in vars(bn.Fit) if not name.startswith("_")]
+    for name in sorted(bn.__all__, key=str.lower):
+        value = getattr(bn, name)
+        maker = (
+            value.__new__ if name in ("BlockNNGP", "Tweedie") else value.__init__ if inspect.isclass(value) else value
+        )
+        yield name if name == "Fit" else _signature(name, maker)
+        yield from (_signature(f"{name}.{each}", getattr(value, each)) for each in methods.get(name, []))
+
+
 def test_the_promised_signatures_hold():
     """Lines may be added to this file, and a line may gain optional arguments. Nothing in it may go."""
-    promised = (Path(__file__).parent / "public_signatures.txt").read_text().splitlines()
-    assert [line for line, _ in signatures()] == promised
+    assert list(signatures()) == (Path(__file__).parent / "public_signatures.txt").read_text().splitlines()
 
 
-def test_the_api_page_is_current():
-    assert (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8") == page(), (
-        "run python -m docs.make_api"
-    )
+@pytest.mark.parametrize("page", analyses.NOTEBOOKS)
+def test_an_analysis_notebook_is_its_page(page):
+    notebook = json.loads((analyses.DOCS.parent / "notebooks" / analyses.NOTEBOOKS[page]).read_text("utf-8"))
+    found = [(each["cell_type"], "".join(each["source"])) for each in notebook["cells"]]
+    assert found == list(analyses.cells(page)), "run make analyses"

@@ -21,7 +21,7 @@ PYMC5_NOTICES = ("ignore::FutureWarning:arviz", "ignore:PyTensor could not link 
 
 
 def run(folder, *arguments):
-    settings = {"MPLBACKEND": "agg", "PYTHONWARNINGS": ",".join(PYMC5_NOTICES)}
+    settings = {"MPLBACKEND": "agg", "PYTHONWARNINGS": ",".join(PYMC5_NOTICES), "BLOCKNNGP_DATA": ""}
     done = subprocess.run(
         [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, env=os.environ | settings
     )
@@ -30,6 +30,7 @@ def run(folder, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     output = run(tmp_path, "-m", "pymc_blocknngp.demo", "--cells", "5000", "--output", "map.png")
     scores = {name: float(re.search(rf"^{name} +(\S+)", output, re.M)[1]) for name in ("rmse", "coverage")}
@@ -46,8 +47,9 @@ def test_examples_run_without_warnings(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[123]_*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_at_reduced_size(path, monkeypatch):
+    """The later ones hold the code of their pages."""
     import nbclient
     import nbformat
 

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import CALLING, double_precision
 from pymc_blocknngp.bridge.interpreter import interpreted
-from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.bridge.symbolic import Tensor, stabilised
 
 
 class Derivatives(NamedTuple):
@@ -75,7 +74,7 @@ class ModelPart:
     @functools.cached_property
     def _symbolic(self) -> list[Tensor]:
         # The Hessian is diagonal, so the gradient of a sum gives each entry's derivative.
-        outputs = [self.terms, rewrite_pregrad(pt.grad(self.terms.sum(), self.eta, disconnected_inputs="ignore"))]
+        outputs = [self.terms, stabilised(pt.grad(self.terms.sum(), self.eta, disconnected_inputs="ignore"))]
         for sign in (-1, 1):
             outputs.append(sign * pt.grad(outputs[-1].sum(), self.eta, disconnected_inputs="ignore"))
         return outputs
