@@ -18,6 +18,7 @@ from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -172,3 +173,10 @@ def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
             return local["model"], local["idata"], {variable.name for variable in local["volatile_basic_rvs"]}
         frame = frame.f_back
     return None
+
+
+def stabilised(graph: Any) -> Any:
+    """PyMC's rewrites before a gradient. PyTensor 2 would apply one of them without end to a derivative's zeros."""
+    if PYMC6:
+        return pm.pytensorf.rewrite_pregrad(graph)
+    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))

@@ -102,8 +102,3 @@ def shared(array: np.ndarray) -> Tensor:
     """An array as a graph's input. As a constant it would be compiled in, and defeat PyTensor's cache."""
     name = f"blocknngp_{uuid.uuid4().hex}"  # nutpie tells shared variables apart by name, up to its version 0.16.8
     return pytensor.shared(array, name, borrow=True, shape=(None, *array.shape[1:]))
-
-
-def stabilised(graph: Tensor) -> Tensor:
-    """PyMC's rewrites before a gradient, but for one that PyTensor 2 applies without end to a derivative's zeros."""
-    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))

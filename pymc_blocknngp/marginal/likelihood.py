@@ -10,9 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_blocknngp import budgets
-from pymc_blocknngp.bridge.compat import CALLING, double_precision
+from pymc_blocknngp.bridge.compat import CALLING, double_precision, stabilised
 from pymc_blocknngp.bridge.interpreter import interpreted
-from pymc_blocknngp.bridge.symbolic import Tensor, stabilised
+from pymc_blocknngp.bridge.symbolic import Tensor
 
 
 class Derivatives(NamedTuple):

@@ -62,8 +62,17 @@ def _table_panels(sites: Any, values: np.ndarray, may_split: bool) -> tuple[list
     return names[:2], {f"{names[2]} {each}": (array[times == each], values[times == each]) for each in np.unique(times)}
 
 
+def _grid_lines(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values and each one's place. An even grid keeps its empty lines, or cells would bridge its gaps."""
+    lines, places = np.unique(coordinates, return_inverse=True)
+    steps = (lines - lines[0]) / np.diff(lines).min(initial=np.inf)
+    if len(lines) < 2 or steps[-1] > 5 * len(lines) or np.abs(steps - steps.round()).max() > 0.05:
+        return lines, places
+    return np.linspace(lines[0], lines[-1], round(steps[-1]) + 1), steps.round().astype(int)[places]
+
+
 def _draw(ax: Axes, sites: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
-    (x, i), (y, j) = (np.unique(each, return_inverse=True) for each in plane(sites).T)
+    (x, i), (y, j) = map(_grid_lines, plane(sites).T)
     if min(len(x), len(y)) < 2 or 0.2 * len(x) * len(y) > len(values) or len(values) <= 25:
         return scatter_sites(ax, sites, values, **style)
     image = np.full((len(y), len(x)), np.nan)

@@ -22,7 +22,7 @@ from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.predictive import Predictive
 from pymc_blocknngp.structure.reading import read_model
 
-_FAR = 1.2  # the ratio of the expected total to the observed one, either way, from which there may be a warning
+_FAR = 1.25  # the ratio of the expected total to the observed one, either way, from which there may be a warning
 
 
 def _response(fitted: Fitted, advance: Advance) -> Predictive:

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends, frontier, shape_of, stabilised, substitute
+from pymc_blocknngp.bridge.compat import stabilised
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends, frontier, shape_of, substitute
 from pymc_blocknngp.marginal.likelihood import ModelPart, NormalPart, Part
 from pymc_blocknngp.structure.opening import Opened
 from pymc_blocknngp.structure.predictor import find_predictor, nonlinear_error, observation_count, size_of

@@ -101,9 +101,9 @@ GENERAL = {
         lambda p: cov.WarpedInput(2, cov.ExpQuad(2, p[1]), lambda x, a: pt.tanh(a * x), args=(p[0],)),
         lambda s, p: matern(np.tanh(p[0] * s), nu=np.inf, ls=p[1]),
     ),
-    "scaled": (
-        lambda p: cov.ScaledCov(2, cov.Matern12(2, p[1]), lambda x, a: 1 + a * x[:, 0], args=(p[0],)),
-        lambda s, p: np.outer(1 + p[0] * s[:, 0], 1 + p[0] * s[:, 0]) * matern(s, ls=p[1]),
+    "scaled in a sum": (
+        lambda p: cov.ScaledCov(2, cov.Matern12(2, p[1]), lambda x, a: 1 + a * x[:, 0], args=(p[0],)) + 0.3,
+        lambda s, p: np.outer(1 + p[0] * s[:, 0], 1 + p[0] * s[:, 0]) * matern(s, ls=p[1]) + 0.3,
     ),
 }
 POINT = np.array([1.3, 0.4, 0.7, 0.25])

@@ -64,3 +64,10 @@ def test_variogram_follows_the_fitted_curve(ax):
     empirical, fitted = bn.plot_variogram(idata, model=cases.paper_model(table, "response"), ax=ax).lines
     np.testing.assert_allclose(fitted.get_ydata(), 1.1 - np.exp(-12 * fitted.get_xdata()), rtol=0.01)
     np.testing.assert_allclose(empirical.get_ydata(), fitted.get_ydata(), rtol=0.25)
+
+
+def test_a_map_does_not_bridge_a_gap_in_its_grid():
+    sites = np.indices((12, 6)).reshape(2, -1).T
+    sites = sites[np.abs(sites[:, 0] - 5.5) > 2]
+    image = bn.plot_map(sites, {"mean": np.ones(len(sites))}).collections[0].get_array()
+    assert image.shape == (6, 12) and image.mask[:, 4:8].all() and image.count() == len(sites)
