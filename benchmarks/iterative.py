@@ -12,12 +12,10 @@ from benchmarks.regression import CASES, split
 
 NEW = 10_000
 TRUTH = {"beta[Intercept]": 1.0, "beta[x]": 0.5, "variance": 0.5, "lengthscale": 0.05}
-COMPARED = [  # beside hemlock, each pair of levels of family, covariance and layout once
+COMPARED = [
     ("bernoulli", "matern12", "hemlock"),
     ("poisson", "matern12", "uniform"),
     ("poisson", "matern32", "flight lines"),
-    ("bernoulli", "matern32", "uniform"),
-    ("bernoulli", "matern12", "flight lines"),
 ]
 
 

@@ -1,5 +1,6 @@
 """The choice between Laplace's approximation and expectation propagation."""
 
+import copy
 import warnings
 from collections.abc import Callable
 
@@ -23,12 +24,27 @@ def approximation_of(posterior: HyperPosterior) -> str:
     return "exact" if posterior.marginal.exact else "ep" if isinstance(posterior.marginal, Propagation) else "laplace"
 
 
+def _shift(posterior: HyperPosterior, marginal: Propagation, top: Mode) -> float:
+    """The posterior sds by which EP would move θ: from the slope of its difference from Laplace's log density.
+
+    That grows toward large variances, so in a wide posterior it is also taken between the top and either side.
+    """
+    other = copy.copy(posterior)
+    other.marginal = marginal
+    if not len(top.root) or (at := other.evaluate(top.at.theta, top.at)).state is None:
+        return 0.0
+    slopes = np.abs(top.root.T @ (other.gradient(at) - posterior.gradient(top.at)))
+    for j, axis in enumerate(top.root.T):
+        for step in (-2, 2) if np.abs(axis).max() > budgets.WIDE_POSTERIOR else ():
+            if (there := posterior.evaluate(top.at.theta + step * axis, top.at)).logp > top.at.logp - 8:
+                change = other.evaluate(there.theta, there).logp - there.logp - (at.logp - top.at.logp)
+                slopes[j] = max(slopes[j], abs(np.nan_to_num(change / step, neginf=0, posinf=0)))
+    return float(np.linalg.norm(slopes))
+
+
 @np.errstate(all="ignore")
 def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: Callable[[], None]) -> list[Mode]:
-    """Given Laplace's hills, change the posterior's marginal to EP if that is wanted, and return its hills.
-
-    "auto" wants it if it would move the greatest hill's top, as judged by one Newton step.
-    """
+    """Given Laplace's hills, change the posterior's marginal to EP if that is wanted, and return its hills."""
     laplace, top = posterior.marginal, hills[0]
     if wanted == "laplace" or laplace.exact or not isinstance(laplace, LatentMarginal):
         return hills
@@ -43,14 +59,7 @@ def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: C
             'very uncertain. Compare with approximation="laplace"',
             stacklevel=5,
         )
-    before, posterior.marginal = posterior.gradient(top.at) if wanted == "auto" else 0, marginal
-    at = posterior.evaluate(top.at.theta, top.at)
-    shift = 0.0 if at.state is None else np.linalg.norm(top.root.T @ (posterior.gradient(at) - before))
-    shift *= 1 + (np.abs(top.root).max(initial=0) > budgets.WIDE_POSTERIOR)
-    if wanted == "auto" and not shift > budgets.PROPAGATION_SHIFT:
-        posterior.marginal = laplace
+    if wanted == "auto" and not _shift(posterior, marginal, top) > budgets.PROPAGATION_SHIFT:
         return hills
-    return [
-        find_mode(posterior, advance, each.at.theta, root=each.root, near=at if each is top else each.at)
-        for each in hills
-    ]
+    posterior.marginal = marginal
+    return [find_mode(posterior, advance, each.at.theta, root=each.root, near=each.at) for each in hills]

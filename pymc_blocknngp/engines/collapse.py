@@ -91,8 +91,8 @@ def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Mode
         With any number of ``BlockNNGP`` fields, which reach each observation through one linear predictor.
     backend : {"auto", "builtin", "cholmod", "iterative"}
         Who factors the sparse matrix. "builtin" and "cholmod" are exact, and cost n^1.5; see `SparseCholesky`.
-        "iterative" costs O(n), and its log-determinant is approximate. "auto" takes that where it can serve, and is
-        predicted to be twice as fast or the exact factor would not fit in memory.
+        "iterative" costs O(n), and its log-determinant is approximate. "auto" takes that where it can serve, if the
+        exact factor would not fit in memory, or if the covariance is rough and it should be twice as fast.
     """
     reading = read_model(pm.modelcontext(model))
     return collapsed_model(reading, marginal_of(reading.form, backend))

@@ -1,5 +1,7 @@
 """Which marginal serves a model."""
 
+import numpy as np
+
 from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.graph.layout import FACTOR
@@ -7,6 +9,7 @@ from pymc_blocknngp.marginal.interface import Form, Marginal
 from pymc_blocknngp.marginal.iterative import obstacle, predicted_cost
 from pymc_blocknngp.marginal.latent import BACKENDS, LatentMarginal
 from pymc_blocknngp.marginal.response import ResponseMarginal
+from pymc_blocknngp.numerics.covariance import MATERN12, SPHERICAL, WHITE
 from pymc_blocknngp.runtime.memory import memory_limit
 
 
@@ -21,14 +24,18 @@ def check_backend(backend: str) -> None:
 
 
 def backend_for(form: Form, wanted: str) -> str:
-    """ "auto" is exact, unless that is predicted to take twice as long as iterating, or not to fit in memory."""
+    """By default exact, unless that is predicted not to fit in memory, or to take twice as long as iterating.
+
+    Under a smooth covariance the incomplete factor may fail, so only memory counts there.
+    """
     if wanted == "iterative" and (reason := obstacle(form)):
         raise ValueError(f'backend="iterative" cannot serve this model, which has {reason}; use backend="auto"')
     if wanted != "auto" or form.sites < budgets.ITERATIVE_SITES or obstacle(form):
         return "builtin" if wanted == "auto" else wanted
     entries = float(layout_of(form.latent[0].graph).table[-1, FACTOR]) * len(form.latent) ** 2
     is_slow = budgets.DIRECT_COST * entries**1.5 > 2 * predicted_cost(entries, form.size - form.sites)
-    return "iterative" if is_slow or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
+    is_rough = all(len(e.program) and np.isin(e.program[:, 1], (MATERN12, SPHERICAL, WHITE)).all() for e in form.latent)
+    return "iterative" if (is_slow and is_rough) or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
 
 
 def marginal_of(form: Form, backend: str = "builtin") -> Marginal:

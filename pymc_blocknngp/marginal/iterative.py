@@ -5,6 +5,7 @@ something independent with precision A. Solves and draws are iterated until they
 entries of A⁻¹ are those of the incomplete factor.
 """
 
+import collections
 import contextlib
 import functools
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from pymc_blocknngp.numerics.krylov import Map, NotConverged, conjugate_gradient
 from pymc_blocknngp.runtime.memory import check_memory
 
 _SOLVE, _STEP = 1e-4, 0.03  # relative errors of a solve, and of one that will be corrected or added to noise
+_MOST_FAILURES = 8  # among the last twice as many factorisations
 _SCHUR = 1e-5  # the relative error of S, in its average direction
 
 
@@ -86,6 +88,7 @@ class Iterative:
         first, other = rank[first], rank[np.minimum(second, sites - 1)]
         in_a = np.maximum(first, other) * width + np.minimum(first, other) % width
         self.positions = np.where(second < sites, in_a, sites * width + first * p + (second - sites))
+        self.failures: collections.deque[bool] = collections.deque(maxlen=2 * _MOST_FAILURES)
         self.cost = predicted_cost(entries, p) / 2
 
     def factorize(self, precision: Precision, near: Factor | None = None) -> Factor | None:
@@ -99,9 +102,19 @@ class Iterative:
         try:
             if (fields := FieldBlock.of(self.pattern, self.pattern.joined(precision.factors), diagonal)) is None:
                 return None
+            self._count(fields.is_safe)
             return _with_schur(fields, border, corner + np.triu(corner, 1).T, near and near.x)
         except (NotConverged, ValueError):  # H is not positive definite, or is too far from its factor
             return None
+
+    def _count(self, has_failed: bool) -> None:
+        """The remedy for a failed pivot is slow and noisy, so it is for the odd trial point."""
+        self.failures.append(has_failed)
+        if self.failures.count(True) > _MOST_FAILURES:
+            raise RuntimeError(
+                "the iterative back end's pivots keep failing, as they may under a smooth covariance and weak data. "
+                'Use backend="builtin", a rougher covariance, or a graph with a larger block_size and n_neighbors'
+            )
 
     def log_det(self, factor: Factor) -> float:
         return factor.fields.log_det + 2 * float(np.log(np.diag(factor.root)).sum())

@@ -28,7 +28,8 @@ def times(values: pd.Series) -> tuple[np.ndarray, str]:
 
 def _parsed(values: pd.Series) -> pd.Series:
     """Dates and datetimes print as ISO 8601, so they are read as text is, and may be mixed with it."""
-    text = values.astype(str).str.strip().replace("", None)
+    text = values.astype(str).str.strip()
+    text = text.where(values.notna().to_numpy() & (text != ""))  # pandas 2 would spell a null out
     present = text.dropna()
     if len(odd := present[present.str.match(r"\d{1,2}[-/. ]\d{1,2}[-/. ]\d{2,4}")]):
         raise ValueError(
@@ -40,7 +41,9 @@ def _parsed(values: pd.Series) -> pd.Series:
     zoned = present.str.contains(r"[T ]\d.*[-+Z]")
     if zoned.any() and not zoned.all():
         raise ValueError(f"column '{values.name}' mixes times with and without a time zone; give all or none one")
-    found = pd.to_datetime(text.where(text.str.fullmatch(ISO)), format="ISO8601", utc=zoned.any(), errors="coerce")
+    found = pd.to_datetime(
+        text.where(text.str.fullmatch(ISO, na=False)), format="ISO8601", utc=zoned.any(), errors="coerce"
+    )
     if (bad := (found.isna() & text.notna()).to_numpy()).any():
         raise ValueError(
             f"column '{values.name}' is not an ISO 8601 time in {first_rows(bad)}, such as {text[bad].iloc[0]!r}; "

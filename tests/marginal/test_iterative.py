@@ -107,6 +107,13 @@ def test_a_failed_pivot_is_remedied():
     assert found.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=found.remainders(16).std())
 
 
+def test_pivots_that_keep_failing_are_an_error(counts, monkeypatch):
+    made = FieldBlock.of
+    monkeypatch.setattr(FieldBlock, "of", lambda *arguments: made(*arguments)._replace(is_safe=True))
+    with pytest.raises(RuntimeError, match=r'pivots keep failing.*backend="builtin"'):
+        cases.fit("y ~ x", counts[:100], family="poisson", backend="iterative")
+
+
 def test_a_matrix_that_is_not_positive_has_no_factor():
     assert block(0, 50, 4, 8, -50.0)[0] is None
 
@@ -167,6 +174,7 @@ def test_auto_follows_time_and_memory(monkeypatch):
         assert choice.backend_for(form, "auto") == "iterative"
     monkeypatch.setattr(budgets, "DIRECT_COST", 1)
     assert choice.backend_for(form, "auto") == "iterative"
+    assert choice.backend_for(read_model(model_of("two fields")).form, "auto") == "builtin"  # one of them is smooth
 
 
 @pytest.fixture(scope="module")

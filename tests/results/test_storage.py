@@ -98,7 +98,8 @@ def test_what_is_not_data_is_refused_by_name(survey, path):
 
 def rewrite(path, change):
     """Edit a file as a careful forger would, checksum included."""
-    tree = xr.load_datatree(path, engine="h5netcdf")
+    with xr.open_datatree(path, engine="h5netcdf") as opened:
+        tree = opened.load()
     header = json.loads(tree.attrs["header"])
     change(tree.attrs, header)
     tree.attrs["header"] = json.dumps(header)

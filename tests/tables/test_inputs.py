@@ -234,7 +234,7 @@ for call, message in [
     (lambda: bn.kl_divergence(graph, cov), "80.0 GB.*12,000"),
     (lambda: bn.sample_inla(10_000, model=model), "40,000 draws.*32.0 GB.*var_names"),
     (lambda: bn.sample_full(10_000, model=model), "GB.*var_names"),
-    (lambda: bn.collapse(model), "sparse factor.*GB.*n_neighbors"),
+    (lambda: bn.collapse(model, backend="builtin"), "sparse factor.*GB.*n_neighbors"),
 ]:
     with pytest.raises(ValueError, match=message):
         call()
