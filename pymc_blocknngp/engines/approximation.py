@@ -31,7 +31,9 @@ def _shift(posterior: HyperPosterior, marginal: Propagation, top: Mode) -> float
     """
     other = copy.copy(posterior)
     other.marginal = marginal
-    if not len(top.root) or (at := other.evaluate(top.at.theta, top.at)).state is None:
+    if not len(top.root):  # one conditional then costs no more than Laplace's with its corrected mean, and is closer
+        return np.inf
+    if (at := other.evaluate(top.at.theta, top.at)).state is None:
         return 0.0
     slopes = np.abs(top.root.T @ (other.gradient(at) - posterior.gradient(top.at)))
     for j, axis in enumerate(top.root.T):

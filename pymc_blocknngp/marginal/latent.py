@@ -166,7 +166,7 @@ class LatentMarginal:
             parts = [self.likelihood.derivatives(eta + node * sds, state.inputs.psi) for node in _NODES]
             return Derivatives(*(_WEIGHTS @ np.array(each) / _WEIGHTS.sum() for each in zip(*parts, strict=True)))
 
-        found = maximise(self._objective(state.inputs, state.processes, expected), state.point.z, state.factor, 0.01)
+        found = maximise(self._objective(state.inputs, state.processes, expected), state.point.z, state.factor, 0.03)
         return state if found is None else state._replace(point=found[0], factor=found[1])
 
     def transport(self, state: LatentState) -> Transport:

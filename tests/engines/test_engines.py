@@ -179,9 +179,15 @@ def test_inla_corrects_the_mean_for_skew():
     with pm.Model():
         field = bn.BlockNNGP("w", cov_func=2.0 * pm.gp.cov.Matern12(1, 1e-3), graph=bn.multiscale_graph([0, 1, 2]))
         pm.Poisson("y", pm.math.exp(field), observed=counts)
-        found = bn.sample_inla(5000, **QUIET).posterior["w"].mean(("chain", "draw"))
+        found, laplace = (
+            bn.sample_inla(5000, approximation=each, **QUIET).posterior["w"].mean(("chain", "draw"))
+            for each in ("auto", "laplace")
+        )
     weights = special.softmax(counts * w - np.exp(w) - w**2 / 4, axis=0)
     np.testing.assert_allclose(found, (weights * w).sum(axis=0), atol=0.05)  # the modes lie 0.15 to 0.25 higher
+    # Laplace's correction holds the variances at the mode's, and takes away about three quarters of that or more.
+    modes = w[weights.argmax(axis=0), 0]
+    assert (abs(laplace - found) < 0.3 * abs(modes - found)).all()
 
 
 def test_inla_warns_of_an_improper_posterior(rng):
