@@ -33,7 +33,7 @@ class Parabolas(NamedTuple):
     def of(cls, state: LatentState) -> "Parabolas":
         return cls(state.point.eta, state.point.derivatives.slope, state.point.derivatives.curvature)
 
-    def __call__(self, eta: np.ndarray) -> Derivatives:
+    def at(self, eta: np.ndarray) -> Derivatives:
         step = eta - self.eta
         slope = self.slope - self.curvature * step
         return Derivatives(0.5 * step * (self.slope + slope), slope, self.curvature, np.zeros(len(eta)))
@@ -79,7 +79,7 @@ class Propagation(LatentMarginal):
         return top + np.log(total := weights.sum(axis=0)), weights / total
 
     def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float) -> _Sweep | None:
-        objective = self._objective(at.inputs, at.processes, parabolas)
+        objective = self._objective(at.inputs, at.processes, parabolas.at)
         if (factor := objective.factorize(parabolas.curvature, at.factor)) is None:
             return None
         point = objective.at(at.point.z + self.backend.solve(factor, objective.at(at.point.z).gradient))

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,51 +32,13 @@ from pymc_blocknngp.results.effects import component_values, effect_table
 from pymc_blocknngp.results.fitted import Fitted
 from pymc_blocknngp.results.leftout import left_out, normal_scores, randomised_pit, warn_of_biased_total
 from pymc_blocknngp.results.predictive import Predictive
+from pymc_blocknngp.results.request import Request, check_scale, coordinate, warn_of_fault, warn_of_tails
 from pymc_blocknngp.results.summary import description, parameter_table
 from pymc_blocknngp.results.totals import draw_count, draw_totals, weighted
 from pymc_blocknngp.results.validation import checked_labels, dealt_folds, validated
 from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.tables.containers import as_table, has_index
-
-
-def warn_of_fault(new: NewRows, stacklevel: int) -> None:
-    if new.fault:
-        warnings.warn(f"{new.fault}, which get NaN", stacklevel=stacklevel)
-
-
-def warn_of_tails(columns: dict[str, np.ndarray], greatest: float) -> None:
-    if count := (columns["mean"] > 10 * np.maximum(columns["upper"], greatest)).sum():
-        warnings.warn(
-            f"the mean of {count:,} row(s) lies far above both their interval and every fitted response. It rests on "
-            "the tail of a very wide predictor, as far outside the covariates' fitted range: use the interval there",
-            stacklevel=7,
-        )
-
-
-def _coordinate(labels: pd.Index) -> np.ndarray:
-    return labels.to_flat_index().to_numpy()
-
-
-def _check_scale(scale: str) -> None:
-    if scale not in ("response", "mean", "link"):
-        raise ValueError(f'scale must be "response", "mean" or "link"; got {scale!r}')
-
-
-class Request(NamedTuple):
-    """What `Fit.predict` was asked for."""
-
-    names: list[str]
-    scale: str
-    prob: float
-    threshold: Any
-
-    def table(self, new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
-        warn_of_fault(new, 5)
-        result = np.full((len(new.labels), len(self.names)), np.nan)
-        if values is not None:
-            result[new.complete] = values
-        return pd.DataFrame(result, new.labels, self.names)
 
 
 class Fit:
@@ -170,7 +131,7 @@ class Fit:
             ``mean``, ``sd``, ``lower`` and ``upper``, indexed like ``new_data``. A Dask DataFrame gives one,
             lazily. A raster gives a Dataset on the same grid and CRS, with NaN in the masked cells.
         """
-        _check_scale(scale)
+        check_scale(scale)
         check_prob(prob)
         if is_raster(new_data):
             raster = self._raster(new_data)
@@ -233,7 +194,7 @@ class Fit:
         xarray.DataArray
             With dims ``draw`` and ``row``, or ``draw`` and a raster's own.
         """
-        _check_scale(scale)
+        check_scale(scale)
         if is_raster(new_data):
             options = {"scale": scale, "random_seed": random_seed, "progressbar": progressbar}
             return (raster := self._raster(new_data)).stacked(self.draws(raster.table, count, **options))
@@ -254,7 +215,7 @@ class Fit:
                 advance(batch.shape[1])
         rng.shuffle(values)  # like draws came together
         warn_of_fault(new, 3)
-        return xr.DataArray(values, {"draw": np.arange(count), "row": _coordinate(new.labels)}, ("draw", "row"), scale)
+        return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(new.labels)}, ("draw", "row"), scale)
 
     def aggregate(
         self, new_data: Any, by: Any = None, weights: str | float | None = None, how: str = "sum", scale: str = "mean",
@@ -288,7 +249,7 @@ class Fit:
         DataFrame
             ``mean``, ``sd``, ``lower`` and ``upper``, indexed by group.
         """
-        _check_scale(scale)
+        check_scale(scale)
         check_prob(prob)
         keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         if is_raster(new_data):
@@ -336,7 +297,7 @@ class Fit:
         values = {name: np.full((len(found), len(new.labels)), np.nan) for name in ("mean", "sd", "lower", "upper")}
         for name in values if new.rows else ():
             values[name][:, new.complete] = [each[name] for each in found.values()]
-        coordinates = {"component": list(found), "row": _coordinate(new.labels)}
+        coordinates = {"component": list(found), "row": coordinate(new.labels)}
         return xr.Dataset({name: (("component", "row"), each) for name, each in values.items()}, coordinates)
 
     def local_sd(self, new_data: Any) -> Any:
@@ -377,7 +338,7 @@ class Fit:
         DataFrame
             The column's values, ``mean``, ``sd``, ``lower`` and ``upper``.
         """
-        _check_scale(scale)
+        check_scale(scale)
         check_prob(prob)
         return effect_table(self._fitted, column, scale, prob)
 

@@ -17,7 +17,8 @@ from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.regression.choices import with_graphs
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Specification
-from pymc_blocknngp.results.result import Fit, Request
+from pymc_blocknngp.results.request import Request
+from pymc_blocknngp.results.result import Fit
 
 
 def _predict(
