@@ -50,7 +50,7 @@ def main():
     rows = []
     for family in ("gaussian", "poisson", "bernoulli"):
         results = pd.DataFrame(on_two_cores(covered, [(family, seed) for seed in range(DATA_SETS)]))
-        rows.append({"family": family, **results.mean()})
+        rows.append({"family": family, "n": DATA_SETS, **results.mean()})
     report("Coverage of 90% intervals", rows)
 
 

@@ -20,7 +20,7 @@ def compare(family, draws=800):
     eta = (0.5 + 0.7 * table.x + oracle.simulate(rng, oracle.matern(table[["e", "n"]].to_numpy(), ls=0.15))).to_numpy()
     simulated = {"gamma": rng.gamma(2, np.exp(eta) / 2), "poisson": rng.poisson(np.exp(eta))}
     table["y"] = simulated.get(family, rng.binomial(1, special.expit(eta)))
-    inla = bn.fit("y ~ x", table, sites=["e", "n"], family=family, **QUIET)
+    inla = bn.fit("y ~ x", table, sites=["e", "n"], family=family, approximation="laplace", **QUIET)
     model = build_model(inla._data, inla._specification._replace(method="nuts"))
     if (
         family == "poisson"

@@ -16,7 +16,8 @@ html_math_renderer = "mathml"
 
 def _mathml(writer, node):
     """Browsers draw MathML themselves, so the site needs no script from elsewhere, and works offline."""
-    writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    mathml = tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
+    writer.body.append(mathml.replace('display="block"', 'display="block" style="padding: 0.6em"'))
     raise nodes.SkipNode
 
 
