@@ -149,7 +149,11 @@ def test_each_family_fits_predicts_checks_and_saves(family, rng, tmp_path):
     found = predict(result, held)
     assert np.mean((found.lower <= held.y) & (held.y <= found.upper)) > 0.9
     assert 0.5 < np.mean(((held.y - found["mean"]) / found.sd) ** 2) < 1.7
-    lpml = result.lpml(progressbar=False)
+    with warnings.catch_warnings():  # a count of 24, where the next is 9, does move the posterior
+        warnings.filterwarnings(
+            "ignore" if family == "hurdle_negative_binomial" else "error", r"1 observation\(s\) have a Pareto k"
+        )
+        lpml = result.lpml(progressbar=False)
     assert lpml.pointwise.shape == (400,) and result.waic(progressbar=False).value == pytest.approx(lpml.value, abs=1)
     result.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(predict(loaded := bn.load(tmp_path / "fit.nc"), held), found)
