@@ -88,6 +88,7 @@ def main(names=tuple(CASES)):
                 "peak GB": us["memory"],
             }
         )
+        print(rows[-1], file=sys.stderr, flush=True)
     report("Real data (the score is RMSE, or log loss for hemlock)", rows)
 
 
