@@ -42,7 +42,7 @@ CARRIED_VALUES = 1 << 22  # the same when each draw has its own design, which ta
 STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent field: 40 MB in the trace and in a file
 
 # Prediction and checking
-KRIGING = 0.3  # cost of the factorisations for new sites, before like draws share one
+KRIGING = 2.0  # cost of the factorisations for new sites, before like draws share one
 REDRAWING = 1.6  # the same for a field that the trace lacks
 KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups each need a sparse factorisation
 NARROW_SITES, NARROW_GROUPS = 10_000, 4  # so many sites leave the local covariance so little doubt that fewer serve
