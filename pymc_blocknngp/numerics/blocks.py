@@ -14,6 +14,7 @@ from pymc_blocknngp.numerics.covariance import (
     copy_given,
     covariance_workspace,
     fill,
+    matrix_room,
     record_size,
     return_given,
 )
@@ -86,7 +87,7 @@ def in_domain(problem: Problem) -> bool:
 @kernel
 def new_scratch(problem: Problem, t: int, for_gradient: bool) -> Scratch:
     points, kept, tables = covariance_workspace(problem[3], problem[4], problem[0].shape[1], t, for_gradient)
-    return workspace(upper(0, 8 * t) + 64), workspace(8 * t), points, kept, tables
+    return workspace(matrix_room(problem[3], t)), workspace(8 * t), points, kept, tables
 
 
 @kernel
@@ -150,7 +151,7 @@ def pull_back_block(
             fill(sites, rows, program, parameters, tables, points, kept[:0], matrix)  # R is no longer needed
             pull_back_scales(scales, rows, matrix, gradient, by_member[len(by_member) - len(members) + start :])
             scale_by_site(scales, rows, gradient)
-        contract(tile_count(size), sites.shape[1], program, parameters, points, kept, gradient, by_parameters)
+        contract(tile_count(size), sites.shape[1], program, parameters, points, kept, gradient, matrix, by_parameters)
     else:
         return_given(gradient, table[k, STRIDE], size, by_parameters[table[k, MATRIX] :])
 
@@ -189,9 +190,8 @@ def gather(values: Matrix, rows: Index, t: int, out: OutVector) -> None:
     for i in range(64 * t * tile_count(count)):
         out[i] = 0.0
     for panel in range(tile_count(count)):
-        width = min(8, count - 8 * panel)
-        for i in range(len(rows)):
-            for c in range(width):
+        for c in range(min(8, count - 8 * panel)):
+            for i in range(len(rows)):
                 out[64 * t * panel + 8 * i + c] = values[rows[i], 8 * panel + c]
 
 

@@ -43,9 +43,8 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:10]
 
 
-_INTRINSICS = _digest(
-    "".join(Path(__file__).with_name(f).read_text("utf-8") for f in ("tiles.py", "threads.py", "blas.py"))
-)
+_LOW_LEVEL = ("registers.py", "strips.py", "tiles.py", "threads.py", "blas.py")
+_INTRINSICS = _digest("".join(Path(__file__).with_name(name).read_text("utf-8") for name in _LOW_LEVEL))
 
 
 def fingerprint(value: Any) -> str:

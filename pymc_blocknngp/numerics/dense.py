@@ -68,31 +68,34 @@ def solve_transposed(factor: Vector, t: int, columns: OutVector, count: int) -> 
 
 
 @kernel
-def solve(factor: Vector, t: int, columns: OutVector, count: int) -> None:
-    """Overwrite the first `count` columns B with R⁻¹B."""
-    for i in range(t - 1, -1, -1):
-        for j in range(tile_count(count)):
-            right = 64 * t * j
-            tile = tiles.load(columns, right + 64 * i)
-            for k in range(t - 1, i, -1):
-                tile = tiles.minus_product(tile, factor, upper(8 * i, 8 * k), columns, right + 64 * k)
+def solve(factor: Vector, t: int, columns: OutVector, count: int, parents: int, own: int) -> None:
+    """Overwrite the first `count` columns B with R⁻¹B. Of the first `own`, column c is zero below row `parents` + c."""
+    for j in range(tile_count(count)):
+        right, height = 64 * t * j, min(t, tile_count(parents + 8 * j + 8)) if min(8 * j + 8, count) <= own else t
+        for i in range(height - 1, -1, -1):
+            tile = tiles.minus_across(tiles.load(columns, right + 64 * i), factor, i, i + 1, height, columns, right)
             tiles.store(columns, right + 64 * i, tiles.solve(tile, factor, upper(8 * i, 8 * i)))
 
 
 @kernel
-def outer_products(columns: Vector, t: int, a: int, b: int, turned: OutVector, out: OutVector) -> None:
-    """G = −½(AAᵀ + BCᵀ + CBᵀ), for `columns` = [A, B, C] of widths a, b and b.
+def outer_products(columns: Vector, t: int, parents: int, a: int, b: int, turned: OutVector, out: OutVector) -> None:
+    """G = −½(AAᵀ + BCᵀ + CBᵀ), for `columns` = [A, B, C] of widths a, b and b. A is triangular, as in `solve`.
 
-    Tiles above the diagonal hold 2G, since they also stand for their mirror images. `turned` is scratch.
+    Tiles above the diagonal hold 2G, since they also stand for their mirror images. `turned` is scratch,
+    with room for one more row of tiles than `columns`.
     """
-    panels = tile_count(a + 2 * b)
+    width, panels = a + 2 * b, tile_count(a + 2 * b)
     for i in range(t):
         for j in range(panels):
             tiles.store(turned, 64 * (panels * i + j), tiles.transpose(tiles.load(columns, 64 * (t * j + i))))
+    swapped = turned[64 * panels * t :]  # [A, C, B] for the rows of one tile
     for j in range(t):
+        source, first = turned[64 * panels * j :], min(max(8 * j - parents, 0), a)
+        for at in range(8 * first, 8 * a):
+            swapped[at] = source[at]
+        for at in range(8 * a, 8 * (a + b)):
+            swapped[at], swapped[at + 8 * b] = source[at + 8 * b], source[at]
         for i in range(j + 1):
-            left, right = 64 * panels * i, 64 * panels * j
-            tile = tiles.minus_inner(tiles.full(0.0), turned, left, turned, right, a)
-            tile = tiles.minus_inner(tile, turned, left + 8 * a, turned, right + 8 * (a + b), b)
-            tile = tiles.minus_inner(tile, turned, left + 8 * (a + b), turned, right + 8 * a, b)
+            left = 64 * panels * i + 8 * first
+            tile = tiles.minus_inner(tiles.full(0.0), turned, left, swapped, 8 * first, width - first)
             tiles.store(out, upper(8 * i, 8 * j), tile * (0.5 if i == j else 1.0))

@@ -61,8 +61,8 @@ def _block_gradient(
         for i in range(parents, size):
             columns[s + 8 * i] = -0.5 * white[source + 8 * i]
             columns[u + 8 * i] = white[source + 8 * i]
-    solve(factor, t, columns, own + 2 * count)
-    outer_products(columns, t, own, count, turned, gradient)
+    solve(factor, t, columns, own + 2 * count, parents, own)
+    outer_products(columns, t, parents, own, count, turned, gradient)
     for c in range(count):
         u = entry(t, 0, own + count + c)
         for i in range(size):
@@ -78,7 +78,7 @@ def _work(
     with_gradient = len(weighted) > 0
     most, most_own, _ = survey(table)
     scratch, white = new_scratch(problem, most, with_gradient), workspace(64 * most * tile_count(count))
-    wide = 64 * most * tile_count(most_own + 2 * count) if with_gradient else 0
+    wide = 64 * (most + 1) * tile_count(most_own + 2 * count) if with_gradient else 0
     columns, turned = workspace(wide), workspace(wide)
     gradient = workspace(upper(0, 8 * most) if with_gradient else 0)
 

@@ -41,7 +41,7 @@ def _factor_work(problem: Problem, next_task: OutIndex, out: OutVector) -> None:
             if math.isnan(factor_block(problem, k, scratch, False)):
                 continue
             own_columns(t, parents, own, own, columns)
-            solve(scratch[0], t, columns, own)
+            solve(scratch[0], t, columns, own, parents, own)
             for i in range(parents + own):
                 for j in range(own):
                     u[i * own + j] = columns[entry(t, i, j)]
@@ -63,7 +63,7 @@ def _pullback_work(
     table = problem[2]
     most, most_own, _ = survey(table)
     scratch, gradient = new_scratch(problem, most, True), workspace(upper(0, 8 * most))
-    wide = 64 * most * tile_count(2 * most_own)
+    wide = 64 * (most + 1) * tile_count(2 * most_own)
     columns, turned = workspace(wide), workspace(wide)
     for _ in range(task_count(table)):
         task = take(next_task, 0)
@@ -83,8 +83,8 @@ def _pullback_work(
                 for i in range(parents + j + 1, parents + own):
                     columns[entry(t, i, j)] = 0.0
                 columns[entry(t, parents + j, own + j)] = 1.0
-            solve(scratch[0], t, columns, 2 * own)
-            outer_products(columns, t, 0, own, turned, gradient)
+            solve(scratch[0], t, columns, 2 * own, parents, own)
+            outer_products(columns, t, parents, 0, own, turned, gradient)
             pull_back_block(problem, k, scratch, jitter, gradient, by_task[task % len(by_task)], by_member)
 
 

@@ -10,16 +10,16 @@ import math
 
 import numpy as np
 
-from pymc_blocknngp.numerics import tiles
+from pymc_blocknngp.numerics import strips
 from pymc_blocknngp.numerics.compiled import OutVector, Vector, kernel
 from pymc_blocknngp.numerics.dense import workspace
 
 SMOOTHNESS = (0.05, 25.0)
-_OCTAVES = tiles.LAST_OCTAVE - tiles.FIRST_OCTAVE + 1
+_OCTAVES = strips.LAST_OCTAVE - strips.FIRST_OCTAVE + 1
 TABLE_SIZE = 64 * _OCTAVES  # an octave has eight pieces of eight coefficients
 _STEPS = 6
-_LOWEST, _HIGHEST = _STEPS * (tiles.FIRST_OCTAVE - 8), _STEPS * 11  # t = 2^(k/6) for k in this range
-_SHIFT = _STEPS * tiles.FIRST_OCTAVE - _HIGHEST
+_LOWEST, _HIGHEST = _STEPS * (strips.FIRST_OCTAVE - 8), _STEPS * 11  # t = 2^(k/6) for k in this range
+_SHIFT = _STEPS * strips.FIRST_OCTAVE - _HIGHEST
 
 
 def _gaussian_rows() -> np.ndarray:
@@ -52,8 +52,10 @@ def tabulate(nu: float, out: OutVector) -> None:
         weight = step * math.exp(nu * (math.log(nu) - 1 + shape) - math.lgamma(nu))
         if weight > 1e-22:
             by_nu = weight * (shape - digamma)
-            for octave in range(1, min(_OCTAVES - 1, (len(_ROWS) + _SHIFT + k - 1) // _STEPS + 1 - tiles.FIRST_OCTAVE)):
-                row = _ROWS[_STEPS * (octave + tiles.FIRST_OCTAVE) - k - _SHIFT]
+            for octave in range(
+                1, min(_OCTAVES - 1, (len(_ROWS) + _SHIFT + k - 1) // _STEPS + 1 - strips.FIRST_OCTAVE)
+            ):
+                row = _ROWS[_STEPS * (octave + strips.FIRST_OCTAVE) - k - _SHIFT]
                 values, slopes = out[64 * octave :], out[TABLE_SIZE + 64 * octave :]
                 for i in range(64):
                     values[i] += weight * row[i]
@@ -71,9 +73,9 @@ def correlations(squared: Vector, nu: float) -> tuple[np.ndarray, np.ndarray, np
         tabulate(nu, table)
         for i in range(size):
             rho[i] = squared[i] if i < n else 0.0
-        for offset in range(0, size, 64):
-            s = tiles.load(rho, offset)
-            tiles.store(rho, offset, tiles.look_up(table, 0, s) + 0.0 * s)  # a NaN stays one
-            tiles.store(slope, offset, tiles.look_up_slope(table, 0, s))
-            tiles.store(by_nu, offset, tiles.look_up(table, TABLE_SIZE, s))
+        for offset in range(0, size, 8 * strips.HEIGHT):
+            s = strips.load(rho, offset)
+            strips.store(rho, offset, strips.look_up(table, 0, s) + 0.0 * s)  # a NaN stays one
+            strips.store(slope, offset, strips.look_up_slope(table, 0, s))
+            strips.store(by_nu, offset, strips.look_up(table, TABLE_SIZE, s))
     return rho[:n].copy(), slope[:n].copy(), by_nu[:n].copy()

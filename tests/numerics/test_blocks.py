@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.distribution.matrices import fixed_problem
-from pymc_blocknngp.numerics import tiles
+from pymc_blocknngp.numerics import strips
 from pymc_blocknngp.numerics.density import log_density, quadratic_forms
 from pymc_blocknngp.numerics.factors import block_factors, factors_pullback
 from pymc_blocknngp.numerics.threads import set_thread_count
@@ -41,8 +41,8 @@ def test_a_large_block_goes_by_bands(rng):
 def test_the_vector_exponential_is_as_good_as_libms():
     @numba.njit
     def decay(values):
-        for offset in range(0, len(values), 64):
-            tiles.store(values, offset, tiles.decay(tiles.load(values, offset)))
+        for offset in range(0, len(values), 8 * strips.HEIGHT):
+            strips.store(values, offset, strips.decay(strips.load(values, offset)))
         return values
 
     x = np.linspace(0, 99.9, 6400)
