@@ -45,6 +45,7 @@ STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent fiel
 KRIGING = 2.0  # cost of the factorisations for new sites, before like draws share one
 REDRAWING = 1.6  # the same for a field that the trace lacks
 KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups each need a sparse factorisation
+AMPLE_GROUPS, AMPLE_VALUES = 32, 20_000  # the most for a `Fit`, or groups × sites: sds are then within 0.3%
 NARROW_SITES, NARROW_GROUPS = 10_000, 4  # so many sites leave the local covariance so little doubt that fewer serve
 SMOOTHED_ROWS = 5000  # above so many, only the rows whose importance weights spread widely get Pareto smoothing
 KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB

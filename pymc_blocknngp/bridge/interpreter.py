@@ -33,7 +33,7 @@ _SCALARS: dict[str, Callable[..., Any]] = {
     "Identity": lambda x: x,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_arrays(x, y)[1].copy(),
-    "Softplus": lambda x: np.logaddexp(0, x),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),  # faster than np.logaddexp
     "TriGamma": lambda x: special.polygamma(1, x),
 }
 

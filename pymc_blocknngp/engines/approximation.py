@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_blocknngp import budgets
-from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.marginal.propagation import Propagation
@@ -24,16 +24,14 @@ def approximation_of(posterior: HyperPosterior) -> str:
     return "exact" if posterior.marginal.exact else "ep" if isinstance(posterior.marginal, Propagation) else "laplace"
 
 
-def _shift(posterior: HyperPosterior, marginal: Propagation, top: Mode) -> float:
-    """The posterior sds by which EP would move θ: from the slope of its difference from Laplace's log density.
+def _shift(posterior: HyperPosterior, other: HyperPosterior, top: Mode, at: Evaluation) -> float:
+    """The posterior sds by which EP, the `other`, would move θ: from the slope of its difference from Laplace's.
 
     That grows toward large variances, so in a wide posterior it is also taken between the top and either side.
     """
-    other = copy.copy(posterior)
-    other.marginal = marginal
     if not len(top.root):  # one conditional then costs no more than Laplace's with its corrected mean, and is closer
         return np.inf
-    if (at := other.evaluate(top.at.theta, top.at)).state is None:
+    if at.state is None:
         return 0.0
     slopes = np.abs(top.root.T @ (other.gradient(at) - posterior.gradient(top.at)))
     for j, axis in enumerate(top.root.T):
@@ -61,7 +59,10 @@ def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: C
             'very uncertain. Compare with approximation="laplace"',
             stacklevel=5,
         )
-    if wanted == "auto" and not _shift(posterior, marginal, top) > budgets.PROPAGATION_SHIFT:
+    other = copy.copy(posterior)
+    other.marginal = marginal
+    at = other.evaluate(top.at.theta, top.at)
+    if wanted == "auto" and not _shift(posterior, other, top, at) > budgets.PROPAGATION_SHIFT:
         return hills
-    posterior.marginal = marginal
-    return [find_mode(posterior, advance, each.at.theta, root=each.root, near=each.at) for each in hills]
+    posterior.marginal, starts = marginal, [at, *(each.at for each in hills[1:])]
+    return [find_mode(posterior, advance, e.theta, root=h.root, near=e) for h, e in zip(hills, starts, strict=True)]

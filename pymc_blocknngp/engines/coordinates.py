@@ -6,7 +6,6 @@ Distance along each such path is then measured as u = ±√(2 × the fall in log
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -28,13 +27,13 @@ class Coordinates:
     `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
     """
 
-    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], Any]) -> None:
+    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None) -> None:
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
-        self.posterior, self.mode, self.advance, self.closed = posterior, mode, advance, True
+        self.posterior, self.mode, self.closed = posterior, mode, True
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
-        walks = list(posterior.each(lambda way: self._walk(*way), ways))
+        walks = list(posterior.each(lambda way: self._walk(*way, advance), ways))
         self.paths = [self._path(axis, *walks[2 * axis : 2 * axis + 2]) for axis in range(len(axes))]
         self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
         seen, drops = zip((np.zeros(len(axes)), 0.0), *(each for way in ways for each in self._seen[way]), strict=True)
@@ -74,12 +73,13 @@ class Coordinates:
         path[axis] += 1e-6 * _GRID  # the interpolant may be flat at an end, and the map must not be
         return path
 
-    def _walk(self, axis: int, sign: int) -> Stations:
+    def _walk(self, axis: int, sign: int, advance: Callable[[], None]) -> Stations:
         """Stations (u, z) from the mode outward."""
         u, z = 0.0, np.zeros(len(self.root))
         stations, heading, stride = [(u, z)], sign * np.eye(len(z))[axis], 1.8
         for _ in range(_MOST_STATIONS):
             there, drop = self._settle(z + stride * heading, axis, sign)
+            advance()
             rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, 0.1)
             if rise > 3 and stride > 0.2:  # into a wall
                 stride *= 0.4
@@ -98,7 +98,6 @@ class Coordinates:
         for _ in range(3):
             at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, self.mode.at)
             self._seen[axis, sign].append((z, drop := self.mode.at.logp - at.logp))
-            self.advance()
             if drop >= best[1]:
                 break
             best = (z, drop)

@@ -97,7 +97,7 @@ def inla_trace(
     conditionals = int(np.clip(budgets.CONDITIONALS / posterior.marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
     groups = group_draws(integral.thetas, conditionals)
     if needs_fields(reading, wanted):
-        groups = tightened(groups, integral.thetas, conditionals)
+        groups = tightened(groups, integral.thetas, conditionals // 2)
     with progress("Drawing", CHAINS * draws, progressbar) as advance:
         values, logps = complete(posterior, integral.thetas, groups, integral.mode.at, wanted, rng, advance)
     # The leaders were evaluated for their conditionals, so they test the finished surrogate at no cost.

@@ -5,8 +5,8 @@ import numpy as np
 from pymc_blocknngp.engines.coordinates import REACH, Coordinates
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 
-_DEGREES = 7  # of the independent proposal's Student t
-_ENOUGH, _RARELY = 0.65, 6  # while it is accepted so often, only one sweep in so many has a random walk too
+_ENOUGH, _RARELY = 0.65, 8  # while the independent proposal is accepted so often, one sweep in so many walks too
+_CLOSE, _WARY = 20, 7  # degrees of freedom of its Student t, then and otherwise
 
 
 class AdaptiveProposals:
@@ -17,9 +17,13 @@ class AdaptiveProposals:
         self.coordinates, self.centre, self.root, self.scale = coordinates, np.zeros(d), np.eye(d), 2.4 / np.sqrt(d)
         self.history, self.chances, self.sweeps, self.walks_always = [self.centre], [1.0], 0, False
 
+    @property
+    def degrees(self) -> int:
+        return _WARY if self.walks_always else _CLOSE
+
     def _log_proposal(self, u: np.ndarray) -> float:
         z = np.linalg.solve(self.root, u - self.centre)
-        return -0.5 * (_DEGREES + len(z)) * np.log1p(z @ z / _DEGREES)
+        return -0.5 * (self.degrees + len(z)) * np.log1p(z @ z / self.degrees)
 
     def sweep(
         self, posterior: HyperPosterior, current: Evaluation, rng: np.random.Generator, tune: bool
@@ -30,7 +34,7 @@ class AdaptiveProposals:
         for independent in (True, False) if self.walks_always or not self.sweeps % _RARELY else (True,):
             step, correction = self.root @ rng.normal(size=len(u)), 0.0
             if independent:
-                new = self.centre + step / np.sqrt(rng.chisquare(_DEGREES) / _DEGREES)
+                new = self.centre + step / np.sqrt(rng.chisquare(self.degrees) / self.degrees)
                 correction = self._log_proposal(u) - self._log_proposal(new)
             else:
                 new = u + self.scale * step

@@ -73,7 +73,7 @@ class MarginalMetropolis(_Step):
             first, *others = find_hills(posterior, lambda: None)
             warn_of_one_sided(posterior.reading, posterior.marginal, first.at.state)
             (self.mode,) = refine(posterior, [first], approximation, lambda: None)
-            self.coordinates = Coordinates(posterior, self.mode, bool) if len(posterior.start) else None
+            self.coordinates = Coordinates(posterior, self.mode) if len(posterior.start) else None
         if others:
             warnings.warn(
                 f"the hyperparameters' posterior has {len(others) + 1} hills, and these chains may keep to one. "

@@ -78,14 +78,11 @@ class Propagation(LatentMarginal):
         weights = np.exp(logs - (top := logs.max(axis=0)))
         return top + np.log(total := weights.sum(axis=0)), weights / total
 
-    def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float) -> _Sweep | None:
+    def _matched(self, at: LatentState, parabolas: Parabolas, sds: np.ndarray, constant: float) -> _Sweep | None:
+        """The state's factor and `sds` must be those of these parabolas' curvatures."""
         objective = self._objective(at.inputs, at.processes, parabolas.at)
-        if (factor := objective.factorize(parabolas.curvature, at.factor)) is None:
-            return None
-        point = objective.at(at.point.z + self.backend.solve(factor, objective.at(at.point.z).gradient))
-        state = at._replace(point=point, factor=factor)
-        sds = np.sqrt(self.variances(state) + 1e-16)
-        logs, weights = self._tilted(state, sds)
+        point = objective.at(at.point.z + self.backend.solve(at.factor, objective.at(at.point.z).gradient))
+        logs, weights = self._tilted(state := at._replace(point=point), sds)
         mean = _NODES @ weights
         variance = np.clip(_NODES**2 @ weights - mean**2, 0.1, 10)
         eta, slope, curvature = Parabolas.of(state)
@@ -93,10 +90,21 @@ class Propagation(LatentMarginal):
         matched = Parabolas(
             eta, slope + moves * mean / (variance * sds), curvature + moves * (1 / variance - 1) / sds**2
         )
-        logp = point.value - point.derivatives.pointwise.sum() + logs.sum()
-        logp += log_root - 0.5 * self.backend.log_det(factor)
+        logp = point.value - point.derivatives.pointwise.sum() + logs.sum() + constant
         divergence = 0.5 * float((mean**2 + variance - 1 - np.log(variance)).sum())
         return _Sweep(state._replace(logp=float(logp)), matched, divergence) if np.isfinite(logp) else None
+
+    def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float) -> _Sweep | None:
+        """One factorisation. Neighbours' slopes err together, so they get a second match, which needs only a solve."""
+        precision = self._precision(at.inputs, at.processes, parabolas.curvature)
+        if (factor := self.backend.factorize(precision, at.factor)) is None:
+            return None
+        at = at._replace(point=at.point._replace(derivatives=parabolas.at(at.point.eta)), factor=factor)
+        sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * self.backend.log_det(factor)
+        if (first := self._matched(at, parabolas, sds, constant)) is None:
+            return None
+        second = self._matched(first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant)
+        return second if second is not None and second.divergence < first.divergence else first
 
     def _settled(self, at: LatentState, log_root: float, tolerance: float) -> _Sweep | None:
         """Steps are halved while they do harm."""

@@ -34,7 +34,8 @@ def plot_variogram(
     pairs = BinnedPairs(sites)
     first, second, binned = pairs.first, pairs.second, pairs.mean
     group = Group(0, np.arange(draws.count))
-    values, fitted = fitted_values(draws, [chosen], 1, np.random.default_rng(0), [])[2]([group])(group)[chosen.name], []
+    values_of = fitted_values(draws, [chosen], 1, np.random.default_rng(0), []).opened([group])
+    values, fitted = values_of(group)[chosen.name], []
     for parameters, nugget in zip(
         *draws.evaluator([chosen.parameters, chosen.nugget])(range(draws.count)), strict=True
     ):

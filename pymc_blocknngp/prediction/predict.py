@@ -66,5 +66,5 @@ def predict(
         noise = noise * local(summands[0].sites)
     target = Target(count, per_site(mu, "mu", count, "new site") + constant, summands, noise)
     with progress("Kriging", draws.count, progressbar) as advance:
-        mixture = predictive_mixture(draws, target, rule, workers_of(client), advance)
+        mixture = predictive_mixture(draws, target, rule, workers_of(client), advance, is_exact=True)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})

@@ -48,10 +48,24 @@ def fewest_groups(fields: list[Field]) -> int:
     return budgets.NARROW_GROUPS if fields and is_narrow else budgets.KRIGING_GROUPS
 
 
+def ample_groups(fields: list[Field]) -> int:
+    """So many that more would change nothing. It depends on the fit alone, so a row's result does too."""
+    fewest_sites = min((len(each.graph.sites) for each in fields), default=budgets.NARROW_SITES)
+    return max(budgets.AMPLE_GROUPS, budgets.AMPLE_VALUES // fewest_sites)
+
+
+class FittedValues(NamedTuple):
+    """The draws' `features`, and the `most` groups of them. `opened` takes the groups in the order of their use."""
+
+    features: np.ndarray
+    most: int
+    opened: Callable[[list[Group]], Values]
+
+
 def fitted_values(
     draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor], paired: bool = True
-) -> tuple[np.ndarray, int, Callable[[list[Group]], Values]]:
-    """The draws' features; the most groups; and, given the groups in order, each one's zero-mean fields or residuals.
+) -> FittedValues:
+    """The zero-mean fields, or the residuals, at the fitted sites.
 
     If the trace lacks a field, all that share its data are redrawn together. The expressions `beside` them
     come from the trace, so they may not use what is redrawn.
@@ -60,7 +74,11 @@ def fitted_values(
     if not draws.missing(residuals):
         evaluate, names = draws.evaluator(residuals), [each.name for each in fields]
         features = np.hstack([np.zeros((draws.count, 1)), *map(draws.covariance_features, fields)])
-        return features, most, lambda groups: lambda group: dict(zip(names, evaluate(group.members), strict=True))
+
+        def stored(group: Group) -> dict[str, np.ndarray]:
+            return dict(zip(names, evaluate(group.members), strict=True))
+
+        return FittedValues(features, most, lambda groups: stored)
     if not any(each.data is None and depends(residuals, each.variable) for each in fields_of(draws.model)):
         draws.evaluator(residuals)  # no field can be redrawn, and this names what is missing
     given = FieldsGivenDraws(draws, fields)
@@ -68,7 +86,7 @@ def fitted_values(
     if stale := sorted(redrawn.intersection(draws.sources(beside))):
         raise ValueError(f"the trace has no draws of {stale} that go with its redrawn fields; keep all in var_names")
     affordable = int(budgets.REDRAWING / given.marginal.conditional_cost)
-    return (
+    return FittedValues(
         given.features(),
         max(budgets.REDRAWN_GROUPS, min(most, affordable, draws.count // 32)),
         functools.partial(given.sampler, rng, paired),
@@ -78,17 +96,16 @@ def fitted_values(
 class _Kriging:
     """The loop over the draws, for any of the cells. Its groups and batches depend on the whole job alone."""
 
-    def __init__(self, draws: Draws, target: Target, cells: list["_Cell"]) -> None:
+    def __init__(self, draws: Draws, target: Target, cells: list["_Cell"], is_exact: bool) -> None:
         self.fields, self.sites = [each.field for each in target.summands], target.size
         cost = 1e-4 + sum(
             piece.layout.cost() * (1 if field.covariance.template is None else 10)
             for cell in cells
             for field, piece in zip(self.fields, cell.pieces, strict=True)
         )
-        most, rng = (
-            max(fewest_groups(self.fields), int(budgets.KRIGING / cost)),
-            np.random.default_rng(0),
-        )  # results repeat
+        most = max(fewest_groups(self.fields), int(budgets.KRIGING / cost))
+        most = most if is_exact else min(most, ample_groups(self.fields))
+        rng = np.random.default_rng(0)  # results repeat
         features, most, self.values_for = fitted_values(draws, self.fields, most, rng, target.expressions())
         self.covariances_of = [draws.evaluator([each.parameters, each.nugget]) for each in self.fields]
         self.new_of, self.groups = draws.evaluator(target.expressions()), group_draws(features, most)
@@ -145,11 +162,11 @@ def _run_remotely(job: bytes, cells: list[_Cell]) -> Mixture:
 
 @one_blas_thread()
 def predictive_mixture(
-    draws: Draws, target: Target, rule: str, workers: Workers, advance: Callable[[int], None]
+    draws: Draws, target: Target, rule: str, workers: Workers, advance: Callable[[int], None], is_exact: bool = False
 ) -> Mixture:
-    """`advance` is told of each draw that is done."""
+    """`advance` is told of each draw. If it `is_exact`, draws share a covariance only to meet the budget."""
     cells = _cells(target, rule)
-    job, tasks = _Kriging(draws, target, cells), min(len(cells), workers.count())
+    job, tasks = _Kriging(draws, target, cells, is_exact), min(len(cells), workers.count())
     if tasks <= 1:
         mixture = job.run(cells, advance)
     else:
