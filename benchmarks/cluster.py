@@ -92,8 +92,7 @@ def main():
     report("One evaluation on the cluster", [isolated(evaluation, n) for n in (10**5, 10**6, 2 * 10**6)])
     with tempfile.TemporaryDirectory() as folder:
         write(folder, 5 * 10**6)
-        title = "5,000,000 sites from Parquet; the slope is 0.5, and the nugget 0.1 plus the field's finest waves"
-        report(title, [isolated(from_parquet, folder)])
+        report("5,000,000 sites from Parquet", [isolated(from_parquet, folder)])
 
 
 if __name__ == "__main__":

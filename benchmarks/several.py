@@ -88,13 +88,15 @@ def agreement(name):
     return {"model": name, "NUTS's least ESS": ess, "largest error (sd)": errors[worst], "in": worst}
 
 
-def inla(name, n, levels=0):
+def inla(name, n, levels=0, backend="auto", approximation="auto"):
     import pymc_blocknngp as bn
 
     model, names = build(name, n, levels=levels)
-    seconds, idata = timed(lambda: bn.sample_inla(500, model=model, var_names=names, **QUIET))
-    error = idata.posterior.attrs["integration_error"]
-    return {"model": name, "sites": n, "levels": levels, "seconds": seconds, "peak GB": peak_gb(), "error": error}
+    options = {"model": model, "var_names": names, "backend": backend, "approximation": approximation} | QUIET
+    seconds, idata = timed(lambda: bn.sample_inla(500, **options))
+    row, attrs = {"model": name, "sites": n, "levels": levels}, idata.posterior.attrs
+    row["method"] = f"{attrs['backend']}, {attrs['approximation']}" + " (auto)" * (backend == "auto")
+    return row | {"seconds": seconds, "peak GB": peak_gb(), "integration error": attrs["integration_error"]}
 
 
 def bounded_nuts(n):
@@ -108,14 +110,15 @@ def bounded_nuts(n):
 def main(parts=("agreement", "speed", "scale")):
     if "agreement" in parts:
         names = ("varying coefficient", "shared field", "points and areas")
-        report("INLA's posterior means beside NUTS's, on 200 sites", [isolated(agreement, each) for each in names])
+        report("INLA's posterior means beside NUTS's, on 200 sites", (isolated(agreement, each) for each in names))
     if "speed" in parts:
         ours, theirs = isolated(inla, "varying coefficient", 5000), isolated(bounded_nuts, 5000)
         ratio = {"INLA (s)": ours["seconds"], "times faster": theirs["extrapolated (s)"] / ours["seconds"]}
         report("A varying coefficient at 5,000 sites, beside nutpie", [theirs | ratio])
     if "scale" in parts:
-        cases = [("varying coefficient", 30_000), ("levels", 20_000), ("levels", 20_000, 50_000)]
-        report("At scale", [isolated(inla, *each) for each in cases])
+        methods = [("builtin", "laplace"), ("auto", "auto")]
+        cases = [("levels", 20_000, levels, *method) for method in methods for levels in (0, 50_000)]
+        report("At scale", (isolated(inla, *each) for each in [("varying coefficient", 30_000), *cases]))
 
 
 if __name__ == "__main__":

@@ -92,7 +92,7 @@ def large(stations=2500, years=20):
 def main(parts=("pcod", "gambia", "large")):
     if "pcod" in parts:
         report("density ~ s(depth), with 95% intervals", isolated(one_field))
-        report("The yearly index", [isolated(index, name) for name in MODELS])
+        report("The yearly index", (isolated(index, name) for name in MODELS))
     if "gambia" in parts:
         report("Gambia: INLA's mean less NUTS's, in posterior sds", [isolated(gambia)])
     if "large" in parts:

@@ -15,7 +15,6 @@ from pymc_blocknngp.engines.mode import Mode
 
 REACH = 40  # of each coordinate
 _GRID = np.linspace(-REACH, REACH, 8001)
-_FAR = 3.3  # a path ends at this u; beyond it, it goes straight on
 _MOST_STATIONS = 12
 
 Stations = list[tuple[float, np.ndarray]]
@@ -25,12 +24,15 @@ class Coordinates:
     """θ = mode + root · Σ_j path_j(u_j). Path j leaves the axes before j alone, so the map is triangular.
 
     `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
+    A path is followed until u is past `far`, and then goes straight on.
     """
 
-    def __init__(self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None, far: float = 3.3
+    ) -> None:
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
-        self.posterior, self.mode, self.closed = posterior, mode, True
+        self.posterior, self.mode, self.far, self.closed = posterior, mode, far, True
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
         walks = list(posterior.each(lambda way: self._walk(*way, advance), ways))
@@ -86,11 +88,11 @@ class Coordinates:
                 continue
             heading, u, z = (there - z) / stride, u + rise, there
             stations.append((sign * u, z))
-            if u > _FAR:
+            if u > self.far:
                 return stations
             stride *= np.clip((1.8 if abs(rise / stride - 1) < 0.1 else 1.0) / rise, 0.4, 1.7)
         self.closed = False
-        return stations if len(stations) > 1 else [*stations, (sign * _FAR, stride * heading)]
+        return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
 
     def _settle(self, z: np.ndarray, axis: int, sign: int) -> tuple[np.ndarray, float]:
         """The top of the ridge across from `z`, along the stiffer axes, and the fall there."""

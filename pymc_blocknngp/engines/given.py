@@ -11,9 +11,8 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group
-from pymc_blocknngp.marginal.choice import backend_for
+from pymc_blocknngp.marginal.choice import backend_after
 from pymc_blocknngp.marginal.interface import Inputs
-from pymc_blocknngp.marginal.iterative import obstacle
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.predictor import size_of
@@ -60,9 +59,7 @@ class FieldsGivenDraws:
         }
         also = [rv.name for rv in draws.model.free_RVs if rv.name not in draws.values or rv.name in many]
         self.reading = reading = _read(draws, fields, [name for name in also if name not in own])
-        backend = {"builtin": "builtin", "cholmod": "builtin"}.get(draws.backend, "auto")
-        backend = "iterative" if draws.backend == "iterative" and not obstacle(reading.form) else backend
-        self.marginal = LatentMarginal(reading.form, backend_for(reading.form, backend))
+        self.marginal = LatentMarginal(reading.form, backend_after(reading.form, draws.backend))
         self.draws = Draws(reading.hyper, draws.values, draws.shape)
         self._moving = self.draws.evaluator(reading.moving())
         self._offsets = self.draws.evaluator([pt.as_tensor_variable(reading.inputs.predictor.offset)])

@@ -140,6 +140,6 @@ def quick_trace(
     thetas, wanted = sketch(posterior, mode, count, rng), reading.model.unobserved_RVs
     if count * reading.form.sites > budgets.FIT_VALUES:
         wanted = [each for each in wanted if not needs_fields(reading, [each])]
-    groups = group_draws(thetas, budgets.CONDITIONAL_RANGE[0] + 2 * (posterior.marginal.conditional_cost < 0.1) * d)
+    groups = group_draws(thetas, budgets.CONDITIONAL_RANGE[0] + 2 * (posterior.marginal.conditional_cost < 0.01) * d)
     values = complete(posterior, thetas, groups, mode.at, wanted, rng, lambda steps: None)[0]
     return build_trace(reading.model, values, (CHAINS, draws), xr.Dataset(), {})

@@ -100,7 +100,7 @@ def sketch(posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Gen
     """Draws from the ridges alone, with no further points. That is enough to predict, but is not checked."""
     if not (d := len(mode.root)):
         return np.empty((count, 0))
-    coordinates = Coordinates(posterior, mode)
+    coordinates = Coordinates(posterior, mode, far=2.0)
     surrogate = Surrogate(coordinates.points, coordinates.drops, coordinates.log_jacobian)
     proposal = Proposal(np.zeros(d), 1.2 * np.eye(d)).refined(surrogate, rng).refined(surrogate, rng)
     return coordinates.theta(draw(surrogate, proposal, count, rng)[0])

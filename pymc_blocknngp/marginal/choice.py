@@ -38,6 +38,13 @@ def backend_for(form: Form, wanted: str) -> str:
     return "iterative" if (is_slow and is_rough) or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
 
 
+def backend_after(form: Form, recorded: str) -> str:
+    """For work on a trace: its own kind of back end where that serves. CHOLMOD may not be installed here."""
+    if recorded in ("builtin", "cholmod"):
+        return "builtin"
+    return backend_for(form, "iterative" if recorded == "iterative" and not obstacle(form) else "auto")
+
+
 def marginal_of(form: Form, backend: str = "builtin") -> Marginal:
     """The response form needs no sparse factor, unless its coefficients are many and each is in few rows."""
     check_backend(backend)
