@@ -9,7 +9,6 @@ DENSE_COEFFICIENTS = 300  # so few cost less as one dense block than an order of
 LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets the thinner graph below
 THIN_GRAPH = {"block_size": 16, "n_neighbors": 32}
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
-COMPILED_ROWS = 20_000  # from here a fused likelihood repays the seconds, or minutes, that Numba takes to compile it
 
 # Back ends
 ITERATIVE_SITES = 20_000  # below this "auto" is always exact, as little time could be saved
@@ -45,7 +44,7 @@ STORED_FIELD = 5_000_000  # draws × sites up to which `fit` keeps a latent fiel
 KRIGING = 2.0  # cost of the factorisations for new sites, before like draws share one
 REDRAWING = 1.6  # the same for a field that the trace lacks
 KRIGING_GROUPS, REDRAWN_GROUPS = 16, 6  # the fewest; a redrawn field's groups each need a sparse factorisation
-AMPLE_GROUPS, AMPLE_VALUES = 32, 20_000  # the most for a `Fit`, or groups × sites: sds are then within 0.3%
+AMPLE_GROUPS, AMPLE_VALUES = 32, 20_000  # the most for a `Fit`, or groups × sites: more change sds by 0.2%
 NARROW_SITES, NARROW_GROUPS = 10_000, 4  # so many sites leave the local covariance so little doubt that fewer serve
 SMOOTHED_ROWS = 5000  # above so many, only the rows whose importance weights spread widely get Pareto smoothing
 KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB

@@ -17,12 +17,14 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pymc_blocknngp.bridge.compat import CALLING
+from pymc_blocknngp.numerics.polygamma import polygamma
 
 # Scalar Ops that name no NumPy function, and which PyTensor would call entry by entry.
 _SCALARS: dict[str, Callable[..., Any]] = {
@@ -34,8 +36,10 @@ _SCALARS: dict[str, Callable[..., Any]] = {
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_arrays(x, y)[1].copy(),
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),  # faster than np.logaddexp
-    "TriGamma": lambda x: special.polygamma(1, x),
+    "PolyGamma": polygamma,
+    "TriGamma": lambda x: polygamma(1, x),
 }
+_SHORT = 8  # NumPy is slow along a last axis as short as a mixture's components, so such arrays are kept by columns
 
 
 def _scalar_function(op: ps.ScalarOp, count: int) -> Callable[..., Any] | None:
@@ -52,11 +56,17 @@ def _elementwise(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
     return lambda *values: np.asarray(function(*values), dtype)
 
 
+def _has_short_rows(node: Any) -> bool:
+    shape = getattr(node.outputs[0].type, "shape", ())
+    return len(shape) == 2 and 1 < (shape[1] or 0) <= _SHORT
+
+
 def _function(node: Any) -> Callable[..., Any]:
     """What computes a node's output, or its list of outputs."""
     op = node.op
     if isinstance(op, Elemwise) and (function := _scalar_function(op.scalar_op, len(node.inputs))):
-        return _elementwise(function, node)
+        direct = _elementwise(function, node)
+        return (lambda *values: direct(*(each.T for each in values)).T) if _has_short_rows(node) else direct
     if isinstance(op, DimShuffle) and not op.drop:
         order, index = op.shuffle, (*(None if axis == "x" or axis == -1 else slice(None) for axis in op.new_order), ...)
         return lambda value: value.transpose(order)[index]
@@ -77,7 +87,8 @@ def _function(node: Any) -> Callable[..., Any]:
         ]
         return found if len(found) > 1 else found[0]
 
-    return perform
+    is_stacked = isinstance(op, Join) and _has_short_rows(node)
+    return (lambda *values: np.asfortranarray(perform(*values))) if is_stacked else perform
 
 
 def _needs_pytensor(variable: Any) -> bool:

@@ -10,7 +10,12 @@ from scipy import special
 
 from pymc_blocknngp.families.continuous import beta_shapes
 from pymc_blocknngp.families.family import HALF_NORMAL_VARIATION, Family, poisson_draws, shape_of_draws
-from pymc_blocknngp.families.likelihoods import LogitBetaBinomial, PositiveNegativeBinomial, observe_counts
+from pymc_blocknngp.families.likelihoods import (
+    InflatedPoisson,
+    LogitBetaBinomial,
+    PositiveNegativeBinomial,
+    observe_counts,
+)
 
 
 def _is_count(y: np.ndarray, trials: Any) -> np.ndarray:
@@ -67,9 +72,7 @@ ZERO_INFLATED_POISSON = _counts(
     link="log",
     parameters=("psi",),
     priors=lambda y, spread: {"psi": ("Beta", {"alpha": 1.0, "beta": 1.0})},
-    observe=lambda name, eta, own, trials, **options: observe_counts(
-        pm.ZeroInflatedPoisson, name, psi=own["psi"], mu=pt.exp(eta), **options
-    ),
+    observe=lambda name, eta, own, trials, **options: observe_counts(InflatedPoisson, name, eta, own["psi"], **options),
     moments=lambda eta, own, trials: (mean := own["psi"] * np.exp(eta), mean * (1 + (1 - own["psi"]) * np.exp(eta))),
     simulate=lambda rng, eta, own, trials: (
         POISSON.simulate(rng, eta, own, trials) * (rng.random(shape_of_draws(eta, own, trials)) < own["psi"])

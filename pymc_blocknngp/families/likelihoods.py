@@ -109,3 +109,30 @@ class PositiveNegativeBinomial(pm.Discrete):
         ways = pt.switch(y > 0, pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1.0), -np.inf)
         value = ways - y * pt.softplus(-log_odds) - rate - pt.log1mexp(-pt.minimum(rate, 50))
         return check_parameters(value, alpha > 0, msg="alpha > 0")
+
+
+class InflatedPoissonRV(ComposedRV):
+    name, extended_signature = "inflated_poisson", "[rng],[size],(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Any, eta: Tensor, psi: Tensor) -> Tensor:
+        return draw(pt.random.poisson, pt.exp(eta) * (draw(pt.random.uniform, 0.0, 1.0) < psi))
+
+
+class InflatedPoisson(pm.Discrete):
+    """PyMC's ZeroInflatedPoisson is a general mixture, whose derivatives take ten times as long."""
+
+    rv_type, rv_op = InflatedPoissonRV, InflatedPoissonRV.rv_op
+
+    @classmethod
+    def dist(cls, eta: Any, psi: Any, **options: Any) -> Tensor:
+        return super().dist([eta, psi], **options)
+
+    def support_point(rv: Any, size: Any, eta: Tensor, psi: Tensor) -> Tensor:
+        return filled(pt.floor(psi * pt.exp(eta)), size, psi)
+
+    def logp(y: Any, eta: Tensor, psi: Tensor) -> Tensor:
+        counted, other = pt.log(psi) - pt.exp(eta), pt.log1p(-pt.minimum(psi, 1 - 1e-16))
+        positive = pt.switch(y > 0, counted + y * eta - pt.gammaln(y + 1.0), -np.inf)
+        value = pt.switch(pt.eq(y, 0), other + pt.softplus(counted - other), positive)
+        return check_parameters(value, psi >= 0, psi <= 1, msg="0 <= psi <= 1")

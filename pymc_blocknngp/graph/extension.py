@@ -1,6 +1,6 @@
 """Blocks and parents for new sites."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
@@ -19,13 +19,14 @@ _COARSE = 12  # from each of three thinned levels, to reach across gaps and aver
 _IN_GAP = 3  # times as many of those two kinds
 
 
-class Piece(NamedTuple):
+@dataclasses.dataclass
+class Piece:
     """A layout over some `fitted` rows and then some `new` ones, whose blocks hold the new."""
 
     layout: Layout
     fitted: np.ndarray
     new: np.ndarray
-    kept: list[np.ndarray]  # room for what a caller works out once for the new sites
+    local_variance: np.ndarray | None = None  # at the new sites, once it has been worked out
 
 
 class Extension:
@@ -61,7 +62,7 @@ class Extension:
             np.vstack([self.graph.sites[fitted], new_sites[rows]]),
             Ragged(blocks.rows + len(fitted), blocks.sizes),
         )
-        return Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, rows, [])
+        return Piece(Layout.of(sites, own, Ragged(local, parents.sizes)), fitted, rows)
 
     def pieces(self, new_sites: np.ndarray, size: int) -> list[Piece]:
         return [self.piece(new_sites, rows) for rows in self.cells(new_sites, size)]
@@ -81,7 +82,7 @@ class Extension:
         parents = np.hstack([fitted, np.where(earlier.padded() >= 0, earlier.padded() + n, -1)])
         sites = np.vstack([self.graph.sites, new_sites[order]])
         layout = Layout.of(sites, Ragged(blocks.rows + n, blocks.sizes), Ragged.unpadded(parents))
-        return Piece(layout, np.arange(n), order, [])
+        return Piece(layout, np.arange(n), order)
 
     def _around(self, points: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
         """Padded parents for a batch of blocks of new points, given their `own` nearest if known."""

@@ -1,16 +1,13 @@
 """A log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_blocknngp import budgets
-from pymc_blocknngp.bridge.compat import CALLING, double_precision, stabilised
+from pymc_blocknngp.bridge.compat import double_precision, stabilised
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import Tensor
 
@@ -58,18 +55,8 @@ class ModelPart:
 
     @double_precision()
     def _function(self, more: list[Tensor], outputs: list[Tensor]) -> Any:
-        inputs = [self.eta, *self.psi, *more]
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            if self.size < budgets.COMPILED_ROWS:
-                return interpreted(inputs, outputs)
-            warnings.filterwarnings("ignore", "Numba will use object mode")  # for polygamma; the user can do nothing
-            function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
-
-        def call(*arguments: Any) -> Any:
-            with CALLING:
-                return function(*arguments)
-
-        return call
+        """On NumPy: compiling can take minutes, and would save a few percent of an evaluation."""
+        return interpreted([self.eta, *self.psi, *more], outputs)
 
     @functools.cached_property
     def _symbolic(self) -> list[Tensor]:
@@ -81,7 +68,7 @@ class ModelPart:
 
     @functools.cached_property
     def _value(self) -> Any:
-        return interpreted([self.eta, *self.psi], [self.terms])
+        return self._function([], [self.terms])
 
     @functools.cached_property
     def _forward(self) -> Any:

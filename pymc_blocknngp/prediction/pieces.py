@@ -31,9 +31,9 @@ def local_variance(piece: Piece, covariance: BlockCovariance) -> np.ndarray:
     """At the piece's new sites. It is the same for every draw, so the piece keeps it."""
     if covariance.local is None:
         return np.ones(1)
-    if not piece.kept:
-        piece.kept.append(covariance.local(piece.layout.sites[len(piece.fitted) :]))
-    return piece.kept[0]
+    if piece.local_variance is None:
+        piece.local_variance = covariance.local(piece.layout.sites[len(piece.fitted) :])
+    return piece.local_variance
 
 
 def krige_piece(
@@ -57,6 +57,6 @@ def pair_covariances(
     ones = np.ones_like(rows)
     layout = Layout.of(np.vstack([first, second, second, first]), Ragged(rows + len(rows), ones), Ragged(rows, ones))
     means, variances = krige_piece(
-        Piece(layout, rows, rows, []), covariance.without_local(), parameters, np.array([vast]), vast * ones[:, None]
+        Piece(layout, rows, rows), covariance.without_local(), parameters, np.array([vast]), vast * ones[:, None]
     )
     return means[: len(first), 0], variances[len(first) :], variances[: len(first)]

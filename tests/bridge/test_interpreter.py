@@ -15,6 +15,7 @@ GRAPHS = {
     "links": lambda: [pt.softplus(X), pt.log1mexp(-(X**2)), pt.clip(X, -1, 1), pt.add(X, X, 2.0), pt.zeros_like(X)],
     "small integers": lambda: [pt.exp(SMALL) * X, pt.gammaln(SMALL) + X, pt.switch(X > 0, SMALL, 0.5)],
     "shapes": lambda: [X[:, None] * X, (X[::-1] @ pt.outer(X, X)).sum(), pt.logsumexp(pt.stack([X, -X]), axis=0)],
+    "mixture": lambda: [pt.logsumexp(pt.stack([X, -X], axis=1) + np.array([0.3, 1]), axis=1), pt.polygamma(2, X**2)],
     "linear algebra": lambda: [pt.linalg.cholesky(pt.outer(X, X) + np.eye(4)), pt.grad(pt.psi(X**2).sum(), X)],
     "outside the domain": lambda: [pm.logp(pm.Binomial.dist(3, X[0]), 0), pm.logp(pm.Normal.dist(0, X[3]), X)],
 }

@@ -75,6 +75,14 @@ def test_a_rows_design_is_its_own(seed, formula, rows, container):
     )
 
 
+def test_many_new_rows_share_the_covariances_that_few_do():
+    """With all its draws, a fit has more distinct covariances than it kriges with."""
+    table = pd.concat([random_table(seed) for seed in range(4)], ignore_index=True)
+    fitted = bn.fit("y ~ x", table, sites=["e", "n"], random_seed=0, progressbar=False)
+    new = pd.concat([random_table(seed) for seed in range(4, 16)], ignore_index=True)
+    pd.testing.assert_frame_equal(predict(fitted, new[:3]), predict(fitted, new)[:3], rtol=1e-9)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_rows_interval_is_its_own(family, rng):
     link = Mixture(np.array([0.3, 0.7]), rng.normal(2, 1, (9, 2)), rng.random((9, 2)))
