@@ -1,5 +1,6 @@
 """The iterative back end: beside the exact one, beside GPBoost's, and up to a million sites."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -7,15 +8,14 @@ import tempfile
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, estimates, isolated, peak_gb, real_data, report, timed
+from benchmarks.harness import QUIET, estimates, isolated, on_two_cores, peak_gb, real_data, report, timed
 from benchmarks.regression import CASES, split
 
 NEW = 10_000
 TRUTH = {"beta[Intercept]": 1.0, "beta[x]": 0.5, "variance": 0.5, "lengthscale": 0.05}
 COMPARED = [
     ("bernoulli", "matern12", "hemlock"),
-    ("poisson", "matern12", "uniform"),
-    ("poisson", "matern32", "flight lines"),
+    *itertools.product(("poisson", "bernoulli"), ("matern12", "matern32"), ("uniform", "flight lines")),
 ]
 
 
@@ -66,10 +66,16 @@ def one_back_end(backend, family, cov, where):
 
 
 def beside_exact(family, cov, where):
-    ours, exact = (isolated(one_back_end, backend, family, cov, where) for backend in ("iterative", "builtin"))
+    label = {"data": f"{where}, {family}, {cov}"}
+    try:
+        ours = isolated(one_back_end, "iterative", family, cov, where)
+    except RuntimeError as error:
+        if "iterative back end" not in str(error).splitlines()[-1]:
+            raise
+        return label | {"times faster": "refused"}
+    exact = isolated(one_back_end, "builtin", family, cov, where)
     ratios = np.divide(ours["link sd"], exact["link sd"]) - 1
-    return {
-        "data": f"{where}, {family}, {cov}",
+    return label | {
         "times faster": exact["seconds"] / ours["seconds"],
         "means differ (sds)": np.abs(np.subtract(ours["mean"], exact["mean"]) / exact["sd"]).max(),
         "its own estimate": ours["error"],
@@ -132,7 +138,7 @@ def bounded_peer(limit):
 
 def main(parts=("exact", "peer", "graph", "million")):
     if "exact" in parts:
-        report("Beside the exact back end", (beside_exact(*each) for each in COMPARED))
+        report("Beside the exact back end", on_two_cores(beside_exact, COMPARED))
     if set(parts) != {"exact"}:
         report("Poisson counts: fit, and predict at 10,000 new sites", large_runs(parts))
 

@@ -32,6 +32,9 @@ def build(name, n, for_nuts=False, levels=0):
         variance = pm.LogNormal(f"{label}_sd", -0.7, 0.5) ** 2
         return bn.BlockNNGP(label, cov_func=variance * cov, graph=graph, noncentered=for_nuts)
 
+    def noise():
+        return pm.Gamma("noise", 10, 14)  # near zero, NUTS would stick in a funnel
+
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 2, shape=2)
         if name == "varying coefficient":
@@ -39,14 +42,13 @@ def build(name, n, for_nuts=False, levels=0):
             pm.Poisson("y", pm.math.exp(eta), observed=rng.poisson(np.exp(0.7 + w + (0.3 + v) * x)))
         elif name == "shared field":
             shared = field("w")
-            pm.Normal("height", beta[0] + shared, pm.HalfNormal("noise"), observed=w + 0.7 * rng.normal(size=n))
+            pm.Normal("height", beta[0] + shared, noise(), observed=w + 0.7 * rng.normal(size=n))
             eta = beta[1] + pm.Normal("loading") * shared
             pm.Poisson("count", pm.math.exp(eta), observed=rng.poisson(np.exp(0.5 - 0.8 * w)))
         elif name == "points and areas":
             surface, areas, some = beta[0] + field("w"), np.array(graph.blocks[-n // 40 :], object), slice(n // 3)
             areas = np.array([rows[:8] for each in areas for rows in (each, each[::-1])], int)
-            noise = pm.Gamma("noise", 10, 14)  # near zero, NUTS would stick in a funnel
-            pm.Normal("points", surface[some], noise, observed=w[some] + 0.7 * rng.normal(size=n // 3))
+            pm.Normal("points", surface[some], noise(), observed=w[some] + 0.7 * rng.normal(size=n // 3))
             means = w[areas].mean(axis=1) + 0.3 + 0.2 * rng.normal(size=len(areas))
             pm.Normal("areas", beta[1] + surface[areas].mean(axis=1), 0.2, observed=means)
         else:  # 100,000 rows; a level is two rows of one site, or of two neighbouring sites
@@ -64,13 +66,7 @@ def nuts(name, n, draws, tune):
     import pymc as pm
 
     model, names = build(name, n, True)
-    options = {
-        "chains": 2,
-        "cores": 2,
-        "nuts_sampler": "nutpie",
-        "var_names": names,
-        "model": model,
-    }
+    options = {"chains": 2, "cores": 2, "nuts_sampler": "nutpie", "var_names": names, "model": model}
     seconds, idata = timed(lambda: pm.sample(draws, tune=tune, **options, **QUIET))
     return seconds, idata, min(float(each.min()) for each in az.ess(idata, var_names=names).data_vars.values())
 
@@ -78,7 +74,7 @@ def nuts(name, n, draws, tune):
 def agreement(name):
     import pymc_blocknngp as bn
 
-    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 2500, 400)
+    (model, names), (_, exact, ess) = build(name, 200), nuts(name, 200, 8000 if "areas" in name else 2500, 400)
     found, over = bn.sample_inla(model=model, var_names=names, **QUIET).posterior, ("chain", "draw")
     errors = {
         e: float(abs((found[e].mean(over) - exact.posterior[e].mean(over)) / exact.posterior[e].std(over)).max())
