@@ -57,7 +57,7 @@ def _elementwise(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
 
 
 def _has_short_rows(node: Any) -> bool:
-    shape = getattr(node.outputs[0].type, "shape", ())
+    shape: tuple[int | None, ...] = getattr(node.outputs[0].type, "shape", ())
     return len(shape) == 2 and 1 < (shape[1] or 0) <= _SHORT
 
 

@@ -35,7 +35,7 @@ class Coordinates:
         self.posterior, self.mode, self.far, self.closed = posterior, mode, far, True
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
-        walks = list(posterior.each(lambda way: self._walk(*way, advance), ways))
+        walks = list(posterior.each(lambda way: self._walk(way[0], way[1], advance), ways))
         self.paths = [self._path(axis, *walks[2 * axis : 2 * axis + 2]) for axis in range(len(axes))]
         self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
         seen, drops = zip((np.zeros(len(axes)), 0.0), *(each for way in ways for each in self._seen[way]), strict=True)
