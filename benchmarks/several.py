@@ -67,7 +67,7 @@ def nuts(name, n, draws, tune):
 
     model, names = build(name, n, True)
     options = {"chains": 2, "cores": 2, "nuts_sampler": "nutpie", "var_names": names, "model": model}
-    seconds, idata = timed(lambda: pm.sample(draws, tune=tune, **options, **QUIET))
+    seconds, idata = timed(lambda: pm.sample(draws, tune=tune, discard_tuned_samples=False, **options, **QUIET))
     return seconds, idata, min(float(each.min()) for each in az.ess(idata, var_names=names).data_vars.values())
 
 
