@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform, LogTransform
 
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
@@ -38,6 +39,9 @@ class HyperPosterior:
         point = initial_point(model)
         self.shapes = {each.name: point[each.name].shape for each in model.value_vars}
         self.start = self.vector(point)
+        transforms = [model.rvs_to_transforms[model.values_to_rvs[each]] for each in model.value_vars]
+        is_log = np.array([isinstance(each, LogTransform | IntervalTransform) for each in transforms], bool)
+        self._is_log = np.repeat(is_log, [point[name].size for name in self.shapes])
         self._theta = pt.tensor("theta", dtype="float64", shape=(len(self.start),))
         values = {
             each: value.astype(each.dtype)
@@ -64,6 +68,10 @@ class HyperPosterior:
         for name, shape in self.shapes.items():
             result[name] = theta[start : (start := start + int(np.prod(shape)))].reshape(shape)
         return result
+
+    def strides(self, theta: np.ndarray) -> np.ndarray:
+        """A fair step in each entry. It grows with a large value, but not with a logarithm, which units only shift."""
+        return np.where(self._is_log, 1, np.maximum(1, 0.1 * np.abs(theta)))
 
     def constrained(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         """The model's own variables, for a θ in each row."""

@@ -38,7 +38,7 @@ def find_mode(
         return Mode(at, np.empty((0, 0)), True)
     gradient = posterior.gradient(at)
     if root is None:
-        root = _measure(posterior, at, gradient, np.diag(0.02 * np.maximum(1, 0.1 * np.abs(at.theta))))
+        root = _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
     covariance, measured, radius = root @ root.T, False, 1.0
     for _ in range(_MOST_STEPS):
         advance()
@@ -52,7 +52,8 @@ def find_mode(
         if trial is None:
             if measured or roughly:
                 return Mode(at, root, bool(step @ gradient < 1))
-            root = _measure(posterior, at, gradient, 0.3 * _capped(np.linalg.cholesky(covariance), at.theta))
+            steps = 0.3 * _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta))
+            root = _measure(posterior, at, gradient, steps)
             covariance, measured = root @ root.T, True
             continue
         new = posterior.gradient(trial)
@@ -63,12 +64,12 @@ def find_mode(
         else:  # not concave along the step: go further next time
             covariance = 2 * covariance
         at, gradient, measured = trial, new, False
-    return Mode(at, _capped(np.linalg.cholesky(covariance), at.theta), False)
+    return Mode(at, _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta)), False)
 
 
-def _capped(directions: np.ndarray, theta: np.ndarray) -> np.ndarray:
+def _capped(directions: np.ndarray, strides: np.ndarray) -> np.ndarray:
     """Directions shortened so that they do not leap far on a logarithmic scale."""
-    reach = np.abs(directions / np.maximum(1, 0.1 * np.abs(theta))[:, None]).max(axis=0)
+    reach = np.abs(directions / strides[:, None]).max(axis=0)
     return directions / np.maximum(1, reach / 2)
 
 

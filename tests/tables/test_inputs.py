@@ -72,7 +72,12 @@ def test_codes_may_differ_in_case(survey):
 
 
 def test_a_response_in_other_units(survey, expected):
-    assert_same(fit_and_predict(survey.assign(y=1e6 * survey.y)) / 1e6, expected)
+    assert_same(fit_and_predict(survey.assign(y=1e6 * survey.y)) / 1e6, expected, 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_do_not_steer_the_search(survey, expected, unit):
+    assert_same(fit_and_predict(survey.assign(e=unit * survey.e, n=unit * survey.n)), expected, 1e-4)
 
 
 def test_lists_and_strided_read_only_arrays(survey, expected):
