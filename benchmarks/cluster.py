@@ -46,7 +46,7 @@ def evaluation(n):
         )
     local = HyperPosterior(reading := read_model(model))
     with one_blas_thread(), _client() as client:
-        remote = HyperPosterior(sharded(reading, client))
+        remote = HyperPosterior(*sharded(reading, client))
         calls = [lambda each=each: each.evaluate(local.start) for each in (local, remote)]
         # In turn, so that a change in the machine's speed affects both. The first round loads the kernels.
         seconds, moved = np.array([[_timed_traffic(call) for call in calls] for _ in range(21)][1:]).T

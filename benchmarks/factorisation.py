@@ -54,7 +54,7 @@ def collapsed_gradient(n):
         cov = pm.HalfNormal("variance") * pm.gp.cov.Matern12(2, pm.HalfNormal("ls", 0.3))
         w = bn.BlockNNGP("w", cov_func=cov, graph=bn.multiscale_graph(sites))
         pm.Normal("y", pm.Flat("level") + w, pm.HalfNormal("noise"), observed=sites[:, 0])
-        small = bn.collapse()
+        small = bn.collapse(backend="builtin")
     gradient, point = small.compile_dlogp(), small.initial_point()
     return {"seconds": median_time(lambda: gradient(point), 1), "peak GB": peak_gb()}
 
