@@ -1,7 +1,6 @@
 """`fit`: the short way in."""
 
 import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +9,21 @@ import numpy as np
 from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.cluster.sources import Source, source_of
 from pymc_blocknngp.datasets.columns import Roles, fitted_columns
-from pymc_blocknngp.datasets.dataset import Dataset, warn_of_degrees, warn_of_raw_offset
+from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.georeference import crs_of_sites
+from pymc_blocknngp.datasets.slips import (
+    check_positive_spread,
+    warn_of_degrees,
+    warn_of_ordinal_response,
+    warn_of_point_pattern,
+    warn_of_raw_offset,
+)
 from pymc_blocknngp.engines.approximation import check_approximation
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.marginal.choice import check_backend
+from pymc_blocknngp.notices import keeps_warning_filters, warn
 from pymc_blocknngp.regression.choices import check_fields, is_latent, with_graphs
 from pymc_blocknngp.regression.defaults import default_priors, with_given
 from pymc_blocknngp.regression.field import Field
@@ -25,7 +33,7 @@ from pymc_blocknngp.regression.sampling import METHODS, sample
 from pymc_blocknngp.regression.specification import Specification
 from pymc_blocknngp.results.result import Fit
 from pymc_blocknngp.results.sharded_fit import ShardedFit
-from pymc_blocknngp.tables.containers import GEOMETRY, with_geometry
+from pymc_blocknngp.tables.containers import GEOMETRY, has_geometry, with_geometry
 from pymc_blocknngp.tables.labels import warn_of_near_labels
 
 
@@ -36,6 +44,7 @@ class _Default(str):
 _MATERN12 = _Default("matern12")
 
 
+@keeps_warning_filters
 def fit(
     formula: str | Sequence[str], data: Any, *, sites: Sequence[str] | None = None, family: str = "gaussian",
     method: str = "inla", cov: Any = _MATERN12, lonlat: bool = False, time: str | None = None,
@@ -141,7 +150,7 @@ def _read(
     source: Source, data: Any, formula: Any, roles: Roles, fields: dict[str, Field], functions: dict[str, Any]
 ) -> Dataset:
     """The checked rows, with warnings of what looks like a slip."""
-    if roles.sites is None and (fields or hasattr(data, "crs")):
+    if roles.sites is None and (fields or has_geometry(data)):
         source.table = with_geometry(source.table, data)
         lonlat = roles.lonlat or bool(data.crs and data.crs.is_geographic)
         roles = roles._replace(sites=list(GEOMETRY), crs=data.crs and data.crs.to_wkt(), lonlat=lonlat)
@@ -158,16 +167,21 @@ def _read(
         multipliers=list(dict.fromkeys(each.by for each in fields.values() if each.by is not None)),
         copies=[name for name in times if all(each.dynamics == "iid" for each in fields.values() if each.time == name)],
     )  # fmt: skip
-    dataset = Dataset(
-        *fitted_columns(source.rows(parsed, [*names, *times, roles.offset, roles.noise_sd]), roles, parsed), parsed
-    )
+    roles = roles._replace(crs=roles.crs or crs_of_sites(table, data, roles))
+    rows = source.rows(parsed, [*names, *times, roles.offset, roles.noise_sd])
+    columns, roles = fitted_columns(rows, roles, parsed)
+    dataset = Dataset(columns, roles, parsed)
     terms = dataset.rows.predictors
     features = [f"the term {label!r}" for label in (*terms["mean"].smooths, *terms["mean"].groups)]
     source.check_supports(features + ["a formula for the nugget"] * ("dispersion" in terms))
+    check_positive_spread(dataset, bool(fields))
     warn_of_raw_offset(dataset)
+    warn_of_ordinal_response(dataset, rows)
+    if fields:
+        warn_of_point_pattern(dataset)
     warn_of_near_labels(dataset.levels)
     if left_out := source.left_out(dataset):
-        warnings.warn(f"{left_out:,} row(s) with a missing response are left out of the fit", stacklevel=3)
+        warn(f"{left_out:,} row(s) with a missing response are left out of the fit")
     return dataset
 
 
@@ -204,7 +218,7 @@ def _as_names(given: Any, argument: str, table: Any) -> list[str]:
 
 def _callers_functions() -> dict[str, Any]:
     """The functions that the caller of `fit` can see. Other names in a formula must be columns."""
-    caller = inspect.stack(0)[2].frame
+    caller = inspect.stack(0)[3].frame  # past this function, `fit` and its decorator
     names = caller.f_globals | dict(caller.f_locals)
     return {name: each for name, each in names.items() if callable(each)}
 

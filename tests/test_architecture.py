@@ -15,6 +15,7 @@ SOURCE = Path(bn.__file__).parent
 LAYERS = [  # lowest first, with the libraries that each is the first to use
     ("arguments", {"numpy"}),
     ("budgets", set()),
+    ("notices", set()),
     ("graph", {"scipy"}),
     ("numerics", {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"}),
     ("runtime", {"psutil", "rich"}),

@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import inspect
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +18,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_blocknngp.notices import ignored_warnings
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -80,7 +81,7 @@ def register_object_mode(op_type: type) -> None:
 
     @basic.register_funcify_and_cache_key(op_type)
     def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
-        with warnings.catch_warnings(action="ignore"):
+        with ignored_warnings():
             return basic.generate_fallback_impl(op, node), None
 
 
@@ -145,19 +146,33 @@ def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:
         idata.extend(new_trace({name: dataset}), join="right")
 
 
+def _untied(log_likelihood: np.ndarray) -> xr.Dataset:
+    """Values of shape (draws, observations) as a trace's group, moved by up to 1e-9 so that none are equal.
+
+    ArviZ 1 raises an error if an observation's largest importance weights are all the same.
+    """
+    nudges = np.linspace(-1e-9, 1e-9, len(log_likelihood))[:, None]
+    return xr.Dataset({"y": (("chain", "draw", "observation"), (log_likelihood + nudges)[None])})
+
+
+def _loo(log_likelihood: np.ndarray) -> Any:
+    """ArviZ's result for independent draws. Callers give their own warning about Pareto shapes."""
+    values = _untied(log_likelihood)
+    with ignored_warnings():
+        return _arviz().loo(new_trace({"posterior": values, "log_likelihood": values}), pointwise=True, reff=1.0)
+
+
 def smoothed_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ArviZ's leave-one-out log densities and Pareto shapes, for values of shape (draws, observations)."""
-    values = xr.Dataset({"y": (("chain", "draw", "observation"), log_likelihood[None])})
-    with warnings.catch_warnings(action="ignore"):
-        found = _arviz().loo(new_trace({"posterior": values, "log_likelihood": values}), pointwise=True, reff=1.0)
+    found = _loo(log_likelihood)
     return np.asarray(found.elpd_i if PYMC6 else found.loo_i), np.asarray(found.pareto_k)
 
 
-def compare_by_loo(log_likelihoods: dict[str, Any]) -> Any:
-    """ArviZ's table for independent draws, from each model's log-likelihood group."""
-    traces = {name: new_trace({"posterior": each, "log_likelihood": each}) for name, each in log_likelihoods.items()}
-    found = {name: _arviz().loo(each, pointwise=True, reff=1.0) for name, each in traces.items()}
-    return _arviz().compare(found, **({"round_to": "none"} if PYMC6 else {}))
+def compare_by_loo(log_likelihoods: dict[str, np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
+    """ArviZ's table of models, and each one's Pareto shapes, from values of shape (draws, observations)."""
+    found = {name: _loo(values) for name, values in log_likelihoods.items()}
+    table = _arviz().compare(found, **({"round_to": "none"} if PYMC6 else {}))
+    return table, {name: np.asarray(each.pareto_k) for name, each in found.items()}
 
 
 def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
@@ -171,6 +186,20 @@ def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
         if frame.f_code.co_name == "sample_posterior_predictive" and "volatile_basic_rvs" in frame.f_locals:
             local = frame.f_locals
             return local["model"], local["idata"], {variable.name for variable in local["volatile_basic_rvs"]}
+        frame = frame.f_back
+    return None
+
+
+def compiling_posterior_predictive() -> tuple[Any, set[str]] | None:
+    """The model of the `pm.sample_posterior_predictive` that is compiling a graph, and the variables that it either
+    finds in the trace or was told to draw. As above, only its frame can tell.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "sample_posterior_predictive" and "vars_in_trace" in frame.f_locals:
+            local = frame.f_locals
+            names = {variable.name for variable in local["vars_in_trace"]}
+            return local["model"], names.union(local.get("var_names") or (), local.get("sample_vars") or ())
         frame = frame.f_back
     return None
 

@@ -15,11 +15,13 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.ifelse import IfElse
+from pytensor.link.c.op import COp
 from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
@@ -34,7 +36,7 @@ _SCALARS: dict[str, Callable[..., Any]] = {
     "Clip": np.clip,
     "Identity": lambda x: x,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-    "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_arrays(x, y)[1].copy(),
+    "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.full(np.broadcast(x, y).shape, y),
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),  # faster than np.logaddexp
     "PolyGamma": polygamma,
     "TriGamma": lambda x: polygamma(1, x),
@@ -61,6 +63,13 @@ def _has_short_rows(node: Any) -> bool:
     return len(shape) == 2 and 1 < (shape[1] or 0) <= _SHORT
 
 
+def _branch(condition: np.ndarray, *values: Any) -> Any:
+    """`ifelse`, whose inputs are the values of one branch and then those of the other."""
+    count = len(values) // 2
+    chosen = values[:count] if condition else values[count:]
+    return chosen[0] if count == 1 else list(chosen)
+
+
 def _function(node: Any) -> Callable[..., Any]:
     """What computes a node's output, or its list of outputs."""
     op = node.op
@@ -72,6 +81,10 @@ def _function(node: Any) -> Callable[..., Any]:
         return lambda value: value.transpose(order)[index]
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return lambda value, *holds: value if all(holds) else np.full_like(value, -np.inf)
+    if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # PyMC's CAR sums a scalar along its "first" axis
+        return lambda value: np.asarray(value, node.outputs[0].dtype)
+    if isinstance(op, IfElse):
+        return _branch
     if isinstance(op, OpFromGraph):
         inner = interpreted(op.inner_inputs, op.inner_outputs)
         return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
@@ -92,10 +105,14 @@ def _function(node: Any) -> Callable[..., Any]:
 
 
 def _needs_pytensor(variable: Any) -> bool:
-    """Random draws need their generators updated, and a loop or a batch of graphs would be compiled."""
-    op = variable.owner and variable.owner.op
+    """Random draws need their generators updated. Loops, batches of graphs and Ops with no `perform` need linking."""
+    if isinstance(variable.type, RandomType):
+        return True
+    if variable.owner is None or isinstance(variable.owner.op, OpFromGraph | IfElse):
+        return False
+    op = variable.owner.op
     is_nested = isinstance(op.core_op if isinstance(op, Blockwise) else op, HasInnerGraph)
-    return isinstance(variable.type, RandomType) or (is_nested and not isinstance(op, OpFromGraph))
+    return is_nested or type(op).make_thunk not in (Op.make_thunk, COp.make_thunk)
 
 
 def _identity(constant: Constant) -> Any:

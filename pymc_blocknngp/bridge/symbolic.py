@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
@@ -25,7 +26,7 @@ def as_real(value: Any) -> Tensor:
     return pt.as_tensor_variable(value).astype("float64")
 
 
-def _is_input(variable: Tensor) -> bool:
+def is_input(variable: Tensor) -> bool:
     return variable.owner is None and not isinstance(variable, Constant | SharedVariable)
 
 
@@ -33,7 +34,7 @@ def is_fixed(variable: Tensor, given: Iterable[Tensor] = ()) -> bool:
     """Whether a variable depends on constants, data and the `given` variables only."""
     stops = set(given)
     others = (each for each in ancestors([variable], stops) if each not in stops)
-    return not any(isinstance(each.type, RandomType) or _is_input(each) for each in others)
+    return not any(isinstance(each.type, RandomType) or is_input(each) for each in others)
 
 
 def value_of(variable: Tensor) -> np.ndarray:
@@ -47,9 +48,11 @@ def shape_of(variable: Tensor) -> tuple[int, ...] | None:
     """A variable's present shape, found without drawing it; None if it depends on a graph's inputs."""
     if None not in variable.type.shape:
         return variable.type.shape
+    if not isinstance(variable.shape, pt.Variable):  # a variable of pymc.dims
+        variable = variable.values
     graph = FunctionGraph(outputs=[variable.shape], features=[ShapeFeature()], clone=True, copy_inputs=False)
     (shape,) = rewrite_graph(graph, include=("canonicalize",)).outputs
-    if any(map(_is_input, ancestors([shape]))):
+    if any(map(is_input, ancestors([shape]))):
         return None
     return tuple(int(size) for size in value_of(shape))
 
@@ -69,12 +72,35 @@ def descendants(outputs: Iterable[Tensor], is_source: Callable[[Tensor], bool]) 
     return {variable for variable, yes in reached.items() if yes}
 
 
+def _as_type_of(old: Tensor, new: Tensor) -> Tensor:
+    """`new`, with the static shape of the variable that it replaces, if only that differs."""
+    if old.type.is_super(new.type) or not isinstance(new.type, pt.TensorType):
+        return new
+    converted = old.type.convert_variable(new)
+    if converted is None and (old.dtype, old.ndim) == (new.dtype, new.ndim):
+        return pt.specify_shape(new, old.type.shape)
+    return new if converted is None else converted
+
+
+def with_constant_parameters(rv: Tensor) -> Tensor:
+    """A random variable whose fixed scalar parameters are constants, by which PyMC recognises an infinite bound."""
+    constants = {}
+    for parameter in rv.owner.inputs:
+        is_scalar = isinstance(parameter.type, pt.TensorType) and all(parameter.type.broadcastable)
+        if is_scalar and parameter.owner is not None and is_fixed(parameter):
+            constants[parameter] = pt.constant(value_of(parameter), dtype=parameter.dtype)
+    return substitute([rv], constants)[0]
+
+
 def substitute(outputs: list[Tensor], replacements: dict[Tensor, Tensor], copy_all: bool = False) -> list[Tensor]:
     """`outputs` with variables replaced. Unlike in `clone_replace`, what is not affected keeps its identity."""
     new = dict(replacements)
     for node in toposort(outputs, blockers=list(replacements)):
         if copy_all or any(each in new for each in node.inputs):
-            copy = node.clone_with_new_inputs([new.get(each, each) for each in node.inputs], strict=False)
+            inputs = [new.get(each, each) for each in node.inputs]
+            if isinstance(node.op, HasInnerGraph):  # such as a CustomDist, which was made for just these types
+                inputs = [_as_type_of(old, value) for old, value in zip(node.inputs, inputs, strict=True)]
+            copy = node.clone_with_new_inputs(inputs, strict=False)
             for old, fresh in zip(node.outputs, copy.outputs, strict=True):
                 new.setdefault(old, fresh)
     return [new.get(each, each) for each in outputs]

@@ -2,12 +2,12 @@
 
 import os
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import cloudpickle
 
+from pymc_blocknngp.notices import ignored_warnings
 from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count
 
 
@@ -36,8 +36,7 @@ def on_worker(origin: int, function: Callable[..., Any], *arguments: Any) -> Any
 def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
     """Start a task. The scheduler keeps how it was made, so the result survives the loss of a worker."""
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # scattered data could not be recovered
+    with ignored_warnings("Sending large graph"):  # scattered data could not be recovered
         return client.submit(
             on_worker, os.getpid(), function, *arguments, key=key, workers=worker, allow_other_workers=bool(worker)
         )

@@ -104,6 +104,16 @@ def _parts(node: Any) -> Iterator[Any]:
         yield from _parts(child)
 
 
+def columns_without_distance(cov_func: Any, d: int) -> list[int]:
+    """The columns of the sites along which no part of a covariance decays."""
+    with_distance: set[int] = set()
+    for part in _parts(cov_func):
+        is_combination = isinstance(part, pm.gp.cov.Combination | pm.gp.cov.ScaledCov | pm.gp.cov.Exponentiated)
+        if isinstance(part, pm.gp.cov.Covariance) and not is_combination and not isinstance(part, pm.gp.cov.Coregion):
+            with_distance.update(part.active_dims.tolist())
+    return [column for column in range(d) if column not in with_distance]
+
+
 def _check_size(value: Any, what: str, allowed: tuple[int, ...]) -> Tensor:
     tensor = as_real(value)
     if (shape := shape_of(tensor)) is not None and math.prod(shape) not in allowed:

@@ -2,15 +2,14 @@
 
 import copy
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.datasets.columns import Roles, new_columns, typed
+from pymc_blocknngp.datasets.georeference import with_fitted_coordinates
 from pymc_blocknngp.datasets.groupings import level_codes
 from pymc_blocknngp.datasets.predictors import Predictor, Values, collinear
 from pymc_blocknngp.datasets.rows import NewRows, Rows, Terms
@@ -18,48 +17,16 @@ from pymc_blocknngp.datasets.typical import varied_table
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.formulas.lists import Formulas
 from pymc_blocknngp.graph.sites import lonlat_to_xyz
-from pymc_blocknngp.tables.containers import GEOMETRY, as_table, with_geometry
+from pymc_blocknngp.notices import warn
+from pymc_blocknngp.tables.containers import as_table
 from pymc_blocknngp.tables.labels import labels
 from pymc_blocknngp.tables.table import is_categorical
-
-_LONGITUDE, _LATITUDE = (
-    re.compile(rf"(.*[ _.]|decimal)?({name})([ _.].*)?", re.I) for name in ("lon|long|lng|longitude", "lat|latitude")
-)
+from pymc_blocknngp.tables.times import as_dates
 
 
 def group_variable(label: str, part: str) -> str:
     """The name of a group's "effect", "sd" or "level". PyMC and xarray refuse a slash in a name."""
     return f"{label.replace('/', '%2F')}_{part}"
-
-
-def warn_of_degrees(sites: list[str]) -> None:
-    if all(any(pattern.fullmatch(str(name)) for name in sites) for pattern in (_LONGITUDE, _LATITUDE)):
-        warnings.warn(
-            f"sites={sites} look like longitude and latitude, but are taken as plane coordinates. "
-            "Give lonlat=True for distances on the globe, in km",
-            stacklevel=3,
-        )
-
-
-def warn_of_raw_offset(data: "Dataset") -> None:
-    """An exposure as it stands is never negative; and its exponential is vast, or fits far worse than no offset."""
-    if data.family.link != "log":
-        return
-    total, y = data.rows.predictors["mean"].offset, data.y
-
-    def deviance(offset: np.ndarray) -> float:
-        exposure = np.exp(offset - offset.max())
-        return special.kl_div(y, exposure * y.sum() / exposure.sum()).sum()
-
-    for name, offset in data.offsets.items():
-        if offset.min() < 0 or re.match(r"offset\((np\.)?log\(", name):
-            continue
-        if offset.max() > 30 or (np.ptp(offset) > 3 and deviance(np.asarray(total)) > 2 * deviance(total - offset)):
-            warnings.warn(
-                f"the offset '{name}' runs from {offset.min():.3g} to {offset.max():.3g}, and looks like an exposure "
-                "that was not logged. An offset is on the link scale: write offset(log(exposure)) in the formula",
-                stacklevel=3,
-            )
 
 
 def _is_missing(values: pd.Series) -> np.ndarray:
@@ -104,11 +71,40 @@ class Dataset:
             key: Predictor(side, values[key], table, self.levels, roles.groups if is_shared[key] else ())
             for key, side in formula.sides.items()
         }
+        for predictor in self.predictors.values():
+            predictor.coefficients = self.with_dates(predictor.coefficients)
         self.rows = self._rows(table, self._terms(table, values), self.kept)
         self.offsets = {name: table[name].to_numpy() for name in filter(None, [roles.offset])}
         self.offsets |= {name: values["mean"].singles[name].to_numpy() for name in formula.sides["mean"].parts.offsets}
         self._check_response()
         self._check_ranks()
+
+    def _dated_columns(self) -> dict[str, str]:
+        """The fields' times that were given as datetimes, and are kept as days since 1970."""
+        return {name: kind for name, kind in self.roles.time_kinds().items() if kind in ("naive", "aware")}
+
+    def with_dates(self, coefficients: list[str]) -> list[str]:
+        """Coefficients' names, with dates in place of days where the levels of C(...) are a field's times."""
+        for column, kind in self._dated_columns().items():
+            level = re.compile(rf"(C\({re.escape(str(column))}(?:,[^:]*)?\)\[(?:[A-Z]\.)?)(-?[\d.]+)\]")
+
+            def dated(match: re.Match[str], kind: str = kind) -> str:
+                return f"{match[1]}{as_dates([match[2]], kind)[0]}]"
+
+            renamed = [level.sub(dated, name) for name in coefficients]
+            if len(set(renamed)) == len(set(coefficients)):
+                coefficients = renamed
+        return coefficients
+
+    def level_names(self, predictor: Predictor, label: str) -> list[str]:
+        """The levels of a random term, as the user knows them."""
+        (columns,) = (term.columns for term in predictor.randoms if term.label == label)
+        levels = list(predictor.levels[label])
+        kind = self._dated_columns().get(columns[0])
+        if kind is None or len(columns) > 1:
+            return levels
+        dates = as_dates(levels, kind)
+        return dates if len(set(dates)) == len(levels) else levels
 
     def _read_response(self, table: pd.DataFrame) -> None:
         own = self._typed(0, table)
@@ -197,10 +193,9 @@ class Dataset:
                 raise ValueError(f"the covariates {tied} are collinear; drop one of them from the {whose}")
         x, names = self.rows.predictors["mean"].x, self.predictors["mean"].coefficients
         if self.family.is_hurdle and (tied := collinear(x[self.y > 0], names)):
-            warnings.warn(
+            warn(
                 f"the rows where '{self.response}' is positive cannot determine the coefficients {tied}, so those "
-                "follow their priors. Merge the levels that have only zeros, or drop the term",
-                stacklevel=5,
+                "follow their priors. Merge the levels that have only zeros, or drop the term"
             )
 
     def subset(self, rows: Any) -> "Dataset":
@@ -253,8 +248,7 @@ class Dataset:
 
     def new_rows(self, data: Any, with_trials: bool = True) -> NewRows:
         table, roles = as_table(data, "new_data"), self.roles
-        if roles.sites == list(GEOMETRY):
-            table = with_geometry(table, data, roles.crs, degrees=roles.kinds is not None and roles.crs is not None)
+        table = with_fitted_coordinates(table, data, roles)
         used = {*self.formula.covariate_columns, *roles.multipliers}
         optional = {roles.noise_sd} - set(table.columns) | (set() if with_trials else {roles.trials}) - used
         names = [name for name in self.needed() if name not in optional]
@@ -283,10 +277,9 @@ class Dataset:
         groups = {each.columns: each.label for own in self.predictors.values() for each in own.randoms}
         for name, *others in (columns for columns, label in groups.items() if (codes[label] < 0).all()):
             if not others:  # new combinations of known labels are no sign of a slip
-                warnings.warn(
+                warn(
                     f"no new row matches any fitted level of the group '{name}', so all get effects from its prior. "
-                    f"New labels: {list(labels(new[name]).categories[:3])}; fitted: {list(self.levels[name][:3])}",
-                    stacklevel=5,
+                    f"New labels: {list(labels(new[name]).categories[:3])}; fitted: {list(self.levels[name][:3])}"
                 )
 
     def _match_levels(self, new: pd.DataFrame) -> None:

@@ -106,10 +106,23 @@ def _spans(x: np.ndarray, line: np.ndarray) -> bool:
     return bool(np.std(line - x @ np.linalg.lstsq(x, line, rcond=1e-12)[0]) < 1e-7)
 
 
+def _null_space(unit_columns: np.ndarray) -> np.ndarray:
+    """The combinations of coefficients, a row each, that have no effect on these rows."""
+    _, singular, vectors = np.linalg.svd(np.linalg.qr(unit_columns, mode="r"))
+    return vectors[(singular > 1e-9 * singular[0]).sum() :]
+
+
 def collinear(x: np.ndarray, names: list[str]) -> list[str]:
     """The coefficients that these rows cannot tell apart."""
     if not x.shape[1]:
         return []
-    _, singular, vectors = np.linalg.svd(np.linalg.qr(_unit_columns(x), mode="r"))
-    null = vectors[(singular > 1e-9 * singular[0]).sum() :]
-    return [name for name, weight in zip(names, np.abs(null).max(axis=0, initial=0), strict=True) if weight > 1e-6]
+    weights = np.abs(_null_space(_unit_columns(x))).max(axis=0, initial=0)
+    return [name for name, weight in zip(names, weights, strict=True) if weight > 1e-6]
+
+
+def outside_span(new: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Which rows of a design are no linear combination of the fitted rows."""
+    if not new.shape[1]:
+        return np.zeros(len(new), bool)
+    new, fitted = np.split(_unit_columns(np.vstack([new, fitted])), [len(new)])
+    return np.linalg.norm(new @ _null_space(fitted).T, axis=1) > 1e-6 * np.linalg.norm(new, axis=1)

@@ -1,5 +1,6 @@
 """An xarray Dataset as a table of its cells, and results put back on its grid."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,36 +9,52 @@ import pandas as pd
 import xarray as xr
 
 from pymc_blocknngp.datasets.columns import Roles
-from pymc_blocknngp.tables.containers import GEOMETRY
+from pymc_blocknngp.datasets.conventions import (
+    axes_reference,
+    crs_attribute,
+    decoded,
+    grid_mapping,
+    raster_axes,
+    raster_crs,
+)
+from pymc_blocknngp.datasets.georeference import fitted_crs, with_fitted_coordinates
+from pymc_blocknngp.notices import warn
+from pymc_blocknngp.runtime.memory import check_memory
+from pymc_blocknngp.tables.containers import GEOMETRY, has_geometry
 
-_AXES = {"X": ("x", "lon", "long", "longitude", "easting", "east"), "Y": ("y", "lat", "latitude", "northing", "north")}
+_SMALLER = "Take it in tiles, with raster.isel, or make it coarser."
+_ROW_BYTES = 400  # that a prediction holds for each cell that is not masked
 
 
 def is_raster(data: Any) -> bool:
     return isinstance(data, xr.Dataset | xr.DataArray)
 
 
-def raster_axes(raster: Any) -> tuple[str, str] | None:
-    """The names of the x and y coordinates, by the CF conventions' attribute or else by their usual names."""
-    found = []
-    for axis, usual in _AXES.items():
-        marked = [name for name, each in raster.coords.items() if each.attrs.get("axis") == axis]
-        found += [*marked, *(name for each in usual for name in raster.coords if str(name).lower() == each)][:1]
-    return (str(found[0]), str(found[1])) if len(found) == 2 else None
+def _cell_columns(variables: dict[str, xr.DataArray], shape: dict[Any, int]) -> dict[str, np.ndarray]:
+    """Each variable's value in every cell."""
+    cells = math.prod(shape.values())
+    check_memory(cells * (32.0 + 16 * len(variables)), f"a raster of {cells:,} cells", _SMALLER)
+    return {name: variable.variable.set_dims(shape).values.ravel() for name, variable in variables.items()}
 
 
-def _grid_mapping(raster: xr.Dataset) -> tuple[str | None, Any]:
-    """The variable that describes the CRS, if there is one, and the CRS."""
-    for name, each in raster.variables.items():
-        if not each.ndim and (wkt := each.attrs.get("crs_wkt") or each.attrs.get("spatial_ref")):
-            return str(name), wkt
-    return None, raster.attrs.get("crs")
+def _has_any_layer(raster: xr.Dataset, layers: list[str], shape: dict[Any, int]) -> np.ndarray:
+    """The cells in which at least one of these variables has a value."""
+    is_known = np.zeros(math.prod(shape.values()), bool)
+    for name in layers:
+        has_value = decoded(raster[name], raster.attrs).notnull()
+        has_value = has_value.any([dim for dim in has_value.dims if dim not in shape])
+        is_known |= has_value.variable.set_dims(shape).values.ravel()
+    return is_known
 
 
-def _decoded(variable: xr.DataArray) -> xr.DataArray:
-    """With NaN for a fill value that was not masked on reading."""
-    fills = [variable.attrs[key] for key in ("_FillValue", "missing_value", "nodata") if key in variable.attrs]
-    return variable.where(~variable.isin(np.ravel(fills))) if fills and variable.dtype.kind in "iuf" else variable
+def _with_points(table: pd.DataFrame, raster: xr.Dataset, axes: tuple[str, str], crs: Any) -> pd.DataFrame:
+    import geopandas
+
+    crs, unit = axes_reference(raster, axes, crs)
+    points = geopandas.GeoSeries.from_xy(
+        unit * table[axes[0]].astype(float), unit * table[axes[1]].astype(float), crs=crs
+    )
+    return geopandas.GeoDataFrame(table, geometry=points)
 
 
 class Raster(NamedTuple):
@@ -47,39 +64,69 @@ class Raster(NamedTuple):
     mask: xr.DataArray
     mapping: str | None
     attrs: dict[Any, Any]
+    plane: list[Any]  # the dims that span space
 
     @classmethod
     def of(cls, raster: Any, roles: Roles, needed: Sequence[str], others: Sequence[Any] = ()) -> "Raster":
-        """A cell is masked where a variable that is used is missing; if none is used, where all are."""
+        """A cell is masked where a variable that is used is missing; if none is used, where all are.
+
+        `others` are further columns' names, or polygons.
+        """
         raster = raster if isinstance(raster, xr.Dataset) else raster.to_dataset(name=raster.name or "mask")
-        (mapping, crs), axes, names = (
-            _grid_mapping(raster),
-            raster_axes(raster),
-            [e for e in others if isinstance(e, str)],
-        )
-        has_points = bool(roles.sites) and (roles.sites == list(GEOMETRY) or (roles.lonlat and crs is not None))
-        if has_points and axes is None:
+        names = [*needed, *(other for other in others if isinstance(other, str))]
+        axes, mapping = raster_axes(raster), grid_mapping(raster, names)
+        has_polygons = any(has_geometry(other) for other in others)
+        crs = raster_crs(raster, mapping) if fitted_crs(roles) or has_polygons else None
+
+        # The sites come from the axes if the fit's were points, or if the axes can be moved to the fit's CRS.
+        is_from_axes = roles.sites == list(GEOMETRY) or bool(axes and crs and fitted_crs(roles))
+        if is_from_axes and axes is None:
             raise ValueError(f"the raster's coordinates {list(raster.coords)} have none named x and y; rename them")
-        if lacking := [name for name in roles.sites if name not in raster.variables and not has_points]:
+        sites = [] if is_from_axes else roles.sites
+        if lacking := [name for name in sites if name not in raster.variables]:
             raise ValueError(f"the raster has no coordinate {lacking}, but {list(raster.coords)}; use raster.rename")
-        places = [*(axes or ()), *(name for name in roles.sites if not has_points)]
-        used = {name: _decoded(raster[name]) for name in [*places, *needed, *names] if name in raster.variables}
+
+        places = [*(axes or ()), *sites]
         plane = list(dict.fromkeys(dim for name in places[1::-1] + places[2:] for dim in raster[name].dims))
+        used = {name: raster[name] for name in (*places, *names) if name in raster.variables}
         dims = [*dict.fromkeys(dim for each in used.values() for dim in each.dims if dim not in plane), *plane]
         shape = {dim: raster.sizes[dim] for dim in dims}
-        columns = {name: each.variable.set_dims(shape).values.ravel() for name, each in used.items()}
-        present = pd.DataFrame(columns).notna().all(axis=1).to_numpy()
-        layers = [_decoded(e) for e in raster.data_vars.values() if e.ndim and set(plane) <= set(e.dims)]
-        if layers and not any(each.name in used for each in layers):
-            known = (each.notnull().any([dim for dim in each.dims if dim not in dims]) for each in layers)
-            present = present & np.any([each.variable.set_dims(shape).values.ravel() for each in known], axis=0)
-        table = pd.DataFrame({name: each[present] for name, each in columns.items()})
-        if axes and (has_points or (crs is not None and len(names) < len([e for e in others if e is not None]))):
-            table = _with_points(table, axes, crs, roles)
+        used = {name: decoded(each, raster.attrs if name in raster.data_vars else {}) for name, each in used.items()}
+        table = pd.DataFrame(_cell_columns(used, shape))
+        is_present = table.notna().all(axis=1).to_numpy()
+        layers = [str(name) for name, each in raster.data_vars.items() if each.ndim and set(plane) <= set(each.dims)]
+        if layers and used.keys().isdisjoint(layers):
+            is_present = is_present & _has_any_layer(raster, layers, shape)
+        check_memory(float(_ROW_BYTES * is_present.sum()), f"predicting {is_present.sum():,} cells", _SMALLER)
+
+        table = table[is_present].reset_index(drop=True)
+        if axes and (is_from_axes or (has_polygons and (crs or set(axes) == set(sites) or not sites))):
+            table = _with_points(table, raster, axes, crs)
+        if is_from_axes:
+            table = with_fitted_coordinates(table.drop(columns=roles.sites, errors="ignore"), table, roles)
+
         coords = {name: each for name, each in raster.coords.items() if set(each.dims) <= set(dims)}
-        coords |= {} if mapping is None else {mapping: raster[mapping].variable}
-        attrs = {"crs": raster.attrs["crs"]} if "crs" in raster.attrs else {}
-        return cls(table, xr.DataArray(present.reshape(list(shape.values())), coords, dims), mapping, attrs)
+        attrs = {key: value for key, value in raster.attrs.items() if str(key).startswith(("proj:", "zarr_conv"))}
+        if mapping is not None:
+            coords[mapping] = raster[mapping]
+        elif crs_attribute(raster) is not None:
+            attrs["crs"] = crs_attribute(raster)
+        mask = xr.DataArray(is_present.reshape(list(shape.values())), coords, dims)
+        return cls(table, mask, mapping, attrs, plane)
+
+    def warn_of_uneven_totals(self, grouped: Sequence[Any], needed: Sequence[str]) -> None:
+        """Totals along a further dim, such as the year, compare only if they cover the same cells."""
+        for dim, size in self.mask.sizes.items():
+            if dim in self.plane or size == 1:
+                continue
+            labels = [name for name, coordinate in self.mask.coords.items() if coordinate.dims == (dim,)]
+            if not any(name in (dim, *labels) for name in (*grouped, *needed) if isinstance(name, str)):
+                warn(f"the raster has {size} layers along '{dim}', and each total adds them all; give by='{dim}'")
+            if (self.mask.any(dim) != self.mask.all(dim)).any():
+                warn(
+                    f"the raster's masked cells differ along '{dim}', so its totals cover different areas. Fill the "
+                    "missing values, or mask the same cells throughout"
+                )
 
     def cells(self, values: Any) -> Any:
         """A number as it is; an array on the grid, at the table's cells."""
@@ -107,13 +154,3 @@ class Raster(NamedTuple):
             name: xr.DataArray(each.to_numpy(), dims="row") if is_table else each for name, each in results.items()
         }
         return xr.Dataset({name: self.stacked(each) for name, each in columns.items()}, attrs=self.attrs)
-
-
-def _with_points(table: pd.DataFrame, axes: tuple[str, str], crs: Any, roles: Roles) -> pd.DataFrame:
-    import geopandas
-
-    points = geopandas.GeoSeries.from_xy(table[axes[0]], table[axes[1]], crs=crs)
-    if roles.lonlat and roles.sites != list(GEOMETRY):
-        degrees = points.to_crs(4326)
-        table = table.assign(**dict(zip(roles.sites, (degrees.x, degrees.y), strict=True)))
-    return geopandas.GeoDataFrame(table, geometry=points)

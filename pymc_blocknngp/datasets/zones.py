@@ -1,6 +1,5 @@
 """Which new rows belong to which group: by the values of columns, or by the polygons that hold their sites."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,10 @@ import scipy.sparse as sp
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.datasets.columns import Roles
-from pymc_blocknngp.tables.containers import GEOMETRY, as_table
+from pymc_blocknngp.datasets.georeference import east_and_north, fitted_crs
+from pymc_blocknngp.datasets.polygons import points_in_polygons
+from pymc_blocknngp.notices import warn
+from pymc_blocknngp.tables.containers import GEOMETRY, as_table, has_geometry
 from pymc_blocknngp.tables.table import column, numbers
 
 
@@ -31,58 +33,42 @@ def _by_columns(table: pd.DataFrame, names: list[str]) -> Regions:
 
 
 def _points(data: Any, table: pd.DataFrame, roles: Roles) -> Any:
-    """A table's own points, or else its coordinates, which have a CRS only as longitude and latitude."""
+    """A table's own points, or else its coordinates, in the fit's CRS if that is known."""
     import geopandas
 
-    if hasattr(data, "crs") and (roles.sites in ([], list(GEOMETRY)) or data.crs is not None):
+    if has_geometry(data) and (data.crs is not None or fitted_crs(roles) is None or roles.sites == list(GEOMETRY)):
         return data.geometry if (data.geom_type.dropna() == "Point").all() else data.geometry.representative_point()
     if len(roles.sites) != 2:
         raise ValueError("polygons need two coordinates in the fit's sites=, or a GeoDataFrame of points")
-    x, y = (numbers(column(table, name)) for name in roles.sites)
-    return geopandas.GeoSeries.from_xy(x, y, crs=4326 if roles.lonlat else None)
+    x, y = (numbers(column(table, name)) for name in east_and_north(roles))
+    return geopandas.GeoSeries.from_xy(x, y, crs=fitted_crs(roles))
 
 
 def _by_polygons(points: Any, polygons: Any) -> Regions:
-    """A site on a border counts once. The sites move to the polygons' CRS, in which their edges are straight."""
-    import shapely
-
     shapes = polygons.geometry
-    if (others := ~shapes.geom_type.isin(["Polygon", "MultiPolygon"]).to_numpy()).any():
-        raise ValueError(f"by= is not a polygon in {first_rows(others)}")
-    if points.crs is not None and shapes.crs is not None:
-        points = points.to_crs(shapes.crs)
-    xy = np.column_stack([points.x, points.y])
-    if (missing := ~np.isfinite(xy).all(axis=1)).any():
-        raise ValueError(f"the coordinates are missing in {first_rows(missing)}, so their polygon is unknown")
-    if shapes.crs is not None and shapes.crs.is_geographic and points.crs is not None:
-        xy[:, 0] = (xy[:, 0] - shapes.total_bounds[0]) % 360 + shapes.total_bounds[0]
-    dots = shapely.points(xy)
-    tree = shapely.STRtree(dots)
-    inside, touching = (tree.query(shapes.to_numpy(), each) for each in ("contains", "touches"))
-    touching = touching[:, ~np.isin(touching[1], inside[1])]
-    pairs = np.hstack([inside, touching[:, np.unique(touching[1], return_index=True)[1]]])
-    if not pairs.size:
-        raise ValueError(
-            f"no row lies in any polygon: the sites span {xy.min(axis=0)} to {xy.max(axis=0)}, and the polygons "
-            f"{shapes.total_bounds}. If their units differ, give both as GeoDataFrames with a CRS"
-        )
-    members = sp.csr_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (len(shapes), len(xy)))
+    members = points_in_polygons(points, shapes)
     if (empty := members.getnnz(axis=1) == 0).any():
-        warnings.warn(f"the polygons {list(shapes.index[empty][:5])} hold no row, and get NaN", stacklevel=4)
+        warn(f"the polygons {list(shapes.index[empty][:5])} hold no row, and get NaN")
     return Regions(shapes.index, members)
 
 
-def _crossed(first: Regions, second: Regions) -> Regions:
-    i, j = np.divmod(np.arange(len(first.labels) * len(second.labels)), len(second.labels))
-    sides = ((first.labels, i), (second.labels, j))
+def _crossed(polygons: Regions, groups: Regions) -> Regions:
+    """A region for each polygon and group. Every row is in exactly one of the groups."""
+    count = len(groups.labels)
+    i, j = np.divmod(np.arange(len(polygons.labels) * count), count)
+    sides = ((polygons.labels, i), (groups.labels, j))
     levels = [labels.get_level_values(level)[rows] for labels, rows in sides for level in range(labels.nlevels)]
-    return Regions(pd.MultiIndex.from_arrays(levels), first.members[i].multiply(second.members[j]).tocsr())
+    inside = polygons.members.tocoo()
+    group_of_row = groups.members.tocsc().indices
+    regions = inside.row.astype(np.int64) * count + group_of_row[inside.col]
+    members = sp.csr_matrix((inside.data, (regions, inside.col)), (len(i), inside.shape[1]))
+    return Regions(pd.MultiIndex.from_arrays(levels), members)
 
 
 def regions_of(data: Any, keys: list[Any], roles: Roles) -> Regions:
     """`keys` are names of columns, and at most one set of polygons, which then comes first."""
     table, names = as_table(data, "new_data"), [each for each in keys if isinstance(each, str)]
-    polygons = [each for each in keys if hasattr(each, "crs") and hasattr(each, "geometry")]
+    polygons = [each for each in keys if has_geometry(each)]
     if len(names) + len(polygons) < len(keys) or len(polygons) > 1:
         raise TypeError("by must be a column's name, a GeoDataFrame of polygons, or a list of names and one such")
     found = [_by_polygons(_points(data, table, roles), each) for each in polygons]

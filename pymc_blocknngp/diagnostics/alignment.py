@@ -1,10 +1,11 @@
 """Pairing a Series with the rows of a table."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pymc_blocknngp.notices import warn
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
@@ -17,7 +18,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
     fault = f"lacks the labels {list(absent[:5])}" if len(absent) else "repeats labels, in another order"
     counted = pd.Index(np.arange(len(index)))
     if len(values) == len(index) and (values.index.equals(counted) or index.equals(counted)):
-        warnings.warn(f"the index of {name} {fault}, so it is paired with the rows by position", stacklevel=3)
+        warn(f"the index of {name} {fault}, so it is paired with the rows by position")
         return values
     raise ValueError(
         f"{name} is matched to the rows by its index, which {fault}; use .to_numpy() to pair them by position"

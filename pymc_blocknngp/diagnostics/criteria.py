@@ -1,7 +1,6 @@
 """LPML and WAIC. Both are on the scale of a log density, so higher is better."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ from scipy import special
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import Trace, group, smoothed_loo
+from pymc_blocknngp.notices import keeps_warning_filters, warn
 
 _CHUNK = 4096  # observations at a time
 
@@ -76,6 +76,18 @@ def _total(pointwise: xr.DataArray) -> tuple[float, float, xr.DataArray]:
     return float(pointwise.values.sum()), float(np.sqrt(pointwise.size * pointwise.values.var())), pointwise
 
 
+def pareto_threshold(draws: int) -> float:
+    """The greatest Pareto k at which so many draws give a reliable estimate, as in ArviZ."""
+    return min(1 - 1 / np.log10(max(draws, 2)), 0.7)
+
+
+def count_unstable(log_likelihood: np.ndarray, pareto_k: np.ndarray) -> int:
+    """How many columns' importance weights cannot be trusted. Those within a factor of e are safe whatever their k."""
+    is_unstable = (pareto_k > pareto_threshold(len(log_likelihood))) & (np.ptp(log_likelihood, axis=0) > 1)
+    return int(is_unstable.sum())
+
+
+@keeps_warning_filters
 def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
     """Compute the log pseudo-marginal likelihood, the sum of the log CPOs, with ArviZ's Pareto smoothing.
 
@@ -99,14 +111,14 @@ def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
         shapes.append(np.zeros(len(spread)))
         if (varies := spread > (1 if template.size > budgets.SMOOTHED_ROWS else 1e-10)).any():
             logs[-1][varies], shapes[-1][varies] = smoothed_loo(chunk[:, varies])
-        unstable += int(((shapes[-1] > 0.7) & (spread > 1)).sum())  # nearly equal weights are safe whatever their tail
+        unstable += count_unstable(chunk, shapes[-1])
     if unstable:
-        warnings.warn(
-            f"{unstable:,} observation(s) have a Pareto k above 0.7, so their CPO is unreliable", stacklevel=2
-        )
+        threshold = pareto_threshold(len(chunks[0]))
+        warn(f"{unstable:,} observation(s) have a Pareto k above {threshold:.2g}, so their CPO is unreliable")
     return LPML(*_total(_shaped(template, logs)), _shaped(template, shapes))
 
 
+@keeps_warning_filters
 def waic(idata: Trace, *, var_name: str | None = None) -> WAIC:
     """Compute the widely applicable information criterion, as an expected log density like ``az.loo``'s.
 

@@ -10,8 +10,10 @@ from scipy import stats
 
 from pymc_blocknngp.arguments import as_floats, check_prob, first_rows
 from pymc_blocknngp.diagnostics.alignment import aligned
+from pymc_blocknngp.notices import keeps_warning_filters
 
 
+@keeps_warning_filters
 def scores(observed: ArrayLike, prediction: Any, *, prob: float = 0.95) -> pd.Series:
     """Score predictions: ``rmse``, ``mae``, ``crps``, ``interval_score`` (lower is better) and ``coverage``.
 

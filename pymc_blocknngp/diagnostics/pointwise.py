@@ -9,14 +9,16 @@ import pymc as pm
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import Trace, group, set_group
-from pymc_blocknngp.bridge.symbolic import depends, shape_of
-from pymc_blocknngp.diagnostics.cavity import latent_values, normal_logp
+from pymc_blocknngp.bridge.symbolic import depends, shape_of, value_of, with_constant_parameters
+from pymc_blocknngp.diagnostics.cavity import Pointwise, latent_values, normal_logp
+from pymc_blocknngp.diagnostics.trend import add_trend
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
 from pymc_blocknngp.engines.trace import dataset
 from pymc_blocknngp.graph.blockgraph import layout_of
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.numerics.cliques import precision_diagonal, root_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
@@ -25,8 +27,14 @@ from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
 
 
+@keeps_warning_filters
 def compute_log_likelihood(
-    idata: Trace, *, kind: str = "loo", progressbar: bool = True, model: pm.Model | None = None
+    idata: Trace,
+    *,
+    kind: str = "loo",
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+    replicates: bool = False,
 ) -> Trace:
     """Add a ``log_likelihood`` group with one value an observation, for ``az.loo``, `lpml` and `waic`.
 
@@ -42,39 +50,65 @@ def compute_log_likelihood(
         sampling unstable, since the field at a site leans on that site's own observation.
     progressbar : bool
     model : pm.Model, optional
+    replicates : bool
+        Also add a ``posterior_predictive`` group, in which each observation is drawn given all the others.
+        ``az.loo_pit`` and ``az.loo_metrics`` need these: PyMC's own replicates do not go with the weights of "loo".
     """
     model = pm.modelcontext(model)
     if group(idata, "posterior") is idata:
         raise TypeError("idata must be a whole trace, to which a group can be added, and not only its posterior")
     draws = Draws.of(idata, model)
     with progress("Log-likelihood", None, progressbar) as advance:
-        values, posterior = pointwise_values(draws, kind, advance), group(idata, "posterior")
+        values = pointwise_values(draws, kind, advance, replicates)
+    posterior = group(idata, "posterior")
     assert posterior is not None
     coordinates = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-    set_group(idata, "log_likelihood", dataset(model, values, draws.shape).assign_coords(coordinates))
+    groups = {"log_likelihood": {name: each.log_likelihood for name, each in values.items()}}
+    if replicates:
+        groups["posterior_predictive"] = {name: np.asarray(each.replicates) for name, each in values.items()}
+    for name, arrays in groups.items():
+        set_group(idata, name, dataset(model, arrays, draws.shape).assign_coords(coordinates))
     return idata
 
 
 @one_blas_thread()
-def pointwise_values(draws: Draws, kind: str, advance: Callable[..., None]) -> dict[str, np.ndarray]:
-    """Each observed variable's log-likelihoods, with the draws along the first axis."""
+def pointwise_values(
+    draws: Draws, kind: str, advance: Callable[..., None], with_replicates: bool = False
+) -> dict[str, Pointwise]:
+    """Each observed variable's log-likelihoods, and maybe replicates, with the draws along the first axis."""
     if kind not in ("loo", "field"):
         raise ValueError(f'kind must be "loo" or "field"; got {kind!r}')
+    if with_replicates and kind != "loo":
+        raise ValueError('replicates=True is for kind="loo"; pm.sample_posterior_predictive draws given the field')
     model = draws.model
     shapes = {rv.name: shape_of(model.rvs_to_values[rv]) or () for rv in model.observed_RVs}
-    size = 8.0 * draws.count * sum(map(math.prod, shapes.values()))
+    size = 8.0 * draws.count * sum(map(math.prod, shapes.values())) * (3 if with_replicates else 1)
     check_memory(size, "the log-likelihood", "Thin the draws, or use Fit.lpml and Fit.waic, which do.")
-    plain, fields = [rv for rv in model.observed_RVs if not hasattr(rv.owner.op, "graph")], fields_of(model)
-    result = {field.name: _response(draws, field, kind, advance) for field in fields if field.data is not None}
-    for field in (each for each in fields if each.data is None):
+    plain = [rv for rv in model.observed_RVs if not hasattr(rv.owner.op, "graph")]
+    result = {}
+    for field in fields_of(model):
+        if field.data is not None:
+            result[field.name] = _response(draws, field, kind, with_replicates, advance)
+    for field in fields_of(model):
         waiting = [rv for rv in plain if rv.name not in result]
-        if (kind == "loo" or draws.missing([field.variable])) and depends(waiting, field.variable):
-            found = latent_values(FieldsGivenDraws(draws, [field], kind == "loo"), kind, advance)
-            result = {name: each.reshape(draws.count, *_batch(model[name])) for name, each in found.items()} | result
-    for rv in (rv for rv in plain if rv.name not in result):
-        logp = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
-        result[rv.name] = draws.evaluator([logp])(range(draws.count))[0]
+        is_integrated = field.data is None and (kind == "loo" or draws.missing([field.variable]))
+        if is_integrated and depends(waiting, field.variable):
+            given = FieldsGivenDraws(draws, [field], kind == "loo")
+            for name, (values, replicates) in latent_values(given, kind, with_replicates, advance).items():
+                result.setdefault(name, Pointwise(values.reshape(draws.count, *_batch(model[name])), replicates))
+    for rv in plain:
+        if rv.name not in result:
+            result[rv.name] = _given_parameters(draws, rv, with_replicates)
     return result
+
+
+def _given_parameters(draws: Draws, rv: Any, with_replicates: bool) -> Pointwise:
+    """For an observed variable of which nothing is integrated out."""
+    numbers = range(draws.count)
+    logp = pm.logp(with_constant_parameters(rv), draws.model.rvs_to_values[rv], warn_rvs=False)
+    (values,) = draws.evaluator([logp])(numbers)
+    replicates = draws.evaluator([rv], sampled=[rv], seed=0)(numbers)[0] if with_replicates else None
+    return Pointwise(values, replicates)
 
 
 def _batch(rv: Any) -> tuple[int, ...]:
@@ -96,27 +130,55 @@ def left_out_terms(
     return (diagonal / local.fitted, weighted / local.fitted) if local else (diagonal, weighted)
 
 
-def _response(draws: Draws, field: Field, kind: str, advance: Callable[..., None]) -> np.ndarray:
+def _given_field(
+    nugget: np.ndarray, diagonal: np.ndarray, weighted: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """y_i less the field there is the noise, whose posterior is N(τ²Qr, τ² − τ⁴Q_ii)."""
+    if not nugget.all():
+        raise ValueError('kind="field" needs a nugget: without one the field is the data')
+    sds = np.sqrt(np.maximum(nugget - nugget**2 * diagonal, 0))
+    return normal_logp(rng.normal(nugget * weighted, sds), nugget)
+
+
+def _response(draws: Draws, field: Field, kind: str, with_replicates: bool, advance: Callable[..., None]) -> Pointwise:
+    """For a variable in the response form."""
     if kind == "field" and field.covariance.local:
         raise ValueError('kind="field" is not defined under the local sd of cov="flexible"; use kind="loo"')
     layout, rng = layout_of(field.graph), np.random.default_rng(0)
     features, most, values_for = fitted_values(draws, [field], draws.count, rng, [])
-    evaluate, result = draws.evaluator([field.parameters, field.nugget]), np.empty((draws.count, len(layout.sites)))
+    covariance_at = draws.evaluator([field.parameters, field.nugget])
     is_exact = draws.count * layout.cost() < budgets.LEAVE_ONE_OUT / 2  # each draw then has its own covariance
-    values_of = values_for(groups := group_draws(features, most if is_exact else min(most, 2 * fewest_groups([field]))))
+    groups = group_draws(features, most if is_exact else min(most, 2 * fewest_groups([field])))
+    values_of = values_for(groups)
+    values = np.empty((draws.count, len(layout.sites)))
+    replicates = np.empty_like(values) if with_replicates else None
+
+    def fill(owner: int, numbers: np.ndarray, residuals: np.ndarray) -> None:
+        parameters, nugget = (each[0] for each in covariance_at([owner]))
+        diagonal, weighted = left_out_terms(field, parameters, nugget, residuals)
+        if kind == "loo":
+            values[numbers] = normal_logp(weighted / diagonal, 1 / diagonal)
+        else:
+            values[numbers] = _given_field(nugget, diagonal, weighted, rng)
+        if replicates is not None:
+            replicates[numbers] = rng.normal(value_of(field.data) - weighted / diagonal, diagonal**-0.5)
+
     for leader, members in groups:
         for some in np.array_split(members, -(-len(members) // 32)):
             residuals = values_of(Group(leader, some))[field.name]
-            owners = [(each, [k]) for k, each in enumerate(some)] if is_exact else [(leader, list(range(len(some))))]
-            for owner, rows in owners:
-                parameters, nugget = (each[0] for each in evaluate([owner]))
-                diagonal, weighted = left_out_terms(field, parameters, nugget, residuals[rows])
-                if kind == "loo":
-                    result[some[rows]] = normal_logp(weighted / diagonal, 1 / diagonal)
-                elif nugget.all():  # y_i less the field there is the noise, whose posterior is N(τ²Qr, τ² − τ⁴Q_ii)
-                    sds = np.sqrt(np.maximum(nugget - nugget**2 * diagonal, 0))
-                    result[some[rows]] = normal_logp(rng.normal(nugget * weighted, sds), nugget)
-                else:
-                    raise ValueError('kind="field" needs a nugget: without one the field is the data')
+            if is_exact:
+                for row, draw in enumerate(some):
+                    fill(draw, some[[row]], residuals[[row]])
+            else:
+                fill(leader, some, residuals)
             advance(len(some))
-    return result
+
+    if kind == "loo" and not is_exact:
+        typical = residuals.mean(axis=0, keepdims=True)
+        at_leaders = []
+        for leader, _ in groups:
+            parameters, nugget = (each[0] for each in covariance_at([leader]))
+            diagonal, weighted = left_out_terms(field, parameters, nugget, typical)
+            at_leaders.append(normal_logp(weighted[0] / diagonal, 1 / diagonal))
+        add_trend(values, features, groups, np.array(at_leaders))
+    return Pointwise(values, replicates)

@@ -11,6 +11,7 @@ from pymc_blocknngp.arguments import as_floats, first_rows
 from pymc_blocknngp.bridge.symbolic import Tensor, is_fixed, shape_of, shared, value_of
 from pymc_blocknngp.covariance.paths import read_covariance
 from pymc_blocknngp.distribution.variables import BlockNNGPRV, NoncenteredField
+from pymc_blocknngp.distribution.workflow import warn_of_false_distance
 from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph, layout_of
 from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.ops.factor_ops import coloured
@@ -74,6 +75,7 @@ class BlockNNGP(Continuous):
         n, d = graph.sites.shape
         _check_shape(kwargs.get("shape"), n)
         covariance, parameters = read_covariance(cov_func, d)
+        warn_of_false_distance(cov_func, graph)
         nugget = per_site(0.0 if nugget is None else nugget, "nugget", n)
         if not covariance.has_noise and is_fixed(nugget) and not value_of(nugget).any():
             _check_distinct(graph)

@@ -17,7 +17,7 @@ class Group(NamedTuple):
     members: np.ndarray
 
 
-def _scores(features: np.ndarray) -> np.ndarray:
+def normal_scores(features: np.ndarray) -> np.ndarray:
     """Uncorrelated normal scores of the features that vary, so that units and skew do not matter."""
     kept: list[np.ndarray] = []
     for column in features.T[features.max(axis=0) > features.min(axis=0)]:
@@ -39,7 +39,7 @@ def group_draws(features: np.ndarray, most: int) -> list[Group]:
     if len(first) <= most:
         members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         return [Group(int(leader), rows) for leader, rows in zip(first, members, strict=True)]
-    scores = _scores(features)
+    scores = normal_scores(features)
     cells = kd_cells(scores, most)
     targets = centres(scores, cells)
     targets /= np.maximum(targets.std(axis=0), 0.6)

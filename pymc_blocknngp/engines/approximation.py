@@ -1,7 +1,6 @@
 """The choice between Laplace's approximation and expectation propagation."""
 
 import copy
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.marginal.propagation import Propagation
+from pymc_blocknngp.notices import warn
 
 APPROXIMATIONS = ("auto", "laplace", "ep")
 
@@ -54,10 +54,9 @@ def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: C
     if reason or not marginal.is_safe(top.at.state):
         if wanted == "auto":
             return hills
-        warnings.warn(
+        warn(
             "expectation propagation may not settle here: the log-likelihood is not concave, or some predictor is "
-            'very uncertain. Compare with approximation="laplace"',
-            stacklevel=5,
+            'very uncertain. Compare with approximation="laplace"'
         )
     other = copy.copy(posterior)
     other.marginal = marginal

@@ -20,7 +20,10 @@ _TOLERANCE = 1e-9  # Newton's, and it starts cold, so that the Op is a smooth fu
 
 class _MarginalOp(DifferentiableOp):
     def __init__(self, reading: Reading, marginal: Marginal) -> None:
-        self.reading, self.marginal = reading._replace(model=None, fields=[], responses=[], hyper=None), marginal
+        self.reading, self.marginal = (
+            reading._replace(model=None, fields=[], responses=[], hyper=None, observations=[]),
+            marginal,
+        )
 
     def state(self, inputs: Any) -> Any:
         return self.marginal.evaluate(self.reading.filled(inputs), None, _TOLERANCE)

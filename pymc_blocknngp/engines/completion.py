@@ -11,10 +11,11 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.symbolic import Tensor, depends
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field
-from pymc_blocknngp.distribution.groups import Group
+from pymc_blocknngp.distribution.groups import Group, group_draws
+from pymc_blocknngp.distribution.sensitivity import is_sensitive, may_be_very_smooth
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.marginal.interface import ALL, Inputs, Sampler
+from pymc_blocknngp.marginal.interface import ALL, Inputs, Process, Sampler
 from pymc_blocknngp.numerics.cliques import precision_times
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.runtime.lanes import side_by_side
@@ -22,6 +23,7 @@ from pymc_blocknngp.structure.cloning import predictive_variables
 from pymc_blocknngp.structure.reading import Reading
 
 Values = dict[str, np.ndarray]
+_SEPARATE_COST = 10.0  # about seconds, for the conditionals of a very smooth field
 
 
 def _white_noise(field: Field, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -80,6 +82,31 @@ class Unknowns:
                     [_white_noise(field, *e) for e in zip(*covariance, z[:, columns], strict=True)]
                 )
         return values
+
+
+def has_sensitive_field(posterior: HyperPosterior, thetas: np.ndarray, groups: list[Group]) -> bool:
+    """Whether a field that is drawn for a group's leader would be at odds with the covariances of its other draws."""
+    for number, process in enumerate(posterior.reading.form.latent):
+
+        def factors_at(draw: int, number: int = number, process: Process = process) -> np.ndarray:
+            return block_factors(process.problem(posterior.inputs(thetas[draw]).covariances[number]))
+
+        if may_be_very_smooth(process.program) and is_sensitive(layout_of(process.graph), factors_at, thetas, groups):
+            return True
+    return False
+
+
+def separate_conditionals(posterior: HyperPosterior, thetas: np.ndarray) -> tuple[np.ndarray, list[Group]]:
+    """Groups in which every draw has its leader's θ, so that its field is drawn under its own covariance.
+
+    There are as many as can be afforded. Returns the number of the draw whose θ each one takes, and the groups.
+    """
+    affordable = int(_SEPARATE_COST / posterior.marginal.conditional_cost)
+    groups = group_draws(thetas, max(affordable, budgets.CONDITIONAL_RANGE[1]))
+    sources = np.empty(len(thetas), np.int64)
+    for leader, members in groups:
+        sources[members] = leader
+    return sources, groups
 
 
 def _inputs(posterior: HyperPosterior, thetas: np.ndarray, number: int) -> Inputs:

@@ -1,12 +1,11 @@
 """Whether the error of an approximate log-determinant could move the posterior. Only its change with θ matters."""
 
-import warnings
-
 import numpy as np
 
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.mode import Mode
 from pymc_blocknngp.marginal.latent import LatentMarginal
+from pymc_blocknngp.notices import warn
 
 _STEP = 1.5  # posterior sds along each principal axis
 _FELT = 0.25  # posterior sds, beyond two standard errors of the estimate, from which there is a warning
@@ -29,9 +28,8 @@ def backend_record(posterior: HyperPosterior, mode: Mode) -> dict[str, str | flo
     found = np.reshape(list(posterior.each(slope, mode.root.T)), (-1, len(here)))
     shift = float(np.linalg.norm(found.mean(axis=1)))
     if not np.isfinite(shift) or shift - 2 * np.sqrt(found.var(axis=1, ddof=1).sum() / len(here)) > _FELT:
-        warnings.warn(
+        warn(
             f"the iterative back end's log-determinant may move the hyperparameters by {shift:.2f} posterior sds. Use "
-            'backend="builtin", or a graph with a larger block_size and n_neighbors',
-            stacklevel=5,
+            'backend="builtin", or a graph with a larger block_size and n_neighbors'
         )
     return {"backend": marginal.backend_name, "backend_error": shift}

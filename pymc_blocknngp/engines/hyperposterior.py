@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform, LogTransform
 
+from pymc_blocknngp.bridge.compat import stabilised
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
 from pymc_blocknngp.distribution.draws import Draws
@@ -17,6 +18,7 @@ from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.cloning import initial_point
 from pymc_blocknngp.structure.predictor import USE_NUTS
 from pymc_blocknngp.structure.reading import Reading
+from pymc_blocknngp.structure.refusals import derivatives_of
 
 
 class Evaluation(NamedTuple):
@@ -47,7 +49,10 @@ class HyperPosterior:
             each: value.astype(each.dtype)
             for each, value in zip(model.value_vars, self.point(self._theta).values(), strict=True)
         }
-        self._outputs = substitute([model.logp(), *model.replace_rvs_by_values(reading.moving())], values)
+        log_prior = model.logp()
+        if model.observed_RVs or model.potentials:  # a likelihood, such as a logit's, may overflow as it is written
+            log_prior = stabilised(log_prior)
+        self._outputs = substitute([log_prior, *model.replace_rvs_by_values(reading.moving())], values)
         self._constrain = interpreted([self._theta], substitute(model.replace_rvs_by_values(model.free_RVs), values))
         self._forward = interpreted([self._theta], self._outputs)
 
@@ -102,9 +107,27 @@ class HyperPosterior:
         return Evaluation(theta, float(prior) + state.logp if state else -np.inf, state)
 
     def gradient(self, at: Evaluation) -> np.ndarray:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), derivatives_of(f"the density in {list(self.shapes)}"):
             gradients = self.reading.moving_gradients(self.marginal.gradient(at.state))
-        return self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
+            return self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
+
+    @np.errstate(all="ignore")
+    def is_in_support(self, theta: np.ndarray, near: Evaluation) -> bool:
+        """Whether θ lies in the domain of its prior, the covariances and the likelihoods. It needs no factorisation."""
+        prior, *moving = self._forward(theta)
+        inputs = self.reading.filled(moving)
+        if not np.isfinite(prior + inputs.log_constant):
+            return False
+        for parameters, nugget in inputs.covariances:
+            if np.isnan(parameters).any() or not (nugget >= 0).all():
+                return False
+        for (part, rows, psi), at_near in zip(
+            self.marginal.form.likelihood.each(inputs.psi), near.state.inputs.psi, strict=True
+        ):
+            has_moved = any(new is not old for new, old in zip(psi, at_near, strict=True))
+            if has_moved and not np.isfinite(part.pointwise(near.state.point.eta[rows], psi).sum()):
+                return False
+        return True
 
     @functools.cached_property
     def _reverse(self) -> Any:

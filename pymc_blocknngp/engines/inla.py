@@ -1,6 +1,5 @@
 """`sample_inla`: integrated nested Laplace approximation."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.distribution.groups import group_draws, tightened
 from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
-from pymc_blocknngp.engines.completion import complete, needs_fields
+from pymc_blocknngp.engines.completion import complete, has_sensitive_field, needs_fields, separate_conditionals
 from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
@@ -25,6 +24,7 @@ from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.trace import build_trace, dataset, traced_variables
 from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.interface import Marginal
+from pymc_blocknngp.notices import keeps_warning_filters, warn
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.reading import Reading, read_model
@@ -33,6 +33,7 @@ CHAINS = 4
 _POOR = 0.4  # the error in the log density from which there is a warning
 
 
+@keeps_warning_filters
 def sample_inla(
     draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
     model: pm.Model | None = None, client: Any = None, backend: str = "auto", approximation: str = "auto",
@@ -98,6 +99,9 @@ def inla_trace(
     groups = group_draws(integral.thetas, conditionals)
     if needs_fields(reading, wanted):
         groups = tightened(groups, integral.thetas, conditionals // 2)
+        if has_sensitive_field(posterior, integral.thetas, groups):
+            sources, groups = separate_conditionals(posterior, integral.thetas)
+            integral = integral._replace(thetas=integral.thetas[sources], logp=integral.logp[sources])
     with progress("Drawing", CHAINS * draws, progressbar) as advance:
         values, logps = complete(posterior, integral.thetas, groups, integral.mode.at, wanted, rng, advance)
     # The leaders were evaluated for their conditionals, so they test the finished surrogate at no cost.
@@ -106,9 +110,9 @@ def inla_trace(
 
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not integral.mode.found:
-        warnings.warn(f"INLA did not find the hyperparameters' mode. {advice}", stacklevel=4)
+        warn(f"INLA did not find the hyperparameters' mode. {advice}")
     elif error > _POOR * max(1, len(posterior.start) / 5) ** 0.5:  # the errors of many directions add up
-        warnings.warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}", stacklevel=4)
+        warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}")
     attrs: dict[str, Any] = {
         "log_marginal_likelihood": integral.log_evidence,
         "integration_error": error,
@@ -134,12 +138,15 @@ def quick_trace(
     centre, d = np.median(earlier, axis=0), earlier.shape[1]
     root = np.linalg.cholesky(np.cov(earlier.T).reshape(d, d) + 1e-10 * np.eye(d)) if len(earlier) > 3 * d > 0 else None
     if not (mode := find_mode(posterior, lambda: None, centre, root=root)).found:
-        warnings.warn("INLA did not find the hyperparameters' mode, so the draws may be wrong", stacklevel=2)
+        warn("INLA did not find the hyperparameters' mode, so the draws may be wrong")
     warn_of_one_sided(reading, posterior.marginal, mode.at.state)
     (mode,) = refine(posterior, [mode], approximation, lambda: None)
     thetas, wanted = sketch(posterior, mode, count, rng), reading.model.unobserved_RVs
     if count * reading.form.sites > budgets.FIT_VALUES:
         wanted = [each for each in wanted if not needs_fields(reading, [each])]
     groups = group_draws(thetas, budgets.CONDITIONAL_RANGE[0] + 2 * (posterior.marginal.conditional_cost < 0.01) * d)
+    if needs_fields(reading, wanted) and has_sensitive_field(posterior, thetas, groups):
+        sources, groups = separate_conditionals(posterior, thetas)
+        thetas = thetas[sources]
     values = complete(posterior, thetas, groups, mode.at, wanted, rng, lambda steps: None)[0]
     return build_trace(reading.model, values, (CHAINS, draws), xr.Dataset(), {})

@@ -12,6 +12,7 @@ from pymc_blocknngp.engines.coordinates import Coordinates
 from pymc_blocknngp.engines.hills import is_apart
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
+from pymc_blocknngp.engines.support import draws_in_support
 from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
 
 _GOOD, _FAIR = 0.03, 0.15  # errors in the log density: stop; stop if over budget
@@ -91,9 +92,25 @@ def _integrate_hill(
         points = np.vstack([points[:plain], new[~sloped], points[plain:], new[sloped]])
         drops = np.concatenate([drops[:plain], found[~sloped], drops[plain:], found[sloped]])
         slopes = np.vstack([slopes, coordinates.slope(new[sloped], by_theta[sloped])])
-    u, log_integral = draw(surrogate, proposal.refined(surrogate, design), count, rng)
     error = max(errors[-1], -drops.min() - 4 * _HIGHER) if coordinates.closed else np.inf
-    return Integral(coordinates.theta(u), mode.at.logp - surrogate.drop(u), mode.at.logp + log_integral, error, mode)
+    thetas, logps, log_evidence = _final_draws(coordinates, surrogate, proposal.refined(surrogate, design), count, rng)
+    return Integral(thetas, logps, log_evidence, error, mode)
+
+
+def _final_draws(
+    coordinates: Coordinates, surrogate: Surrogate, proposal: Proposal, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Draws of θ from the surrogate, their log densities, and the log marginal likelihood."""
+    peak = coordinates.mode.at
+    log_integrals = []
+
+    def draw_thetas() -> tuple[np.ndarray, np.ndarray]:
+        u, log_integral = draw(surrogate, proposal, count, rng)
+        log_integrals.append(log_integral)
+        return coordinates.theta(u), peak.logp - surrogate.drop(u)
+
+    thetas, logps, share = draws_in_support(coordinates.posterior, peak, draw_thetas)
+    return thetas, logps, peak.logp + log_integrals[0] + np.log(share)
 
 
 def sketch(posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -103,7 +120,7 @@ def sketch(posterior: HyperPosterior, mode: Mode, count: int, rng: np.random.Gen
     coordinates = Coordinates(posterior, mode, far=2.0)
     surrogate = Surrogate(coordinates.points, coordinates.drops, coordinates.log_jacobian)
     proposal = Proposal(np.zeros(d), 1.2 * np.eye(d)).refined(surrogate, rng).refined(surrogate, rng)
-    return coordinates.theta(draw(surrogate, proposal, count, rng)[0])
+    return _final_draws(coordinates, surrogate, proposal, count, rng)[0]
 
 
 def integrate(

@@ -14,12 +14,13 @@ from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.approximation import approximation_of, check_approximation
 from pymc_blocknngp.engines.collapse import collapsed_model
-from pymc_blocknngp.engines.completion import Derived, complete
+from pymc_blocknngp.engines.completion import Derived, complete, has_sensitive_field, needs_fields
 from pymc_blocknngp.engines.determinant import backend_record
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.engines.trace import build_trace, traced_variables
 from pymc_blocknngp.marginal.choice import marginal_of
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.cloning import without_predictions
@@ -46,6 +47,7 @@ def _run(model: Any, step: MarginalMetropolis, options: dict[str, Any], rng: np.
         )
 
 
+@keeps_warning_filters
 def sample_collapsed(
     draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
     sampler: str = "metropolis", var_names: Sequence[str] | None = None, random_seed: Any = None,
@@ -100,11 +102,14 @@ def sample_collapsed(
     thetas = np.hstack([found.values[name].reshape(found.count, -1) for name in posterior.shapes])
     groups = group_draws(thetas, found.count if posterior.marginal.exact else budgets.CORRECTED_CONDITIONALS)
     with one_blas_thread(), progress("Drawing", found.count, progressbar) as advance:
+        if needs_fields(reading, wanted) and has_sensitive_field(posterior, thetas, groups):
+            groups = group_draws(thetas, found.count)
         attrs = backend_record(posterior, step.mode) | {"approximation": approximation_of(posterior)}
         values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, advance)
     return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], attrs)
 
 
+@keeps_warning_filters
 def sample_full(
     draws: int = 1000, *, tune: int = 500, chains: int | None = None, cores: int | None = None,
     var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,

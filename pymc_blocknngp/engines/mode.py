@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
+from pymc_blocknngp.marginal.latent import LatentMarginal
+from pymc_blocknngp.structure.predictor import USE_NUTS
 
 _MOST_STEPS = 150
 
@@ -30,10 +32,7 @@ def find_mode(
     """
     at = posterior.evaluate(posterior.start if start is None else start, near)
     if at.state is None:
-        raise ValueError(
-            f"the density is zero at the starting point {posterior.point(at.theta)}. Check that the data lie in "
-            "the likelihood's support and that no Flat coefficients are collinear, or set initval= on the priors"
-        )
+        raise ValueError(_why_no_start(posterior, at.theta))
     if not len(at.theta):
         return Mode(at, np.empty((0, 0)), True)
     gradient = posterior.gradient(at)
@@ -65,6 +64,22 @@ def find_mode(
             covariance = 2 * covariance
         at, gradient, measured = trial, new, False
     return Mode(at, _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta)), False)
+
+
+def _why_no_start(posterior: HyperPosterior, theta: np.ndarray) -> str:
+    """Tell a density of zero from a likelihood under which Newton's method finds no mode."""
+    marginal = posterior.marginal
+    if isinstance(marginal, LatentMarginal) and marginal.has_rough_likelihood(posterior.inputs(theta)):
+        return (
+            f"the likelihood of {posterior.reading.observed} is finite, but Newton's method finds no mode of "
+            "the predictor. The fast engines need a likelihood that is smooth in its predictor and has some "
+            f"curvature, which a Laplace or a uniform one does not. {USE_NUTS}"
+        )
+    return (
+        f"the density is zero at the starting point {posterior.point(theta)}. Check that the data lie in "
+        "the likelihood's support and that no Flat coefficients are collinear, or set initval= on the priors. If the "
+        f"support depends on the predictor, the fast engines cannot start. {USE_NUTS}"
+    )
 
 
 def _capped(directions: np.ndarray, strides: np.ndarray) -> np.ndarray:

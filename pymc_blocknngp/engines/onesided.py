@@ -1,13 +1,12 @@
 """Finding coefficients that the data bound on one side only, for which no normal approximation is right."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.marginal.latent import LatentMarginal, LatentState
+from pymc_blocknngp.notices import warn
 from pymc_blocknngp.structure.reading import Reading
 
 _VAGUE = 4.0  # the prior sd, in the predictor's units, from which a coefficient is examined
@@ -71,9 +70,8 @@ def warn_of_one_sided(reading: Reading, marginal: Marginal, state: LatentState) 
         )
         names, labels, rows = _names(reading), getattr(reading.model[name].tag, "labels", {}), rows[own]
         where = " and ".join(_levels(labels, rows)[:8]) or first_rows(rows)
-        warnings.warn(
+        warn(
             f"the data bound {[names[j] for j in sorted(found)[:8]]} on one side only, as when all responses are zero, "
             f"or all present, where {where}. The normal approximation gives wrong intervals and predictions there. "
-            "Merge or drop that level, give the coefficients a narrower prior, or sample by NUTS",
-            stacklevel=5,
+            "Merge or drop that level, give the coefficients a narrower prior, or sample by NUTS"
         )

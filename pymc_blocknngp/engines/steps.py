@@ -1,6 +1,5 @@
 """Step methods for `pm.sample`."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.metropolis import AdaptiveProposals
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
+from pymc_blocknngp.notices import warn
 from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count, thread_count
 from pymc_blocknngp.structure.cloning import predictive_variables
 from pymc_blocknngp.structure.reading import read_model
@@ -75,10 +75,9 @@ class MarginalMetropolis(_Step):
             (self.mode,) = refine(posterior, [first], approximation, lambda: None)
             self.coordinates = Coordinates(posterior, self.mode) if len(posterior.start) else None
         if others:
-            warnings.warn(
+            warn(
                 f"the hyperparameters' posterior has {len(others) + 1} hills, and these chains may keep to one. "
-                "sample_inla weighs them all; a prior that fixes a loading's sign, or orders two scales, leaves one",
-                stacklevel=3,
+                "sample_inla weighs them all; a prior that fixes a loading's sign, or orders two scales, leaves one"
             )
         self.reset_tuning()
 

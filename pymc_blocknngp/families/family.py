@@ -39,6 +39,10 @@ class Family(NamedTuple):
     def inverse_link(self) -> Callable[..., Any]:
         return INVERSE_LINKS[self.link]
 
+    def has_mass_at(self, y: np.ndarray) -> np.ndarray:
+        """Where `log_density` is the logarithm of a probability. A positive measurement that can be 0 has one there."""
+        return np.full(len(y), self.is_count) | ((y == 0) & (self.link == "log"))
+
 
 def shape_of_draws(eta: Any, own: dict[str, Any], trials: Any) -> tuple[int, ...]:
     return np.broadcast(eta, trials, *own.values()).shape

@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from formulaic.errors import FormulaicError
 
 from pymc_blocknngp.formulas.spelling import aliased
 from pymc_blocknngp.formulas.terms import Factor, Term
+from pymc_blocknngp.notices import ignored_warnings
 from pymc_blocknngp.tables.table import is_numeric, looks_numeric, text_error
 
 _MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh", "arcsin", "arctan")
@@ -25,7 +25,7 @@ _RESERVED = {*_MATH, "np", "contr", "C", "I", "center", "scale", "poly", "bs", "
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """Values that are not finite are reported later, with their rows."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), ignored_warnings():
         yield
 
 

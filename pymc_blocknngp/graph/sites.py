@@ -1,12 +1,11 @@
 """Checking and preparing coordinates."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_blocknngp.arguments import as_floats, first_rows
+from pymc_blocknngp.notices import warn
 
 
 def as_sites(sites: ArrayLike, name: str = "sites", allow_empty: bool = False) -> np.ndarray:
@@ -31,10 +30,9 @@ def as_new_sites(new_sites: ArrayLike, fitted: np.ndarray) -> np.ndarray:
     low, high = fitted.min(axis=0), fitted.max(axis=0)
     margin = np.where(high > low, high - low, (high - low).max() or np.inf)
     if ((array < low - margin) | (array > high + margin)).any(axis=1).mean() >= 0.9:
-        warnings.warn(
+        warn(
             f"nearly all new sites lie far outside the fitted ones, which span {low} to {high}. "
-            "Are they in other units, or are the columns swapped?",
-            stacklevel=3,
+            "Are they in other units, or are the columns swapped?"
         )
     return array
 

@@ -114,6 +114,16 @@ class LatentMarginal:
         logp = point.value + log_root - 0.5 * self.backend.log_det(factor)
         return LatentState(float(logp), inputs, processes, point, factor) if np.isfinite(logp) else None
 
+    @np.errstate(all="ignore")
+    def has_rough_likelihood(self, inputs: Inputs) -> bool:
+        """For inputs with no mode: whether the likelihood's shape is to blame, and not its support or the prior."""
+        processes, log_root = self._factored(inputs)
+        if self.exact or not np.isfinite(log_root):
+            return False
+        objective = self._objective(inputs, processes, lambda eta: self.likelihood.derivatives(eta, inputs.psi))
+        point = objective.at(self._origin(inputs))
+        return bool(np.isfinite(point.value)) and objective.factorize(np.ones(len(point.eta)), None) is not None
+
     def _inverse(self, state: LatentState, for_factors: bool) -> tuple[Inverse, np.ndarray]:
         """The back end's parts of H⁻¹, and v = diag(AH⁻¹Aᵀ)."""
         precision, design = (

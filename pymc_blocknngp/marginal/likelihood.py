@@ -86,6 +86,10 @@ class ModelPart:
         weights, wanted = pt.dvector(), [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
         return self._function([weights], pt.grad((weights * self.terms).sum(), wanted, disconnected_inputs="ignore"))
 
+    def differentiate(self) -> list[Tensor]:
+        """Build the derivatives in η, so that a missing one is found before any long work."""
+        return self._symbolic
+
     def weighted_pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], weights: np.ndarray) -> list[Any]:
         """The gradient for ψ of a weighted sum of ℓ."""
         gradients = iter(self._weighted(eta, *psi, weights))

@@ -93,6 +93,30 @@ class _Notice(event.Listener):
         pass
 
 
+@functools.cache
+def _say_that_nothing_is_cached() -> None:
+    logging.getLogger("pymc_blocknngp").warning(
+        "pymc-blocknngp cannot write its compiled kernels to disk, so every run will compile them. "
+        "Set NUMBA_CACHE_DIR to a writable folder with some free space."
+    )
+
+
+def _compile(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
+    """Numba's dispatcher for a function, from its cache on disk if that can be used."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but pymc-blocknngp's kernels exist only as compiled code. Unset that variable"
+        )
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(argument_types, cache=True, **options)(function)
+    except (RuntimeError, OSError) as error:  # there is no writable folder; or the disk is full
+        if isinstance(error, RuntimeError) and "cannot cache" not in str(error):
+            raise
+    _say_that_nothing_is_cached()
+    return numba.njit(argument_types, **options)(function)
+
+
 class Kernel:
     """A function compiled on first use. Python, other kernels and PyTensor's Numba code can call it."""
 
@@ -114,9 +138,8 @@ class Kernel:
             if "dispatcher" in self.__dict__:
                 return self.__dict__["dispatcher"]
             self.function.__qualname__ = f"{self.name}_{fingerprint(self.function)}"
-            options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
             with event.install_listener("numba:compile", _Notice()):
-                dispatcher = numba.njit(self.argument_types, cache=True, **options)(self.function)
+                dispatcher = _compile(self.function, self.argument_types)
             (result,) = dispatcher.overloads.values()
             address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
             llvmlite.binding.add_symbol(self.symbol, address)

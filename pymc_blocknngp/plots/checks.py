@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_blocknngp.graph.spatial import nearest, tree_of
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, scatter_sites
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.results.result import Fit, residual_context
@@ -14,6 +15,7 @@ from pymc_blocknngp.results.result import Fit, residual_context
 _DOTS = 20_000
 
 
+@keeps_warning_filters
 def plot_effect(fit: Fit, column: str, *, scale: str = "link", prob: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw `Fit.effect`: a curve in its band, or a point and an interval for each level.
 
@@ -80,6 +82,7 @@ def _by_place(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
     ax.set_title(f"Map: 95% intervals hold {held[0]:.0f}% in the calmest\nfifth, and {held[-1]:.0f}% in the roughest")
 
 
+@keeps_warning_filters
 def plot_residuals(fit: Fit, *, random_seed: Any = 0, ax: Any = None) -> np.ndarray:
     """Draw `Fit.residuals` four ways: a QQ plot, against the predictor, on a map, and as a variogram.
 

@@ -7,8 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_blocknngp.arguments import as_floats
-from pymc_blocknngp.datasets.rasters import raster_axes
+from pymc_blocknngp.datasets.conventions import raster_axes
 from pymc_blocknngp.graph.sites import as_sites
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -101,6 +102,7 @@ def _panel_axes(count: int, names: list[str], ax: Any) -> list[Axes]:
     return list(np.ravel(ax)[:count])
 
 
+@keeps_warning_filters
 def plot_map(
     sites: ArrayLike, prediction: Any = None, column: str = "mean", *, ax: Axes | None = None, **style: Any
 ) -> Axes:

@@ -71,13 +71,14 @@ def joint_draws(
     simulators = [[_Simulator(each) for each in target.summands] for target in targets]
     flat, expressions = [each for own in simulators for each in own], [each.expressions() for each in targets]
     most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / (1e-3 + sum(each.cost for each in flat))))
+    most = min(most, budgets.CONDITIONAL_RANGE[1])
     beside = [each for own in expressions for each in own]
     features, most, values_for = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
     covariances = {each: draws.evaluator([each.field.parameters, each.field.nugget]) for each in flat}
     evaluators, chosen = list(map(draws.evaluator, expressions)), np.resize(rng.permutation(draws.count), count)
     held = max([targets[0].size, *(each.size + len(each.field.graph.sites) for each in flat)])
     batch = int(np.clip(budgets.JOINT_BATCH // max(held, 1), 1, 128))
-    found_groups = group_draws(features[chosen], min(most, budgets.CONDITIONAL_RANGE[1]))
+    found_groups = group_draws(features[chosen], most)
     values_of = values_for(groups := [Group(int(chosen[leader]), chosen[members]) for leader, members in found_groups])
     for leader, members in groups:
         shared = {key: [each[0] for each in evaluate([leader])] for key, evaluate in covariances.items()}

@@ -12,11 +12,13 @@ from pymc_blocknngp.cluster.workers import workers_of
 from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.graph.sites import as_new_sites, as_sites
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.prediction.streaming import Summand, Target, predictive_mixture
 from pymc_blocknngp.prediction.summands import noise_variance, read_request
 from pymc_blocknngp.runtime.progress import progress
 
 
+@keeps_warning_filters
 def predict(
     idata: Trace, new_sites: ArrayLike, *, mu: Any = 0.0, pred_noise: bool = False, field: Any = None,
     rule: str = "nearest", prob: float = 0.95, progressbar: bool = True, model: pm.Model | None = None,

@@ -13,8 +13,11 @@ from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group, group_draws
+from pymc_blocknngp.distribution.sensitivity import is_sensitive, may_be_very_smooth
 from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.graph.extension import Extension, Piece
+from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
 from pymc_blocknngp.prediction.pieces import krige_piece, piece_size
@@ -62,6 +65,20 @@ class FittedValues(NamedTuple):
     opened: Callable[[list[Group]], Values]
 
 
+def _needs_own_covariance(draws: Draws, field: Field, features: np.ndarray, most: int) -> bool:
+    """Whether a stored field is so smooth that each draw of it must be kriged under its own covariance."""
+    if field.data is not None or not may_be_very_smooth(field.covariance.program):
+        return False
+    layout = layout_of(field.graph)
+    covariance_at = draws.evaluator([field.parameters, field.nugget])
+
+    def factors_at(draw: int) -> np.ndarray:
+        parameters, nugget = covariance_at([draw])
+        return block_factors(field.covariance.problem(layout, parameters[0], nugget[0]))
+
+    return is_sensitive(layout, factors_at, features, group_draws(features, most))
+
+
 def fitted_values(
     draws: Draws, fields: list[Field], most: int, rng: np.random.Generator, beside: list[Tensor], paired: bool = True
 ) -> FittedValues:
@@ -78,6 +95,8 @@ def fitted_values(
         def stored(group: Group) -> dict[str, np.ndarray]:
             return dict(zip(names, evaluate(group.members), strict=True))
 
+        if any(_needs_own_covariance(draws, field, features, most) for field in fields):
+            most = draws.count
         return FittedValues(features, most, lambda groups: stored)
     if not any(each.data is None and depends(residuals, each.variable) for each in fields_of(draws.model)):
         draws.evaluator(residuals)  # no field can be redrawn, and this names what is missing

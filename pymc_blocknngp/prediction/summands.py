@@ -1,6 +1,5 @@
 """Which sum of fields `predict` was asked for, and what a new observation adds to it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from pymc_blocknngp.distribution.blocknngp import per_site
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of, find_field
 from pymc_blocknngp.marginal.design import Affine, Design
+from pymc_blocknngp.notices import warn
 from pymc_blocknngp.structure.affine import is_affine
 from pymc_blocknngp.structure.linear import LinearReader
 from pymc_blocknngp.structure.opening import Opened
@@ -51,10 +51,9 @@ def _in_predictor(draws: Draws, field: Field, pred_noise: bool) -> Tensor:
     if multiplier is not None and np.allclose(_probed(draws, multiplier), 1, rtol=1e-12, atol=0):
         return 1.0
     if not pred_noise:
-        warnings.warn(
+        warn(
             f"the model multiplies '{field.name}' in its predictor, and this summary of mu + {field.name} leaves that "
-            "multiplier out. Give pred_noise=True for a new observation, or field= with the multiplier",
-            stacklevel=4,
+            "multiplier out. Give pred_noise=True for a new observation, or field= with the multiplier"
         )
         return 1.0
     if multiplier is None:
@@ -112,7 +111,7 @@ def read_request(draws: Draws, field: Any, count: int, pred_noise: bool) -> tupl
             if e.name != chosen.name and any(depends([rv], e.variable) for rv in _children(model, [chosen]))
         ]
         if beside:
-            warnings.warn(f"a new observation also holds {beside}, which are left out. {_BY_SITE}", stacklevel=3)
+            warn(f"a new observation also holds {beside}, which are left out. {_BY_SITE}")
     return [(chosen, _in_predictor(draws, chosen, pred_noise))], 0.0
 
 

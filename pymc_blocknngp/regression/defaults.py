@@ -31,6 +31,8 @@ def extent(sites: np.ndarray) -> float:
 
 def typical_step(times: np.ndarray) -> float:
     """The usual gap between surveys; or, where times are all but continuous, a twentieth of their span."""
+    if not np.ptp(times):
+        return 1.0
     return max(float(np.median(np.diff(np.unique(times)))), float(np.ptp(times)) / 20)
 
 
@@ -91,7 +93,8 @@ def _own(data: Dataset, y: np.ndarray, spread: float) -> dict[str, Prior]:
     for name, (kind, arguments) in family.priors(y, spread).items():
         if name == family.dispersion and "dispersion" in data.predictors:
             level = np.log(spread) * (2 if name == "nugget" else 1)
-            priors[f"{name}_beta"] = _dispersion(data.rows.predictors["dispersion"].x, level)
+            terms = data.rows.predictors["dispersion"]
+            priors[f"{name}_beta"] = _dispersion(terms.x, level - np.mean(terms.offset))
         else:
             priors[f"relative_{name}" if name == family.dispersion and family.rescaled else name] = Prior(
                 kind, arguments

@@ -126,7 +126,7 @@ def _correlation(kind: Any, field: Field, own: dict[str, Tensor], sites: np.ndar
     if field.time is None:
         return kind(d, ls=ls, **options)
     if field.dynamics == "ar1":
-        in_time = pm.gp.cov.Matern12(d, ls_inv=-pt.log(own["rho"]), active_dims=[d - 1])
+        in_time = pm.gp.cov.Matern12(d, ls_inv=own["decay_rate"], active_dims=[d - 1])
         return kind(d, ls=ls, active_dims=range(d - 1), **options) * in_time
     # Copies are so many lengthscales apart that their covariance is exactly zero.
     span = 1e-6 * least_gap(sites[:, -1]) if field.dynamics == "iid" else ratio * own["time_lengthscale"]

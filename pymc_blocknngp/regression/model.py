@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.bridge.compat import double_precision
@@ -19,8 +18,10 @@ from pymc_blocknngp.distribution.blocknngp import BlockNNGP
 from pymc_blocknngp.families.catalogue import FAMILIES
 from pymc_blocknngp.graph.blockgraph import BlockGraph
 from pymc_blocknngp.graph.sites import unique_sites
+from pymc_blocknngp.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.regression.field import covariance_of, multiplier_of, sites_of, stretches
-from pymc_blocknngp.regression.priors import Prior
+from pymc_blocknngp.regression.persistence import add_rho, decay_rate
+from pymc_blocknngp.regression.priors import POSITIVE_PRIORS, Prior
 from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Part, Specification, parts_of
 from pymc_blocknngp.structure.predictor import Predictor
 
@@ -34,21 +35,6 @@ _FIELD_PARAMETERS = (
     "nu",
     "anisotropy",
 )
-
-
-class _LogRate(Transform):
-    """log(−log ρ), on which a change of the unit of time is a mere shift."""
-
-    name, ndim_supp = "lograte", 0
-
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return pt.log(-pt.log(value))
-
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return pt.exp(-pt.exp(value))
-
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        return value - pt.exp(value)
 
 
 def _rows_in(graph: BlockGraph, sites: np.ndarray) -> np.ndarray:
@@ -102,14 +88,12 @@ def _labels(data: Dataset, kept: np.ndarray) -> dict[str, pd.Categorical]:
     return {str(name): pd.Categorical(each) for name, each in few.items()}
 
 
-def _add_prior(name: str, prior: Prior, dims: dict[str, str], is_rho: bool) -> None:
-    options = {}
-    if is_rho and prior.name == "Beta":
-        alpha, beta = (float(prior.arguments[each]) for each in ("alpha", "beta"))
-        options = {"default_transform": _LogRate(), "initval": np.exp(-np.log1p(beta) / alpha)}
-    elif is_rho and prior.arguments.get("lower", 0) < 0:
-        raise ValueError(f"the prior of '{name}' must lie between 0 and 1, as times may be uneven; got {prior}")
-    prior.add(name, dims.get(name), **options)
+def _add_smoothness(name: str, prior: Prior) -> None:
+    """A Matérn's ν is tabulated between two bounds. A prior on all positive numbers is sampled between those."""
+    if prior.name in POSITIVE_PRIORS:
+        prior.add(name, default_transform=pm.distributions.transforms.Interval(*SMOOTHNESS), initval=1.25)
+    else:
+        prior.add(name)
 
 
 def _add_parameters(model: Any, data: Dataset, specification: Specification, part: Part) -> None:
@@ -122,19 +106,24 @@ def _add_parameters(model: Any, data: Dataset, specification: Specification, par
         axes = ["cos", "sin"][: len(stretches(data.rows.sites, data.roles.lonlat))]
         coords[part.parameter(name, "anisotropy")] = part.parameter(name, "anisotropy_axis"), axes
     for label in (*terms.smooths, *terms.groups):
-        levels = range(terms.smooths[label].shape[1]) if label in terms.smooths else predictor.levels[label]
+        levels = range(terms.smooths[label].shape[1]) if label in terms.smooths else data.level_names(predictor, label)
         coords[part.variable(group_variable(label, "effect"))] = (
             part.variable(group_variable(label, "level")),
             list(levels),
         )
     model.add_coords(dict(coords.values()))
-    dims, rhos = (
-        {name: dim for name, (dim, _) in coords.items()},
-        [part.parameter(e, "rho") for e in specification.fields],
-    )
+    dims = {name: dim for name, (dim, _) in coords.items()}
+    rhos = [part.parameter(name, "rho") for name in specification.fields]
+    smoothnesses = [part.parameter(name, "nu") for name in specification.fields]
     for name, prior in specification.priors.items():
-        if (family.is_hurdle and name.startswith(PRESENCE.variable(""))) == (part == PRESENCE):
-            _add_prior(name, prior, dims, name in rhos)
+        if (family.is_hurdle and name.startswith(PRESENCE.variable(""))) != (part == PRESENCE):
+            continue
+        if name in rhos:
+            add_rho(name, prior)
+        elif name in smoothnesses:
+            _add_smoothness(name, prior)
+        else:
+            prior.add(name, dims.get(name))
     if part == MEAN and (name := family.dispersion or "") and f"{name}_beta" in dims:
         model[f"{name}_beta"].tag.is_hyperparameter = True
     elif part == MEAN and f"relative_{name}" in specification.priors and family.rescaled:
@@ -156,6 +145,8 @@ def _add_likelihood(model: Any, data: Dataset, specification: Specification, par
     for name, field in specification.fields.items():
         graph, names = specification.graphs[part.field(name)], {e: part.parameter(name, e) for e in _FIELD_PARAMETERS}
         parameters = {key: model[each] for key, each in names.items() if each in specification.priors}
+        if "rho" in parameters:
+            parameters["decay_rate"] = decay_rate(model, names["rho"], specification.priors[names["rho"]])
         cov_func = covariance_of(field, parameters, sites_of(field, data.rows), data.roles.lonlat)
         if not specification.latent:
             cov_func = LocallyScaled(cov_func, local) if local else cov_func

@@ -30,6 +30,14 @@ _ARGUMENTS = {
     "Uniform": ("lower", "upper"),
     "Weibull": ("alpha", "beta"),
 }
+POSITIVE_PRIORS = (
+    "Exponential", "Gamma", "HalfCauchy", "HalfFlat", "HalfNormal", "HalfStudentT", "InverseGamma", "LogNormal",
+    "Weibull",
+)  # fmt: skip
+
+
+def _stored_arguments(name: str) -> set[str]:
+    return {"alpha", "beta"} if name == "Gamma" else {key for key in _ARGUMENTS[name] if key}
 
 
 class Prior(NamedTuple):
@@ -58,7 +66,7 @@ class Prior(NamedTuple):
         """Make it a variable of the present model."""
         model = pm.modelcontext(None)
         if self.custom is None:
-            if self.name not in _ARGUMENTS or not set(self.arguments) <= {*_ARGUMENTS[self.name], "beta"}:
+            if self.name not in _ARGUMENTS or set(self.arguments) != _stored_arguments(self.name):
                 raise ValueError(f"the prior {self} is not one that can be stored")
             size = len(model.coords[dims]) if dims else 1
             if any(np.size(value) not in (1, size) for value in self.arguments.values()):

@@ -1,6 +1,5 @@
 """Running one of the engines on a regression's model."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +17,15 @@ from pymc_blocknngp.engines.inla import CHAINS, inla_trace
 from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.engines.trace import traced_variables
 from pymc_blocknngp.marginal.interface import Marginal
+from pymc_blocknngp.notices import ignored_warnings
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Specification, parts_of
+from pymc_blocknngp.structure.predictor import size_of
 from pymc_blocknngp.structure.reading import Reading, read_model
 
 METHODS = ("inla", "nuts", "collapsed", "full")
+_NUTS_CHAINS, _NUTS_TUNING = 2, 1000
+_NUTPIE_VALUES = 50_000_000  # 400 MB. nutpie stores every free variable at every draw, whatever var_names says
 Placer = Callable[[Reading, Dataset, str], tuple[Reading, Marginal, Workers]]
 
 
@@ -73,9 +76,24 @@ def sample(
         return sample_collapsed(
             draws, backend=specification.backend, approximation=specification.approximation, **options
         )
-    traced_variables(model, names, 2 * (draws + 1000))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")  # from PyTensor 2's own matrix product
-        return pm.sample(
-            draws, chains=2, cores=2, nuts_sampler="nutpie", **options | {"random_seed": int(rng.integers(2**31))}
-        )
+    return _sample_nuts(model, names, draws, rng, progressbar)
+
+
+def _sample_nuts(
+    model: pm.Model, names: list[str] | None, draws: int, rng: np.random.Generator, progressbar: bool
+) -> Trace:
+    """Sample by nutpie, or by PyMC's own NUTS where nutpie would hold too much of a field that is not wanted."""
+    stored_draws = _NUTS_CHAINS * (draws + _NUTS_TUNING)
+    traced_variables(model, names, stored_draws)
+    free_values = stored_draws * sum(size_of(variable) for variable in model.free_RVs)
+    sampler = "nutpie" if names is None or free_values <= _NUTPIE_VALUES else "pymc"
+    with ignored_warnings(".*is faster on contiguous arrays"):  # from PyTensor 2's own matrix product
+        trace = pm.sample(
+            draws, tune=_NUTS_TUNING, chains=_NUTS_CHAINS, cores=_NUTS_CHAINS, nuts_sampler=sampler, model=model,
+            var_names=names, random_seed=int(rng.integers(2**31)), progressbar=progressbar,
+        )  # fmt: skip
+    if names is None:
+        return trace
+    groups = {name: group for name, group in groups_of(trace).items() if not name.startswith("warmup")}
+    groups["posterior"] = groups["posterior"][names]
+    return new_trace(groups)

@@ -9,6 +9,7 @@ from scipy import special
 from pymc_blocknngp.families.family import Family
 from pymc_blocknngp.numerics.quadrature import gauss_rule, log_integral
 from pymc_blocknngp.prediction.mixture import Mixture
+from pymc_blocknngp.results.ceiling import log_moment
 
 # The scales on which a likelihood is nearly a polynomial in a parameter; the rest use the logarithm.
 # With the power as it is, a change of units moves log φ along a straight line, which the rule follows exactly.
@@ -57,11 +58,6 @@ def own_rule(family: Family, own: dict[str, np.ndarray], counts: tuple[int, int]
     )
 
 
-# A lognormal's mean comes from η that lie as many sds out as the sd is large. Beyond this sd no draw of thousands
-# gets there, and a normal approximation says nothing, so the mean is that of the part which draws do reach.
-WIDEST = 3.5
-
-
 def logistic_moments(link: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of expit(η)."""
     sds, flip = np.sqrt(link.variances), link.mean() > 0  # the smaller of p and 1 − p keeps its digits
@@ -77,7 +73,7 @@ def logistic_moments(link: Mixture) -> tuple[np.ndarray, np.ndarray]:
     return np.where(flip, 1 - mean, mean), variance
 
 
-def link_rule(name: str, link: Mixture) -> tuple[np.ndarray, np.ndarray]:
+def link_rule(name: str, link: Mixture, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values of η (m, nodes) and their weights, under which the inverse link keeps its mean and variance."""
     if name == "identity":
         return link.mean()[:, None] + link.sd()[:, None] * [-1, 1], np.full((1, 2), 0.5)
@@ -86,25 +82,19 @@ def link_rule(name: str, link: Mixture) -> tuple[np.ndarray, np.ndarray]:
         r = np.sqrt(np.minimum(variance / np.maximum(mean * (1 - mean), 1e-300), 1))
         p = np.column_stack([mean * (1 - r), mean + r * (1 - mean)])
         return special.logit(np.clip(p, 0, 1)), np.column_stack([1 - mean, mean])
-    sds = np.sqrt(link.variances)
-    link = link._replace(variances=np.where(sds > WIDEST, WIDEST * (2 * sds - WIDEST), link.variances))
-    logs = link.means + link.variances / 2
-    top = logs.max(axis=1, keepdims=True)
-    ratios = np.exp(logs - top)
-    mean = (ratios * link.weights).sum(axis=1, keepdims=True)
-    spread = (ratios - mean) ** 2 + ratios**2 * np.expm1(np.minimum(link.variances, 600))
-    variance = np.log1p((spread * link.weights).sum(axis=1, keepdims=True) / mean**2)
+    log_mean = log_moment(link, ceiling, 1)[:, None]
+    variance = np.clip(log_moment(link, ceiling, 2)[:, None] - 2 * log_mean, 0, 100)  # of the matching lognormal's log
     # An even rule, stretched to reach the tail that holds a wide lognormal's variance.
-    sd = np.sqrt(variance := np.minimum(variance, 100))
+    sd = np.sqrt(variance)
     z = -6.5 + (13 + 2 * sd) * np.linspace(0, 1, 40)
-    return top + np.log(mean) - variance / 2 + sd * z, special.softmax(-(z**2) / 2, axis=1)
+    return log_mean - variance / 2 + sd * z, special.softmax(-(z**2) / 2, axis=1)
 
 
-def hermite_rule(link: Mixture) -> tuple[np.ndarray, np.ndarray]:
-    """Values of η and their weights, for any smooth function that grows no faster than exp(2η)."""
+def hermite_rule(link: Mixture, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values of η, up to the ceiling, and their weights, for a smooth function that grows no faster than exp(2η)."""
     nodes, weights = _LOG_RULE if len(link.weights) <= 8 else _LOGIT_RULES[1.8]
     eta = link.means[..., None] + np.sqrt(link.variances)[..., None] * nodes
-    return eta.reshape(len(eta), -1), np.outer(link.weights, weights).reshape(1, -1)
+    return np.minimum(eta.reshape(len(eta), -1), ceiling[:, None]), np.outer(link.weights, weights).reshape(1, -1)
 
 
 def log_average(

@@ -6,14 +6,19 @@ import numpy as np
 
 from pymc_blocknngp.datasets.rows import Rows
 from pymc_blocknngp.distribution.draws import Draws
+from pymc_blocknngp.families.family import Family
 from pymc_blocknngp.prediction.joint import joint_draws
 from pymc_blocknngp.regression.specification import MEAN, parts_of
+from pymc_blocknngp.results.ceiling import Tally, log_ceiling
 from pymc_blocknngp.results.fitted import Fitted
 from pymc_blocknngp.results.predictive import expected_response, new_observations
 
 
-def map_batches(fitted: Fitted, rows: Rows, count: int, scale: str, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def map_batches(
+    fitted: Fitted, rows: Rows, count: int, scale: str, rng: np.random.Generator, tally: Tally
+) -> Iterator[np.ndarray]:
     """Arrays of shape (rows, a few draws). Rows that share a new level of a group share its effect."""
+    ceiling = log_ceiling(fitted.data, rows)
     draws, family = Draws.of(fitted.idata, fitted.model), fitted.data.family
     parts, own_of = [MEAN] if scale == "link" else parts_of(fitted.data), fitted.own(draws, rows)
     levels = [
@@ -28,8 +33,21 @@ def map_batches(fitted: Fitted, rows: Rows, count: int, scale: str, rng: np.rand
     for some, links in joint_draws(draws, [fitted.target(part, rows) for part in parts], count, rng):
         for number, sd_of, codes in levels:
             links[number] += sd_of(some)[0].T * rng.standard_normal((codes.max() + 1, len(some)))[codes]
-        arguments = links[0], links[1] if len(links) > 1 else None, own_of(some)
-        if scale == "response":
-            yield new_observations(family, rng, *arguments, np.reshape(rows.trials, (-1, 1)))
+        if scale == "link":
+            yield links[0]
         else:
-            yield links[0] if scale == "link" else expected_response(family, *arguments)
+            yield responses(family, links, own_of(some), rows.trials, ceiling, scale, rng, tally)
+
+
+def responses(
+    family: Family, links: list[np.ndarray], own: dict[str, np.ndarray], trials: np.ndarray | float,
+    ceiling: np.ndarray, scale: str, rng: np.random.Generator, tally: Tally,
+) -> np.ndarray:  # fmt: skip
+    """Expected responses or new observations, from draws of each part's predictor, of shape (rows, draws)."""
+    eta = np.minimum(links[0], ceiling[:, None])
+    presence_logit = links[1] if len(links) > 1 else None
+    expected = expected_response(family, eta, presence_logit, own)
+    tally.add(expected, links[0] > ceiling[:, None])
+    if scale == "mean":
+        return expected
+    return new_observations(family, rng, eta, presence_logit, own, np.reshape(trials, (-1, 1)))

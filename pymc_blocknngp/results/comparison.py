@@ -1,6 +1,5 @@
 """`compare`: ranking fits by leave-one-out."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +7,8 @@ import pandas as pd
 
 from pymc_blocknngp.bridge.compat import compare_by_loo, group
 from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.diagnostics.criteria import count_unstable, pareto_threshold
+from pymc_blocknngp.notices import keeps_warning_filters, warn
 from pymc_blocknngp.results.result import Fit
 
 
@@ -24,12 +25,14 @@ def _check_same(names: tuple[str, str], first: Dataset, second: Dataset) -> None
                 'densities cannot be compared. In place of log(y), use family="lognormal" on y'
             )
         raise ValueError(f"{pair} are of different data: their values of '{first.response}' differ")
-    if first.family.is_count != second.family.is_count:
-        warnings.warn(
-            f"of {pair}, one gives probabilities and the other densities, which compare only roughly", stacklevel=3
+    if (first.family.has_mass_at(first.y) != second.family.has_mass_at(first.y)).any():
+        warn(
+            f"of {pair}, one gives probabilities where the other gives densities, as for counts or for exact zeros. "
+            "Their ranking then changes with the response's unit: compare their cross-validated scores instead"
         )
 
 
+@keeps_warning_filters
 def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFrame:
     """Rank fits of the same data by their expected log density under leave-one-out, the best first.
 
@@ -53,5 +56,16 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     (name, first), *others = ((name, each._local()._data) for name, each in fits.items())
     for other, data in others:
         _check_same((name, other), first, data)
-    values = {name: group(each._log_likelihood("loo", progressbar), "log_likelihood") for name, each in fits.items()}
-    return compare_by_loo(values)
+    values = {}
+    for name, fit in fits.items():
+        stored = group(fit._log_likelihood("loo", progressbar), "log_likelihood")
+        assert stored is not None
+        values[name] = stored["y"].to_numpy().reshape(-1, len(first.y))
+    table, shapes = compare_by_loo(values)
+    for name, log_likelihood in values.items():
+        if unstable := count_unstable(log_likelihood, shapes[name]):
+            warn(
+                f"under the fit '{name}', {unstable:,} observation(s) have a Pareto k above "
+                f"{pareto_threshold(len(log_likelihood)):.2g}, so its rank is unreliable; use Fit.cross_validate"
+            )
+    return table

@@ -10,8 +10,9 @@ from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.prediction.streaming import Target, predictive_mixture
 from pymc_blocknngp.regression.model import effect_of, mean_of
 from pymc_blocknngp.regression.specification import MEAN, Part, parts_of
+from pymc_blocknngp.results.batches import responses
+from pymc_blocknngp.results.ceiling import Tally, log_ceiling, warn_of_rows
 from pymc_blocknngp.results.fitted import Advance, Fitted
-from pymc_blocknngp.results.predictive import expected_response, new_observations
 from pymc_blocknngp.results.summary import summarise
 
 
@@ -23,11 +24,11 @@ def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.Dat
     if scale == "link":  # that of a hurdle's positive part, unless only its presence uses the column
         parts = [next((each for each in parts if column in fitted.data.predictors[each.name].columns), MEAN)]
     links = [each.T for each in draws.evaluator([mean_of(fitted.model, part, rows) for part in parts])(numbers)]
-    arguments = links[0], links[1] if len(links) > 1 else None, fitted.own(draws, rows)(numbers)
-    if scale == "response":
-        found = new_observations(fitted.data.family, np.random.default_rng(0), *arguments, np.ones((1, 1)))
-    else:
-        found = links[0] if scale == "link" else expected_response(fitted.data.family, *arguments)
+    found = links[0]
+    if scale != "link":
+        own, ceiling, tally = fitted.own(draws, rows)(numbers), log_ceiling(fitted.data, rows), Tally(len(values))
+        found = responses(fitted.data.family, links, own, 1.0, ceiling, scale, np.random.default_rng(0), tally)
+        warn_of_rows(tally.resting_rows(), what=" of the effect's table")
     table = summarise(pd.DataFrame(found.T), prob)
     table.insert(0, column, values, allow_duplicates=True)
     return table

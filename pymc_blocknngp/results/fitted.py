@@ -19,6 +19,7 @@ from pymc_blocknngp.prediction.streaming import Summand, Target, predictive_mixt
 from pymc_blocknngp.regression.field import multiplier_of, sites_of
 from pymc_blocknngp.regression.model import mean_of, own_parameters
 from pymc_blocknngp.regression.specification import Part, Specification, parts_of
+from pymc_blocknngp.results.ceiling import log_ceiling
 from pymc_blocknngp.results.predictive import Predictive
 
 Advance = Callable[[int], None]
@@ -79,7 +80,8 @@ class Fitted(NamedTuple):
         is_wide = "dispersion" in rows.predictors or np.ndim(rows.noise_variance) or self.specification.local
         draws = draws.thinned(max(8, min(64, budgets.FIT_VALUES // len(rows.sites)))) if is_wide else draws
         own, trials = self.own(draws, rows)(range(draws.count)), np.broadcast_to(rows.trials, len(rows.sites))
-        return Predictive(self.data.family, links[0], links[1] if len(links) > 1 else None, own, trials)
+        presence = links[1] if len(links) > 1 else None
+        return Predictive(self.data.family, links[0], presence, own, trials, log_ceiling(self.data, rows))
 
     def links(self, draws: Draws, rows: Rows, parts: list[Part], workers: Workers, advance: Advance) -> list[Mixture]:
         return [predictive_mixture(draws, self.target(part, rows), "nearest", workers, advance) for part in parts]

@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_blocknngp.results.schema import check_schema, require
+
+_RESTORED_TYPES = ("datetime64", "timedelta64", "period", "str", "category", "bool", "Int", "UInt", "Float")
+
 
 def encode_index(index: pd.Index) -> tuple[list[Any], xr.Dataset]:
     """For each level its name, type and distinct values; and the rows' codes. Numbers are kept as they are."""
@@ -27,14 +31,21 @@ def encode_index(index: pd.Index) -> tuple[list[Any], xr.Dataset]:
 def decode_index(levels: list[Any], arrays: xr.Dataset) -> pd.Index:
     found = []
     for number, (name, dtype, labels) in enumerate(levels):
-        values = pd.Index(arrays[f"level_{number}"].to_numpy())
-        if labels is not None:
-            values = pd.Index(np.array([*labels, None], object)[values])
-            if dtype.startswith("datetime64"):
-                values = pd.to_datetime(values, utc="," in dtype, format="ISO8601")
-            if dtype.startswith(
-                ("datetime64", "timedelta64", "period", "str", "category", "bool", "Int", "UInt", "Float")
-            ):
-                values = values.astype(dtype)
-        found.append(values.rename(name))
+        values = arrays[f"level_{number}"].to_numpy()
+        level = pd.Index(values) if labels is None else _labelled(values, labels, dtype)
+        found.append(level.rename(name))
+    require(len({len(level) for level in found}) == 1, "the levels of its index differ in length")
     return found[0] if len(found) == 1 else pd.MultiIndex.from_arrays(found)
+
+
+def _labelled(codes: np.ndarray, labels: list[Any], dtype: str) -> pd.Index:
+    check_schema(labels, [str | int | float], "a label of its index")
+    is_sound = codes.dtype.kind in "iu" and ((codes >= -1) & (codes < len(labels))).all()
+    require(is_sound, "its index does not match its labels")
+    values = pd.Index(np.array([*labels, None], object)[codes])
+    try:
+        if dtype.startswith("datetime64"):
+            values = pd.to_datetime(values, utc="," in dtype, format="ISO8601")
+        return values.astype(dtype) if dtype.startswith(_RESTORED_TYPES) else values
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"the labels of its index are not of the type {dtype:.50}") from None

@@ -1,23 +1,22 @@
 """Each fitted row's predictive distribution given all the other rows, and the checks that rest on it."""
 
-import warnings
-
 import numpy as np
 from scipy import special
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.workers import Workers
+from pymc_blocknngp.diagnostics.cavity import Marginals
 from pymc_blocknngp.diagnostics.pointwise import left_out_terms
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import fields_of, find_field
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.notices import warn
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture
 from pymc_blocknngp.prediction.streaming import fewest_groups
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Part, parts_of
-from pymc_blocknngp.results.averaging import WIDEST
 from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.predictive import Predictive
 from pymc_blocknngp.structure.reading import read_model
@@ -54,9 +53,8 @@ def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
     means, variances = np.empty((2, len(kept), len(groups)))
     states = given.states([e.leader for e in groups], lambda state: (state.point, given.marginal.variances(state)))
     for k, (point, variance) in enumerate(states):
-        _, slope, curvature, _ = point.derivatives
-        variances[:, k] = variance / np.maximum(1 - variance * curvature, 1e-12)
-        means[:, k] = point.eta - variances[:, k] * slope
+        marginals = Marginals(point.eta, variance, point.derivatives.slope, point.derivatives.curvature)
+        means[:, k], variances[:, k] = marginals.cavity()
         advance(1)
     found, moments = (
         Mixture(np.array([len(each.members) for each in groups]) / draws.count, means, variances),
@@ -90,13 +88,12 @@ def normal_scores(pit: np.ndarray) -> np.ndarray:
 
 def warn_of_biased_total(predictive: Predictive, y: np.ndarray) -> None:
     """A rough field takes up noise, and under a log link its tail then inflates every cell that was not sampled."""
-    known = predictive.link.sd() < WIDEST  # a row of which the model knows next to nothing shows no bias
+    known = ~predictive.rests_on_ceiling()  # a row of which the model knows next to nothing shows no bias
     expected, y = predictive.expected()[known], y[known]
     ratio, error = expected.sum() / (y.sum() + 1e-300), np.sqrt(((y - expected) ** 2).sum())
     if not (1 / _FAR < ratio < _FAR or abs(expected.sum() - y.sum()) <= error):
-        warnings.warn(
+        warn(
             f"by leave-one-out, the model expects {ratio:.2f} times the total that was observed at the fitted rows, so "
             "its totals elsewhere may be off as far. A rough field may be standing in for a missing covariate or for "
-            "noise: add covariates, try another family, or give the lengthscales priors that keep them longer",
-            stacklevel=3,
+            "noise: add covariates, try another family, or give the lengthscales priors that keep them longer"
         )

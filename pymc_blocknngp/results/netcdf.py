@@ -1,6 +1,7 @@
 """The netCDF file that holds a fit: a JSON header and groups of arrays, written atomically and read with suspicion."""
 
 import hashlib
+import io
 import json
 import math
 import mmap
@@ -17,6 +18,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from pymc_blocknngp.results.schema import check_schema
 from pymc_blocknngp.runtime.memory import check_memory
 
 FORMAT, VERSION = "pymc-blocknngp fit", 2
@@ -24,6 +26,10 @@ _MOST_GROUPS, _MOST_ARRAYS, _MOST_NESTING = 50, 5000, 32
 _PLAIN_NAME = re.compile(r"(?!.*_nc4_)\w[^/\x00-\x1f\x7f\ud800-\udfff]*(?<! )")  # netCDF's rule, but for length
 
 Groups = dict[str, xr.Dataset]
+
+
+class InvalidFile(ValueError):
+    """The fault lies in a file's contents, and not in the code that reads them."""
 
 
 def checksum(header: str, groups: Groups) -> str:
@@ -72,12 +78,17 @@ def write_file(path: str | os.PathLike[str], contents: dict[str, Any], groups: G
         raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
     if target.exists() and not target.is_file():
         raise (IsADirectoryError if target.is_dir() else OSError)(f"cannot save to {path}: it is not a regular file")
+    # HDF5 does not survive a failed write, as on a full disk: it crashes the process. So it only writes to memory.
+    check_memory(2.0 * tree.nbytes, f"saving to {path}", "Fit with fewer draws.")
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         # Private from the start, as whoever opens a file keeps it open through a later chmod.
         partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
-        tree.to_netcdf(partial, engine="h5netcdf")
-        with partial.open("r+b") as file:
+        with partial.open("wb") as file:
+            file.write(image.getbuffer())
+            file.flush()
             os.fsync(file.fileno())
         if target.exists():
             _copy_access(target, partial)
@@ -160,7 +171,11 @@ def _check_layout(path: Path) -> None:
 
 def parsed(text: str) -> Any:
     """JSON that is shallow enough for whatever copies or prints it later."""
-    level = [value := json.loads(text)]
+    try:
+        value = json.loads(text)
+    except RecursionError:
+        raise ValueError("its JSON is nested too deeply") from None
+    level = [value]
     for _ in range(_MOST_NESTING):
         holders = (each.values() if isinstance(each, dict) else each for each in level if isinstance(each, dict | list))
         if not (level := [inner for each in holders for inner in each]):
@@ -168,23 +183,38 @@ def parsed(text: str) -> Any:
     raise ValueError("its JSON is nested too deeply")
 
 
+def _read_arrays(path: Path) -> tuple[dict[str, Any], Groups]:
+    """A file's attributes and groups, as HDF5 and xarray read them."""
+    try:
+        _check_layout(path)
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
+            return dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 reports damage by exceptions of many types
+        raise InvalidFile(f"{path} is damaged, or is not a saved fit: {error!r:.500}") from error
+
+
 def read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Groups]:
     """The header and groups of an intact file."""
     source = Path(os.path.expanduser(path))
     source.open("rb").close()  # a missing or unreadable file keeps its own error
     check_memory(2.0 * source.stat().st_size, f"opening {path}", "Open it where there is more memory.")
+    attrs, groups = _read_arrays(source)
+    damaged = f"{path} is damaged, or is not a saved fit"
+    version = attrs.get("format_version")
+    if str(attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer) or version < 1:
+        raise InvalidFile(f"{damaged}: it does not name its format")
+    if version > VERSION:
+        raise InvalidFile(
+            f"{path} has format version {version}, newer than this package's {VERSION}; upgrade pymc-blocknngp"
+        )
+    text = str(attrs.get("header"))
+    if str(attrs.get("sha256")) != checksum(text, groups):
+        raise InvalidFile(f"{damaged}: its contents do not match its checksum")
     try:
-        _check_layout(source)
-        with xr.open_datatree(source, engine="h5netcdf", decode_times=False) as tree:
-            attrs, groups = dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
-        version = int(attrs["format_version"]) if attrs["format"] == FORMAT else 0
-        if version <= VERSION:
-            if version < 1 or attrs.get("sha256") != checksum(str(attrs.get("header")), groups):
-                raise ValueError("its contents do not match its checksum")
-            header = parsed(attrs["header"])
-            return header, _renamed(groups, header.get("names", {}))
-    except Exception as error:  # HDF5 reports damage in many ways
-        raise ValueError(f"{path} is damaged, or is not a saved fit: {error!r:.500}") from error
-    raise ValueError(
-        f"{path} has format version {version}, newer than this package's {VERSION}; upgrade pymc-blocknngp"
-    )
+        header = parsed(text)
+        check_schema(header, {"names?": {str: str}}, "its header")
+        return header, _renamed(groups, header.get("names", {}))
+    except ValueError as error:
+        raise InvalidFile(f"{damaged}: {error}") from error

@@ -19,6 +19,7 @@ from pymc_blocknngp.results.averaging import (
     own_rule,
     take,
 )
+from pymc_blocknngp.results.ceiling import rests_on_ceiling
 
 _CHUNK = 256  # rows; their arrays stay in the cache
 _POINTS = 1024  # quasi-random, and twice as many with a family's own parameters: as good as 4,000 random ones
@@ -58,7 +59,8 @@ class Predictive(NamedTuple):
     """The posterior at m rows. `link`, a hurdle's logit of `presence`, and the family's `own` are independent.
 
     `own` holds joint draws of shape (1, S) or (m, S); a Gaussian's nugget is its whole noise variance.
-    No row's result depends on the other rows, or on its place among them.
+    No row's result depends on the other rows, or on its place among them. Moments and intervals take the predictor up
+    to the `ceiling`. Densities and cdfs are the model's own.
     """
 
     family: Family
@@ -66,6 +68,16 @@ class Predictive(NamedTuple):
     presence: Mixture | None
     own: dict[str, np.ndarray]
     trials: np.ndarray
+    ceiling: np.ndarray | float = np.inf
+
+    def rests_on_ceiling(self) -> np.ndarray:
+        return rests_on_ceiling(self.link, self._ceilings())
+
+    def _ceilings(self) -> np.ndarray:
+        return np.broadcast_to(self.ceiling, len(self.link.means))
+
+    def _predictor_at(self, points: SharedPoints) -> np.ndarray:
+        return np.minimum(_points_of(self.link, points), self._ceilings()[:, None])
 
     def summary(self, scale: str, prob: float, threshold: np.ndarray | None) -> dict[str, np.ndarray]:
         """Mean, sd, central interval and exceedance of a new observation ("response") or its expectation ("mean")."""
@@ -98,7 +110,7 @@ class Predictive(NamedTuple):
         own = {name: take(self.own[name], rows) for name in self.family.parameters}
         presence = None if self.presence is None else self.presence.rows(rows)
         trials = np.broadcast_to(self.trials, len(self.link.means))[rows]
-        return Predictive(self.family, self.link.rows(rows), presence, own, trials)
+        return Predictive(self.family, self.link.rows(rows), presence, own, trials, self._ceilings()[rows])
 
     def _by_chunk(self, function: Callable[..., Any], outputs: int, values: Any, counts: tuple[int, int]) -> np.ndarray:
         m = len(self.link.means)
@@ -116,7 +128,10 @@ class Predictive(NamedTuple):
 
     def _moments(self, scale: str, rule: Any) -> tuple[np.ndarray, np.ndarray]:
         family, is_new = self.family, scale == "response"
-        eta, weights = hermite_rule(self.link) if _is_truncated(family) else link_rule(family.link, self.link)
+        if _is_truncated(family):
+            eta, weights = hermite_rule(self.link, self._ceilings())
+        else:
+            eta, weights = link_rule(family.link, self.link, self._ceilings())
         if is_new or _mean_needs_own(family):
             own = {name: each[..., None] for name, each in rule[0].items()}
             first, second = family.moments(eta[:, None], own, self.trials[:, None, None] if is_new else 1)
@@ -138,14 +153,14 @@ class Predictive(NamedTuple):
     def _mean_tails(self, levels: np.ndarray, cut: np.ndarray | None, mean: np.ndarray) -> list[np.ndarray]:
         family = self.family
         if self.presence is None and not _mean_needs_own(family):
-            ends = [family.inverse_link(self.link.quantile(level)) for level in levels]
+            ends = [family.inverse_link(np.minimum(self.link.quantile(level), self.ceiling)) for level in levels]
             if cut is None:
                 return ends
             with np.errstate(divide="ignore"):
                 cut = LINKS[family.link](np.clip(cut, *family.inverse_link(np.array([-np.inf, np.inf]))))
-            return [*ends, self.link.exceedance(cut)]
+            return [*ends, np.where(cut < self.ceiling, self.link.exceedance(cut), 0.0)]
         points = SharedPoints(_POINTS)
-        eta = _points_of(self.link, points)
+        eta = self._predictor_at(points)
         presence = None if self.presence is None else _points_of(self.presence, points)
         own = self._own_at(points) if _mean_needs_own(family) else {}
         values = np.sort(expected_response(family, eta, presence, own), axis=1)
@@ -173,7 +188,7 @@ class Predictive(NamedTuple):
             ends = [1.0 * (1 - mean < level) for level in levels]
             return ends if cut is None else [*ends, (cut < 0) * (1 - mean) + (cut < 1) * mean]
         points, share = SharedPoints(_POINTS * (2 if self.own else 1)), self._present()
-        y = self.family.simulate(points, _points_of(self.link, points), self._own_at(points), self.trials[:, None])
+        y = self.family.simulate(points, self._predictor_at(points), self._own_at(points), self.trials[:, None])
         y.sort(axis=1)
         within = 1 - (1 - levels[:, None]) / np.maximum(share, 1e-300)  # the levels among a hurdle's positive values
         places = np.clip(within * points.count, 0, points.count - 1).astype(int)

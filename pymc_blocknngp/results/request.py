@@ -1,26 +1,17 @@
 """What a question to a `Fit` asks for, and the shape and warnings of its answer."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.datasets.rows import NewRows
+from pymc_blocknngp.notices import warn
 
 
-def warn_of_fault(new: NewRows, stacklevel: int) -> None:
+def warn_of_fault(new: NewRows) -> None:
     if new.fault:
-        warnings.warn(f"{new.fault}, which get NaN", stacklevel=stacklevel)
-
-
-def warn_of_tails(columns: dict[str, np.ndarray], greatest: float) -> None:
-    if count := (columns["mean"] > 10 * np.maximum(columns["upper"], greatest)).sum():
-        warnings.warn(
-            f"the mean of {count:,} row(s) lies far above both their interval and every fitted response. It rests on "
-            "the tail of a very wide predictor, as far outside the covariates' fitted range: use the interval there",
-            stacklevel=7,
-        )
+        warn(f"{new.fault}, which get NaN")
 
 
 def coordinate(labels: pd.Index) -> np.ndarray:
@@ -41,7 +32,7 @@ class Request(NamedTuple):
     threshold: Any
 
     def table(self, new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
-        warn_of_fault(new, 5)
+        warn_of_fault(new)
         result = np.full((len(new.labels), len(self.names)), np.nan)
         if values is not None:
             result[new.complete] = values

@@ -23,18 +23,20 @@ from pymc_blocknngp.diagnostics import criteria
 from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.diagnostics.pointwise import pointwise_values
 from pymc_blocknngp.engines.trace import dataset
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import MEAN, PRESENCE, Specification, parts_of
 from pymc_blocknngp.results import storage
 from pymc_blocknngp.results.batches import map_batches
+from pymc_blocknngp.results.ceiling import Tally, warn_of_rows
 from pymc_blocknngp.results.effects import component_values, effect_table
 from pymc_blocknngp.results.fitted import Fitted
 from pymc_blocknngp.results.leftout import left_out, normal_scores, randomised_pit, warn_of_biased_total
 from pymc_blocknngp.results.predictive import Predictive
-from pymc_blocknngp.results.request import Request, check_scale, coordinate, warn_of_fault, warn_of_tails
+from pymc_blocknngp.results.request import Request, check_scale, coordinate, warn_of_fault
 from pymc_blocknngp.results.summary import description, parameter_table
-from pymc_blocknngp.results.totals import draw_count, draw_totals, weighted
+from pymc_blocknngp.results.totals import draw_count, draw_totals, totals_table, weighted
 from pymc_blocknngp.results.validation import checked_labels, dealt_folds, validated
 from pymc_blocknngp.runtime.memory import check_memory
 from pymc_blocknngp.runtime.progress import progress
@@ -91,6 +93,7 @@ class Fit:
     def _size(self) -> str:
         return f"{len(self._data.y):,} rows"
 
+    @keeps_warning_filters
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The mean, sd and central interval of each coefficient and parameter, in the data's units.
 
@@ -101,6 +104,7 @@ class Fit:
         check_prob(prob)
         return parameter_table(self._fitted, prob)
 
+    @keeps_warning_filters
     def predict(
         self, new_data: Any, *, scale: str = "response", prob: float = 0.95, threshold: Any = None,
         progressbar: bool = True, client: Any = None,
@@ -152,13 +156,14 @@ class Fit:
         whole = functools.partial(self._in_memory, new_data, request, progressbar, workers)
         return by_partition(new_data, request.names, whole, functools.partial(self._in_memory, request=request))
 
+    @keeps_warning_filters
     def _in_memory(self, new_data: Any, request: Request, progressbar: bool = False, workers: Any = None) -> Any:
         new = self._new_rows(new_data, request.scale)
         if new.rows is None:
             return request.table(new, None)
         if np.ndim(request.threshold):
             request = request._replace(threshold=request.threshold[new.complete])
-        return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers()))
+        return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers(), new.complete))
 
     def _raster(self, raster: Any, others: Sequence[Any] = ()) -> Raster:
         return Raster.of(raster, self._data.roles, self._data.needed(), others)
@@ -174,6 +179,7 @@ class Fit:
         """This fit, with its rows in memory."""
         return self
 
+    @keeps_warning_filters
     def draws(
         self, new_data: Any, count: int = 200, *, scale: str = "mean", random_seed: Any = None, progressbar: bool = True
     ) -> xr.DataArray:
@@ -208,23 +214,31 @@ class Fit:
             f"{count:,} draws of {len(new.labels):,} rows",
             "Lower count, or use aggregate.",
         )
-        values, done = np.full((count, len(new.labels)), np.nan), 0
-        with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
-            for batch in map_batches(self._local()._fitted, new.rows, count, scale, rng) if new.rows else ():
-                values[done : (done := done + batch.shape[1]), new.complete] = batch.T
-                advance(batch.shape[1])
+        values = np.full((count, len(new.labels)), np.nan)
+        if new.rows is not None:
+            tally = Tally(len(new.rows.sites))
+            start = 0
+            with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
+                for batch in map_batches(self._local()._fitted, new.rows, count, scale, rng, tally):
+                    stop = start + batch.shape[1]
+                    values[start:stop, new.complete] = batch.T
+                    advance(stop - start)
+                    start = stop
+            warn_of_rows(tally.resting_rows(), new.complete)
         rng.shuffle(values)  # like draws came together
-        warn_of_fault(new, 3)
+        warn_of_fault(new)
         return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(new.labels)}, ("draw", "row"), scale)
 
+    @keeps_warning_filters
     def aggregate(
         self, new_data: Any, by: Any = None, weights: str | float | None = None, how: str = "sum", scale: str = "mean",
         prob: float = 0.95, threshold: Any = None, random_seed: Any = None, progressbar: bool = True,
     ) -> pd.DataFrame:  # fmt: skip
         """Add up, or average, a map over regions, with the uncertainty of the whole.
 
-        It streams 200 to 4,000 joint draws, the more the fewer the rows. It warns if a total rests on a few extreme
-        draws or cells, or if leave-one-out shows that the model misses the total of the fitted rows.
+        It streams 200 to 4,000 joint draws, the more the fewer the rows. It warns if a total rests on the ceiling
+        that bounds every expectation under a log link, or if leave-one-out shows that the model misses the total of
+        the fitted rows.
 
         Parameters
         ----------
@@ -253,7 +267,9 @@ class Fit:
         check_prob(prob)
         keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         if is_raster(new_data):
-            new_data = self._raster(new_data, [*keys, *[weights] * isinstance(weights, str)]).table
+            raster = self._raster(new_data, [*keys, weights])
+            raster.warn_of_uneven_totals(keys, self._data.needed())
+            new_data = raster.table
         new_data, local = in_memory(new_data, [*self._data.needed(), *keys, weights]), self._local()
         regions = regions_of(new_data, keys, self._data.roles)
         regions, new = weighted(regions, as_table(new_data, "new_data"), weights, how), self._new_rows(new_data, scale)
@@ -265,8 +281,9 @@ class Fit:
             totals = draw_totals(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
         if scale != "link" and self._data.family.link != "identity":
             warn_of_biased_total(local._left_out(progressbar), local._data.y)
-        return totals.table(prob, limits).set_axis(regions.labels)
+        return totals_table(totals, prob, limits).set_axis(regions.labels)
 
+    @keeps_warning_filters
     def components(self, new_data: Any, *, prob: float = 0.95, progressbar: bool = True) -> xr.Dataset:
         """Split the linear predictor into its terms and fields, whose means add up to it.
 
@@ -293,13 +310,14 @@ class Fit:
         new, fitted = self._new_rows(in_memory(new_data), "link"), self._local()._fitted
         with progress("Components", None, progressbar) as advance:
             found = component_values(fitted, new.rows or fitted.data.rows.take([0]), prob, advance)
-        warn_of_fault(new, 3)
+        warn_of_fault(new)
         values = {name: np.full((len(found), len(new.labels)), np.nan) for name in ("mean", "sd", "lower", "upper")}
         for name in values if new.rows else ():
             values[name][:, new.complete] = [each[name] for each in found.values()]
         coordinates = {"component": list(found), "row": coordinate(new.labels)}
         return xr.Dataset({name: (("component", "row"), each) for name, each in values.items()}, coordinates)
 
+    @keeps_warning_filters
     def local_sd(self, new_data: Any) -> Any:
         """Give the factor by which ``cov="flexible"`` widens or narrows its intervals at each row.
 
@@ -321,6 +339,7 @@ class Fit:
         values = new.rows and np.sqrt(np.reshape(self._fitted.local_variance(new.rows), (-1, 1)))
         return Request(["local_sd"], "link", 0.0, None).table(new, values)
 
+    @keeps_warning_filters
     def effect(self, column: str, scale: str = "link", *, prob: float = 0.95) -> pd.DataFrame:
         """Show what one covariate does, with the others typical, and the fields and random effects at zero.
 
@@ -349,6 +368,7 @@ class Fit:
                 self._kept = self.idata, left_out(self._fitted, advance)
         return self._kept[1]
 
+    @keeps_warning_filters
     def residuals(self, random_seed: Any = None, *, progressbar: bool = True) -> pd.Series:
         """Compute leave-one-out quantile residuals, which are N(0, 1) if the model is right.
 
@@ -368,6 +388,7 @@ class Fit:
         pit = randomised_pit(self._left_out(progressbar), self._data.y, as_generator(random_seed))
         return pd.Series(normal_scores(pit), self._index[self._data.kept], name="residual")
 
+    @keeps_warning_filters
     def cross_validate(
         self, folds: Any = 10, block_size: float | None = None, random_seed: Any = None, client: Any = None, *,
         progressbar: bool = True,
@@ -417,39 +438,49 @@ class Fit:
             )
         return table[folds]
 
-    def _columns(self, rows: Rows, request: Request, progressbar: bool, workers: Workers) -> np.ndarray:
-        fitted, (_, scale, prob, threshold) = self._fitted, request
-        draws, parts = fitted.draws(len(rows.sites)), [MEAN] if scale == "link" else parts_of(self._data)
-        threshold = None if threshold is None else np.broadcast_to(threshold, len(rows.sites))
+    def _columns(
+        self, rows: Rows, request: Request, progressbar: bool, workers: Workers, among: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The requested columns for complete rows, which are the true entries of `among` in the user's table."""
+        fitted, scale = self._fitted, request.scale
+        draws = fitted.draws(len(rows.sites))
+        parts = [MEAN] if scale == "link" else parts_of(self._data)
+        threshold = None if request.threshold is None else np.broadcast_to(request.threshold, len(rows.sites))
         with progress("Kriging", draws.count * len(parts), progressbar) as advance:
-            if scale == "response":
-                columns = fitted.predictive(draws, rows, workers, advance).summary(scale, prob, threshold)
-            elif (links := fitted.links(draws, rows, parts, workers, advance)) and scale == "mean":
-                columns = fitted.around(links, draws, rows).summary(scale, prob, threshold)
+            if scale == "link":
+                (link,) = fitted.links(draws, rows, parts, workers, advance)
+                columns = link.summary(request.prob)
+                if threshold is not None:
+                    columns["exceedance"] = link.exceedance(threshold)
             else:
-                columns = links[0].summary(prob)
-                columns |= {} if threshold is None else {"exceedance": links[0].exceedance(threshold)}
-        if scale != "link" and self._data.family.link == "log":
-            warn_of_tails(columns, self._data.y.max())
+                if scale == "response":
+                    predictive = fitted.predictive(draws, rows, workers, advance)
+                else:
+                    predictive = fitted.around(fitted.links(draws, rows, parts, workers, advance), draws, rows)
+                columns = predictive.summary(scale, request.prob, threshold)
+                warn_of_rows(predictive.rests_on_ceiling(), among)
         return np.column_stack([columns[name] for name in request.names])
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
         """A hurdle's two parts are independent, so an observation's terms add up."""
         draws, parts = self._fitted.draws(2 * len(self._data.y)), parts_of(self._data)
         with progress("Log-likelihood", draws.count * len(parts), progressbar) as advance:
-            values = pointwise_values(draws, kind, advance)
+            values = {name: each.log_likelihood for name, each in pointwise_values(draws, kind, advance).items()}
         if len(parts) > 1:
             values[PRESENCE.observed][:, MEAN.rows(self._data)] += values["y"]
         return new_trace({"log_likelihood": dataset(self.model, {"y": values[parts[-1].observed]}, draws.shape)})
 
+    @keeps_warning_filters
     def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
         """`lpml` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
         return criteria.lpml(self._log_likelihood(kind, progressbar))
 
+    @keeps_warning_filters
     def waic(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.WAIC:
         """`waic` of this fit, in bounded memory: a large fit's draws are thinned. See `compute_log_likelihood`."""
         return criteria.waic(self._log_likelihood(kind, progressbar))
 
+    @keeps_warning_filters
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns that it used, to one netCDF file. A failure leaves an earlier file intact.
 
@@ -479,6 +510,7 @@ def residual_context(fit: Fit) -> Context:
     return Context(data.response, data.rows.sites, data.columns.loc[data.kept, data.roles.sites], predictor)
 
 
+@keeps_warning_filters
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote, under either PyMC. No code from the file is run."""
     return Fit(*storage.read(path))

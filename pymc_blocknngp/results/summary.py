@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_blocknngp.datasets.dataset import group_variable
 from pymc_blocknngp.distribution.fields import fields_of
+from pymc_blocknngp.regression.persistence import step_name
 from pymc_blocknngp.regression.specification import parts_of
 from pymc_blocknngp.results.fitted import Fitted
 
@@ -19,8 +20,13 @@ def _parameters(fitted: Fitted) -> dict[str, np.ndarray]:
         labels = (*terms.smooths, *terms.groups)
         hidden |= {part.variable(group_variable(label, each)) for label in labels for each in ("effect", "white")}
     columns: dict[str, np.ndarray] = {}
-    for name in (each.name for each in model.free_RVs if each.name not in hidden):
-        name = name.removeprefix("relative_") if name == f"relative_{data.family.dispersion}" else name
+    shown = []
+    rhos = {step_name(name): name for name in fitted.specification.priors if name.endswith("rho")}
+    for name in (variable.name for variable in model.free_RVs if variable.name not in hidden):
+        if name in rhos and name not in fitted.specification.priors:
+            shown.append(rhos[name])
+        shown.append(name.removeprefix("relative_") if name == f"relative_{data.family.dispersion}" else name)
+    for name in shown:
         values = idata.posterior[name].transpose("chain", "draw", ...).to_numpy()
         flat, dims = values.reshape(values.shape[0] * values.shape[1], -1), model.named_vars_to_dims.get(name)
         names = (dims and len(dims) == 1 and model.coords[dims[0]]) or range(flat.shape[1])

@@ -1,7 +1,6 @@
 """Cross-validation: cutting the rows into folds, and predicting each from a fit to the others."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +12,19 @@ from pymc_blocknngp.arguments import as_count, first_rows
 from pymc_blocknngp.bridge.compat import groups_of
 from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.datasets.dataset import Dataset
+from pymc_blocknngp.datasets.predictors import outside_span
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.engines.inla import quick_trace
 from pymc_blocknngp.graph.blockgraph import scale_of
 from pymc_blocknngp.graph.sites import canonical_order
+from pymc_blocknngp.notices import collected_warnings, keeps_warning_filters, warn
 from pymc_blocknngp.regression.choices import with_graphs
 from pymc_blocknngp.regression.defaults import default_priors
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.pilot import with_local_variance
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.specification import Specification, parts_of
+from pymc_blocknngp.results.ceiling import warn_of_rows
 from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.leftout import randomised_pit
 from pymc_blocknngp.structure.reading import read_model
@@ -95,16 +97,19 @@ def _is_same(prior: Prior, other: Prior | None) -> bool:
     return all(np.allclose(each, other.arguments[key], rtol=1e-9, atol=0) for key, each in prior.arguments.items())
 
 
+@keeps_warning_filters
 def validate_fold(folding: Folding, task: tuple[Any, np.ndarray, int]) -> tuple[np.ndarray, list[str]]:
     """The `COLUMNS` for a fold's rows, and the warnings of its fit. Priors, graphs and local sd are made anew."""
     (data, whole, chosen, start), (label, held, seed) = folding, task
     rest, rng = data.subset(np.setdiff1d(np.arange(len(data.y)), held)), np.random.default_rng(seed)
     if not np.ptp(rest.y) or (data.family.is_hurdle and rest.y.all()):
         raise ValueError(f"without the fold {label!r} the response is constant, or a hurdle's has no zeros")
-    with warnings.catch_warnings(record=True) as said, np.errstate(all="ignore"):
-        warnings.simplefilter("always", UserWarning)
+    is_held = np.zeros(len(data.kept), bool)
+    is_held[np.flatnonzero(data.kept)[held]] = True
+    with collected_warnings() as messages, np.errstate(all="ignore"):
+        _warn_of_lost_levels(data, rest, held, is_held)
         defaults = default_priors(rest, whole.fields)
-        priors = {name: chosen.get(name) or _finite(defaults[name], whole.priors[name], label) for name in whole.priors}
+        priors = {name: chosen.get(name) or _fold_prior(name, defaults[name], whole) for name in whole.priors}
         fields = (
             whole.fields if whole.latent else {n: dataclasses.replace(e, graph=None) for n, e in whole.fields.items()}
         )
@@ -122,7 +127,7 @@ def validate_fold(folding: Folding, task: tuple[Any, np.ndarray, int]) -> tuple[
         )
         columns = predictive.summary("response", 0.95, None)
         columns |= {"log_density": predictive.log_density(y), "pit": randomised_pit(predictive, y, rng)}
-    messages = [str(each.message) for each in said if each.category is UserWarning]
+        warn_of_rows(predictive.rests_on_ceiling(), is_held)
     return np.column_stack([columns[name] for name in COLUMNS]), messages
 
 
@@ -141,19 +146,26 @@ def validated(
         said |= {each: name for each in messages if each not in said}
         advance(1)
     for message, name in said.items():
-        warnings.warn(f"without the fold {name!r}: {message}", stacklevel=3)
+        warn(f"without the fold {name!r}: {message}")
     return pd.concat([labels.reset_index(drop=True).rename("fold"), pd.DataFrame(values, columns=COLUMNS)], axis=1)
 
 
-def _finite(prior: Prior, whole: Prior, label: Any) -> Prior:
-    """A fold that holds all of a level leaves its coefficient with no scale, and no data."""
-    if not all(
-        np.isfinite(each).all() and np.all(np.asarray(each) != 0)
-        for key, each in prior.arguments.items()
-        if key == "sigma"
-    ):
-        raise ValueError(
-            f"the fold {label!r} holds every row of a level, or all the variation of a covariate, so the other folds "
-            "cannot estimate its coefficient. Use other folds, or make it a random effect"
+def _fold_prior(name: str, default: Prior, whole: Specification) -> Prior:
+    """The fold's own default, unless its rows leave a coefficient without a scale. A step in time is the whole's."""
+    sds = np.asarray(default.arguments.get("sigma", 1.0))
+    has_scale = np.isfinite(sds).all() and sds.all()
+    return default if has_scale and not name.endswith("rho") else whole.priors[name]
+
+
+def _warn_of_lost_levels(data: Dataset, rest: Dataset, held: np.ndarray, is_held: np.ndarray) -> None:
+    """Name the held-out rows that need a combination of coefficients which the other folds cannot estimate."""
+    is_lost = np.zeros(len(held), bool)
+    for key, terms in data.rows.predictors.items():
+        is_lost |= outside_span(terms.x[held], rest.rows.predictors[key].x)
+    if is_lost.any():
+        rows = is_held.copy()
+        rows[is_held] = is_lost
+        warn(
+            f"it holds every row of a level, or all the variation of a covariate, so the predictions in "
+            f"{first_rows(rows)} rest on the prior alone. Use other folds, or make that term a random effect"
         )
-    return prior

@@ -57,8 +57,10 @@ def _random_walk(rv: Tensor, x: Tensor) -> Gaussian | None:
     first, steps = rv.owner.inputs[:2]
     if not all(isinstance(each.owner.op, pm.Normal) for each in (first, steps)):
         return None
-    parts = _normal(first, x[..., :1]), _normal(steps, x[..., 1:] - x[..., :-1])
-    return Gaussian(pt.concatenate([each.white for each in parts], axis=-1), sum(each.log_constant for each in parts))
+    by_time = pt.moveaxis(x, -1, 0)  # as PyMC lays out the parameters of the start and of the steps
+    start = _normal(first, by_time[:1])
+    increments = _normal(steps, by_time[1:] - by_time[:-1])
+    return Gaussian(pt.concatenate([start.white, increments.white]), start.log_constant + increments.log_constant)
 
 
 def _zero_sum(rv: Tensor, x: Tensor) -> Gaussian | None:
@@ -68,7 +70,7 @@ def _zero_sum(rv: Tensor, x: Tensor) -> Gaussian | None:
         return None
     lines = [line for axis in axes for line in np.moveaxis(numbers, axis, -1).reshape(-1, shape[axis])]
     constraints = linalg.orth(np.array([np.bincount(line, minlength=numbers.size) for line in lines], float).T).T
-    sd = _parameters(rv)[0][(..., *[None] * len(axes))]
+    sd = _parameters(rv)[0]  # it has an axis of length one for each axis that sums to zero
     return _scaled(x, sd, numbers.size - len(constraints))._replace(constraints=constraints)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import first_rows
-from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.marginal.direct import dense_columns
+from pymc_blocknngp.marginal.interface import Inputs
 from pymc_blocknngp.marginal.likelihood import entries_of_observations
-from pymc_blocknngp.structure.cloning import initial_point
 from pymc_blocknngp.structure.predictor import USE_NUTS
+from pymc_blocknngp.structure.refusals import derivatives_of
 
 if TYPE_CHECKING:
     from pymc_blocknngp.structure.reading import Reading
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 def check_form(reading: "Reading") -> None:
     _check_covariates(reading)
     _check_cliques(reading)
-    if not reading.form.likelihood.quadratic:
-        _check_separate(reading)
 
 
 def _check_covariates(reading: "Reading") -> None:
@@ -46,15 +44,17 @@ def _check_cliques(reading: "Reading") -> None:
             )
 
 
-def _check_separate(reading: "Reading") -> None:
-    """The Hessian of ℓ must be diagonal."""
-    hyper, point = reading.hyper, initial_point(reading.hyper)
-    function = interpreted(hyper.value_vars, hyper.replace_rvs_by_values(reading.moving()))
-    psi = reading.filled(function(*(point[each.name] for each in hyper.value_vars))).psi
-    for name, part, own in zip(reading.observed, reading.form.likelihood.parts, psi, strict=True):
-        if entries_of_observations(part, np.random.default_rng(0).uniform(0.1, 0.3, part.size), own) is None:
+def check_likelihoods(reading: "Reading", inputs: Inputs) -> None:
+    """The Hessian of ℓ must exist, and be diagonal."""
+    for name, part, psi in zip(reading.observed, reading.form.likelihood.parts, inputs.psi, strict=True):
+        if part.quadratic:
+            continue
+        eta = np.random.default_rng(0).uniform(0.1, 0.3, part.size)
+        if entries_of_observations(part, eta, psi) is None:
             fields = " and ".join(f"the field '{each.name}'" for each in reading.fields) or "its predictor"
             raise ValueError(
                 f"an observation of '{name}' is a nonlinear function of several entries of {fields}, as in a sum of "
                 f"exponentials; only a linear map of them can be integrated out. {USE_NUTS}"
             )
+        with derivatives_of(f"the likelihood of '{name}'"):
+            part.differentiate()

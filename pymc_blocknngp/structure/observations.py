@@ -9,7 +9,15 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.bridge.compat import stabilised
-from pymc_blocknngp.bridge.symbolic import Tensor, as_real, depends, frontier, shape_of, substitute
+from pymc_blocknngp.bridge.symbolic import (
+    Tensor,
+    as_real,
+    depends,
+    frontier,
+    shape_of,
+    substitute,
+    with_constant_parameters,
+)
 from pymc_blocknngp.marginal.likelihood import ModelPart, NormalPart, Part
 from pymc_blocknngp.structure.opening import Opened
 from pymc_blocknngp.structure.predictor import find_predictor, nonlinear_error, observation_count, size_of
@@ -69,7 +77,8 @@ def read_likelihood(observation: Observation, hyperparameters: set[Any]) -> tupl
 
     eta = pt.dvector("eta")
     own = (eta if len(shape) == 1 and size > 1 else eta.reshape(shape)).astype(predictor.dtype)
-    terms = stabilised(pm.logp(substitute([rv], {predictor: own})[0], data).ravel())
+    distribution = with_constant_parameters(substitute([rv], {predictor: own})[0])
+    terms = stabilised(pm.logp(distribution, data).ravel())
     arrays = [each for each in ancestors([terms]) if isinstance(each, Constant) and np.size(each.data) > 16]
     holders = {each: _placeholder(each) for each in arrays}
     (terms,) = substitute([terms], holders)

@@ -19,7 +19,8 @@ class Opened:
 
     def __init__(self, model: Any, latent: list[Field]) -> None:
         variables = dict.fromkeys([*model.free_RVs, *(each.variable for each in fields_of(model) if each.data is None)])
-        self.stand_ins = {each: pt.tensor(each.name, dtype=each.dtype, shape=shape_of(each)) for each in variables}
+        # Not pt.tensor, which tries to read a name as a dtype, and fails on one such as "1|g".
+        self.stand_ins = {each: pt.TensorType(each.dtype, shape_of(each))(each.name) for each in variables}
         self.replacements = self.stand_ins | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         self.fields = [self.stand_ins[each.variable] for each in latent]
         for field, w in zip(latent, self.fields, strict=True):

@@ -17,14 +17,16 @@ from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.marginal.interface import Covariance, Form, Inputs, Process
 from pymc_blocknngp.marginal.likelihood import Likelihood
 from pymc_blocknngp.structure.affine import is_affine
-from pymc_blocknngp.structure.cloning import clone_model, without_predictions
+from pymc_blocknngp.structure.cloning import clone_model, initial_point, without_predictions
 from pymc_blocknngp.structure.coefficients import Uses, find_coefficients
 from pymc_blocknngp.structure.gaussians import Gaussian, gaussian_prior
-from pymc_blocknngp.structure.limits import check_form
+from pymc_blocknngp.structure.limits import check_form, check_likelihoods
 from pymc_blocknngp.structure.linear import LinearReader
 from pymc_blocknngp.structure.observations import Observation, reached_observations, read_likelihood, side_observation
 from pymc_blocknngp.structure.opening import Opened
 from pymc_blocknngp.structure.predictor import USE_NUTS
+from pymc_blocknngp.structure.refusals import check_variables
+from pymc_blocknngp.structure.verification import Original, Point, check_against_pymc, scattered
 
 
 class Reading(NamedTuple):
@@ -43,6 +45,7 @@ class Reading(NamedTuple):
     hyper: Any
     form: Form
     inputs: Inputs
+    observations: list[Observation]
 
     def moving(self) -> list[Tensor]:
         return [each for each in self.inputs.flat() if isinstance(each, pt.Variable)]
@@ -63,6 +66,7 @@ def read_model(model: Any, *, only: Collection[str] | None = None, laplace: bool
 
     Without `laplace`, a likelihood that no field reaches is integrated only if that is exact.
     """
+    check_variables(model)
     parts = _Parts(model, only)
     observations = parts.observations(laplace)
     coefficients = parts.coefficients(observations)
@@ -70,9 +74,29 @@ def read_model(model: Any, *, only: Collection[str] | None = None, laplace: bool
     hyper, inputs = parts.hyperparameters(observations, coefficients, inputs)
     fields, responses = ([find_field(model, each.name) for each in group] for group in (parts.latent, parts.responses))
     shapes, names = {each.name: each.type.shape for each in coefficients}, [each.variable.name for each in observations]
-    reading = Reading(model, fields, responses, shapes, names, hyper, form, inputs)
+    reading = Reading(model, fields, responses, shapes, names, hyper, form, inputs, observations)
     check_form(reading)
+    start, *others = _test_points(reading)
+    check_likelihoods(reading, start.inputs)
+    check_against_pymc(parts.original(observations, coefficients), form, others)
     return reading
+
+
+def _test_points(reading: Reading) -> list[Point]:
+    """The initial point, and then some random ones. Their covariances are left out, as they can be costly."""
+    hyper = reading.hyper
+    reading = reading._replace(inputs=reading.inputs._replace(covariances=()))
+    named = list(
+        dict.fromkeys([*hyper.free_RVs, *(field.variable for field in fields_of(hyper) if field.data is None)])
+    )
+    evaluate = interpreted(hyper.value_vars, hyper.replace_rvs_by_values([*named, *reading.moving()]))
+    start = initial_point(hyper)
+    points = []
+    for point in (start, *scattered(start)):
+        values = evaluate(*(point[variable.name] for variable in hyper.value_vars))
+        hyperparameters = {variable.name: value for variable, value in zip(named, values, strict=False)}
+        points.append(Point(hyperparameters, reading.filled(values[len(named) :])))
+    return points
 
 
 class _Parts:
@@ -199,6 +223,14 @@ class _Parts:
             prior=prior[1],
             log_constant=sum((each.log_constant for each in priors), as_real(0.0)),
             psi=tuple(psi for _, psi in likelihoods),
+        )
+
+    def original(self, observations: list[Observation], coefficients: list[Tensor]) -> Original:
+        return Original(
+            unknowns=self.opened.fields + coefficients,
+            priors={x: (self.opened.distribution(self.free[x]), self.priors[x]) for x in coefficients},
+            likelihoods={each.variable.name: (each.distribution, each.data) for each in observations},
+            residuals={field.name: residual for field, residual in zip(self.responses, self.residuals, strict=True)},
         )
 
     def hyperparameters(

@@ -83,9 +83,14 @@ def without_arrow(values: pd.Series) -> pd.Series:
     return pd.Series(found, values.index, name=values.name)
 
 
+def has_geometry(data: Any) -> bool:
+    """Whether it is a GeoDataFrame or a GeoSeries. A plain table shows a column named "crs" as an attribute too."""
+    return hasattr(type(data), "crs") and hasattr(data, "crs")
+
+
 def with_geometry(table: pd.DataFrame, data: Any, crs: str | None = None, degrees: bool = True) -> pd.DataFrame:
     """The table with a GeoDataFrame's points as two columns, moved to `crs` if one is given; angles in `degrees`."""
-    if not hasattr(data, "crs"):
+    if not has_geometry(data):
         raise TypeError("give sites=[...], the names of the coordinate columns, or use a GeoDataFrame of points")
     if crs is not None and data.crs is None:
         raise ValueError("the new GeoDataFrame has no CRS, but the fitted one had; give it one with set_crs")

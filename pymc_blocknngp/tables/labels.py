@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_blocknngp.notices import warn
 from pymc_blocknngp.tables.times import ISO
 
 _TRUTHS = {"true": 1, "false": 0}
@@ -84,10 +84,9 @@ def respelled(found: pd.Categorical, levels: pd.Index, numeric: bool) -> pd.Cate
 def warn_of_lost_digits(values: pd.Series) -> None:
     held = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
     if held.dtype.kind == "f" and (np.abs(held.dropna().to_numpy(float)) > 2**53).any():
-        warnings.warn(
+        warn(
             f"column '{values.name}' holds labels as floats, which have lost the last digits of such large ids. "
-            'Read it as text or with dtype="Int64"',
-            stacklevel=2,
+            'Read it as text or with dtype="Int64"'
         )
 
 
@@ -99,8 +98,7 @@ def warn_of_near_labels(levels: Mapping[str, pd.Index]) -> None:
         plain = plain.where(~plain.str.fullmatch(r"\D{3,}"), plain.str.casefold())
         if plain.has_duplicates:
             twins = list(each[plain == plain[plain.duplicated()][0]])
-            warnings.warn(
+            warn(
                 f"column '{name}' has the labels {twins}, which differ only in case, spaces, trailing punctuation or "
-                "encoding, and are fitted as different levels",
-                stacklevel=3,
+                "encoding, and are fitted as different levels"
             )

@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_blocknngp.tables.containers import without_arrow
 
 _NUMBER = r"\s*[<>≤≥~]?\s*[-+−]?(\d[\d.,' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*"
+_LIMIT = r"\s*([<>≤≥]|(bdl|bql|lod|loq|n\.?d\.?)\s*$)"  # as laboratories write a value beyond a detection limit
 _KINDS = {"integer": "integer", "boolean": "boolean"} | dict.fromkeys(
     ("floating", "mixed-integer-float", "integer-na", "decimal", "empty"), "number"
 )
@@ -64,7 +65,16 @@ def text_error(values: pd.Series) -> ValueError:
     present = values.reset_index(drop=True).dropna().astype(str)
     odd = present[pd.to_numeric(present, errors="coerce").isna()]
     remedy = "Convert it, with pd.to_numeric or with decimal= and na_values= when reading the file"
-    if 0 < len(odd) < len(present) and odd.index[-1] == len(odd) - 1 < 3:
+    limits = odd[odd.str.match(_LIMIT, case=False)]
+    if len(limits):
+        odd = limits
+        remedy = (
+            "Such a value is censored: it says only that the measurement lay beyond a limit. Making it missing, or "
+            "putting the limit in its place, biases the fit. Model it with pm.Censored and a BlockNNGP"
+        )
+    elif is_categorical(values) and values.cat.ordered:
+        remedy = "It is an ordered categorical: for an ordinal model use pm.OrderedLogistic with a BlockNNGP"
+    elif 0 < len(odd) < len(present) and odd.index[-1] == len(odd) - 1 < 3:
         remedy += "; if that is a second header row, such as units, leave it out with skiprows="
     return ValueError(
         f"column '{values.name}' holds text, such as {(odd if len(odd) else present).iloc[0]!r}, where numbers are "

@@ -50,3 +50,10 @@ def _parsed(values: pd.Series) -> pd.Series:
             "mend them, or convert it with pd.to_datetime"
         )
     return found
+
+
+def as_dates(days: list[str], kind: str) -> list[str]:
+    """Days since 1970, written as numbers, as ISO 8601 text. Midnight is left out, so a date looks like a date."""
+    stamps = pd.to_datetime(np.array(days, float), unit="D").round("ms")
+    zone = "+00:00" if kind == "aware" else ""
+    return [f"{stamp}{zone}".removesuffix(" 00:00:00") for stamp in stamps]

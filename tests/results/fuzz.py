@@ -1,6 +1,7 @@
 """Seeded fuzzing of `load` and of the formula check, under caps: python -m tests.results.fuzz FOLDER [SEED [TIMES]]
 
-Each case must work or raise ValueError. The last line of output says which case was running.
+Each case must work, or be refused by one of the package's own checks: a ValueError from NumPy is a bug.
+The last line of output says which case was running.
 """
 
 import collections
@@ -10,6 +11,7 @@ import random
 import resource
 import shutil
 import sys
+import traceback
 import warnings
 from pathlib import Path
 
@@ -97,11 +99,21 @@ def declare_array(rng, path):
         file[rng.choice(sorted(file))].create_dataset("huge", shape, rng.choice(["f8", "S999", h5py.string_dtype()]))
 
 
+def is_deliberate(error):
+    """Whether a refusal comes from a `raise` in the package, or from HDF5's reading of damaged bytes."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if frames[-1].name == "_read_arrays":
+        return not isinstance(error.__cause__, MemoryError)
+    if error.__cause__ is not None:
+        return is_deliberate(error.__cause__)
+    return "pymc_blocknngp" in Path(frames[-1].filename).parts and frames[-1].line.startswith("raise ")
+
+
 def main(folder, seed=0, times=1):
     rng, path, counts = random.Random(seed), Path(folder) / "fuzzed.nc", collections.Counter()
-    original = Path(__file__).parent / "saved" / "version1_poisson.nc"
-    bn.load(original)
-    header, groups = container.read_file(original)
+    originals = [Path(__file__).parent / "saved" / name for name in ("version1_poisson.nc", "version2_hurdle.nc")]
+    for original in originals:
+        bn.load(original)
     x = np.random.default_rng(seed).uniform(1, 9, 400)
     table = pd.DataFrame({"y": x, "x": x, "a b": -x, "k": x // 3, "soil": pd.Categorical(list("abcd") * 100)})
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, -1))
@@ -114,18 +126,20 @@ def main(folder, seed=0, times=1):
             function(*arguments)
             counts[f"{kind} accepted"] += 1
         except ValueError as error:
-            assert not isinstance(error.__cause__, MemoryError)
+            if not is_deliberate(error) or (kind != "formula" and not isinstance(error, container.InvalidFile)):
+                raise
             counts[f"{kind} refused"] += 1
 
     for _ in range(2000 * times):
         attempt("formula", text := formula(rng), evaluate, text, table)
     for number in range(50 * times):
         kind = ("bytes", "header", "array", "bytes", "header", "array", "declared")[number % 7]
+        original = originals[number % 2]
         if kind in ("bytes", "declared"):
             shutil.copyfile(original, path)
             (flip_bytes if kind == "bytes" else declare_array)(rng, path)
         else:
-            contents, arrays = json.loads(json.dumps(header)), dict(groups)
+            contents, arrays = container.read_file(original)
             change_header(rng, contents) if kind == "header" else change_array(rng, arrays)
             container.write_file(path, contents, arrays)
         attempt(kind, number, bn.load, path)

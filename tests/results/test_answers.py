@@ -110,25 +110,11 @@ def test_rows_of_one_new_level_share_its_effect():
     np.testing.assert_allclose(parts["mean"].sum("component"), predict(result, new, scale="link")["mean"], atol=1e-8)
 
 
-def test_a_total_that_rests_on_extremes_or_misses_the_data_gets_a_warning():
-    result, cells = fitted("poisson"), grid(0, 1, 15)
-    with pytest.warns(UserWarning, match="few extreme (cells|draws)") as said:
-        result.aggregate(cells.assign(x=np.where(cells.index == 7, 40, 0)), **QUIET)
-    assert len(said) == 2
+def test_a_total_that_misses_the_data_gets_a_warning():
+    cells = grid(0, 1, 15)
     priors = {"variance": pm.Gamma.dist(3000, 1000), "lengthscale": pm.Gamma.dist(3000, 1e6)}
     with pytest.warns(UserWarning, match=r"expects [12]\.\d+ times the total that was observed"):
         fit("y ~ x", table("poisson"), family="poisson", priors=priors).aggregate(cells, **QUIET)
-
-
-def test_a_smooth_far_beyond_its_range_spoils_no_total_in_silence():
-    data = table("poisson").assign(y=lambda t: np.random.default_rng(1).poisson(np.exp(2 - 2 * t.x**2)))
-    result, cells = fit("y ~ s(x)", data, family="poisson", fields={}, draws=1000), data[:100]
-    expected = result.aggregate(cells, **QUIET)
-    with pytest.warns(UserWarning, match="few extreme draws.*cut down"):
-        found = result.aggregate(pd.concat([cells, cells[:1].assign(x=12)]), **QUIET)
-    assert found["mean"].item() == pytest.approx(expected["mean"].item(), rel=0.02)
-    with pytest.warns(UserWarning, match="the mean of 1 row.* far above"):
-        predict(result, cells[:1].assign(x=12), scale="mean")
 
 
 def test_residuals_are_those_of_brute_force_for_gaussian_data():

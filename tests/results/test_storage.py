@@ -15,6 +15,7 @@ import pymc_blocknngp as bn
 from pymc_blocknngp.bridge.compat import groups_of
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.results import netcdf as container
+from pymc_blocknngp.results import storage
 from tests.cases import fit, predict, quickly
 
 SAVED = Path(__file__).parent / "saved"
@@ -148,12 +149,11 @@ def test_newer_damaged_and_foreign_files(path, result):
 
 @pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])
 def test_a_failed_save_leaves_the_earlier_file(path, result, monkeypatch, fault):
-    def fail(tree, target, **options):
-        Path(target).write_bytes(b"half")
+    def fail(descriptor):
         raise fault
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(fault):
         result.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
@@ -161,13 +161,8 @@ def test_a_failed_save_leaves_the_earlier_file(path, result, monkeypatch, fault)
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
 def test_saving_through_a_link_keeps_the_link_and_the_mode(path, result, monkeypatch, mode):
-    write, modes, link = xr.DataTree.to_netcdf, [], path.with_name("link.nc")
-
-    def watched(tree, target, **options):
-        write(tree, target, **options)
-        modes.append(target.stat().st_mode & 0o777)
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", watched)
+    modes, link = [], path.with_name("link.nc")
+    monkeypatch.setattr(os, "fsync", lambda descriptor: modes.append(os.fstat(descriptor).st_mode & 0o777))
     path.chmod(mode)
     os.utime(path, (0, 0))
     link.symlink_to(path)
@@ -244,6 +239,16 @@ def test_fuzzed_files_and_formulas_open_or_are_refused(tmp_path):
     counts = json.loads(done.stdout.splitlines()[-1])
     assert counts["formula accepted"] > 100 and "declared accepted" not in counts
     assert all(counts[f"{kind} refused"] > 3 for kind in ("formula", "bytes", "header", "array", "declared"))
+
+
+@pytest.mark.parametrize("bug", [KeyError, AttributeError, TypeError, IndexError])
+def test_a_bug_in_loading_is_not_blamed_on_the_file(path, monkeypatch, bug):
+    def broken(*arguments):
+        raise bug("a slip")
+
+    monkeypatch.setattr(storage, "build_model", broken)
+    with pytest.raises(bug, match="a slip"):
+        bn.load(path)
 
 
 def test_a_slash_in_a_groups_name(survey, tmp_path):

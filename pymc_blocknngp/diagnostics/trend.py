@@ -1,0 +1,26 @@
+"""Making log-likelihoods vary smoothly over draws that shared a factorisation.
+
+The draws of a group take the covariance of its leader, so their log-likelihoods lie in clumps. Pareto smoothing takes
+the highest clump for a heavy tail, and raises a false alarm. The leaders show how each observation's value changes
+with the hyperparameters, so that change is added, to first order, for each draw's distance from its leader.
+"""
+
+import numpy as np
+
+from pymc_blocknngp.distribution.groups import Group, normal_scores
+
+_RIDGE = 0.5  # in squared normal scores; it holds the slopes near zero in directions that few leaders span
+
+
+def add_trend(values: np.ndarray, features: np.ndarray, groups: list[Group], at_leaders: np.ndarray) -> None:
+    """Correct `values`, of shape (draws, observations), in place.
+
+    `at_leaders` has a row for each group: the values under its leader's hyperparameters, all for the same coefficients.
+    """
+    scores = normal_scores(features)
+    design = scores[[group.leader for group in groups]]
+    design = design - design.mean(axis=0)
+    changes = np.nan_to_num(at_leaders - at_leaders[0], posinf=0, neginf=0)
+    slopes = np.linalg.solve(design.T @ design + _RIDGE * np.eye(design.shape[1]), design.T @ changes)
+    for leader, members in groups:
+        values[members] += (scores[members] - scores[leader]) @ slopes

@@ -1,0 +1,98 @@
+"""The types that the parts of a saved fit must have. Anyone can compute a checksum, so each is checked before use.
+
+A schema is written like the value that it describes:
+
+- a type, or a union of types, stands for any such value, and `object` for any value at all;
+- `[item]` is a list of any length, and a tuple of schemas is a list of just that length;
+- `{str: item}` is a mapping with any keys;
+- any other dict is a record. A key that ends in "?" may be absent or null, and further keys are ignored.
+"""
+
+from typing import Any
+
+import xarray as xr
+
+_ROLES = {
+    "formula": str,
+    "family": str,
+    "sites": [str],
+    "lonlat": bool,
+    "crs": str | None,
+    "time": str | int | None,
+    "time_kind": str | None,
+    "offset": str | int | None,
+    "trials": str | int | None,
+    "noise_sd": str | int | None,
+    "groups": [str | int],
+    "kinds?": {str: str},
+    "factors?": [str | int],
+    "others?": [str],
+    "times?": {str: str | None},
+    "multipliers?": [str],
+    "copies?": [str],
+}
+_FIELD = {"cov": str, "by?": str, "time?": str, "dynamics?": str, "anisotropic?": bool}
+_SHARED = {
+    "roles": _ROLES,
+    "columns": {str: list | None},
+    "method": str,
+    "latent": bool,
+    "priors": {str: (str, {str: object})},
+    "objects": {str: [str]},
+    "attrs": {str: {str: object}},
+}
+FORMAT_1 = _SHARED | {"cov": str}
+FORMAT_2 = _SHARED | {
+    "sample?": {str: list | None},
+    "index": [(str | int | None, str, list | None)],
+    "fields": {str: _FIELD},
+    "graphs": [str],
+    "backend?": str,
+    "approximation?": str,
+}
+
+
+def require(holds: object, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def check_schema(value: Any, schema: Any, where: str) -> None:
+    """Raise a ValueError that names the first part of a JSON value that does not follow its schema."""
+    fault = f"{where} has the wrong type"
+    if isinstance(schema, list):
+        require(isinstance(value, list), fault)
+        for item in value:
+            check_schema(item, schema[0], where)
+    elif isinstance(schema, tuple):
+        require(isinstance(value, list) and len(value) == len(schema), fault)
+        for item, item_schema in zip(value, schema, strict=True):
+            check_schema(item, item_schema, where)
+    elif isinstance(schema, dict):
+        require(isinstance(value, dict), fault)
+        _check_mapping(value, schema, where)
+    else:
+        require(isinstance(value, schema), fault)
+
+
+def _check_mapping(value: dict[str, Any], schema: dict[Any, Any], where: str) -> None:
+    if str in schema:
+        for key, item in value.items():
+            check_schema(item, schema[str], f"{where}'s {key:.50}")
+        return
+    for key, item_schema in schema.items():
+        name = key.removesuffix("?")
+        if key == name or value.get(name) is not None:
+            require(name in value, f"{where} lacks '{name}'")
+            check_schema(value[name], item_schema, f"{where}'s {name}")
+
+
+def take_group(groups: dict[str, xr.Dataset], name: str, arrays: dict[str, tuple[str, tuple[int, ...]]]) -> xr.Dataset:
+    """Remove a group from a file's, and check its arrays. Each is given as (NumPy's letters for its type, ndims)."""
+    require(name in groups, f"it lacks the group '{name}'")
+    group = groups.pop(name)
+    for key, (kinds, ndims) in arrays.items():
+        require(key in group, f"its group '{name}' lacks '{key}'")
+        is_sound = group[key].dtype.kind in kinds and group[key].ndim in ndims
+        require(is_sound, f"'{key}' in its group '{name}' has the wrong type or shape")
+    return group
