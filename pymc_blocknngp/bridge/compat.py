@@ -23,6 +23,8 @@ from pymc_blocknngp.notices import ignored_warnings
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
+IfElse = type(pytensor.ifelse(pt.iscalar(), pt.dscalar(), pt.dscalar()).owner.op)  # its module moved in PyTensor 3.4
+
 CALLING = threading.RLock()  # a PyTensor function keeps its arguments in storage that threads would share
 
 register_logp, register_support_point, register_resize = (

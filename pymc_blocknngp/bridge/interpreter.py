@@ -17,7 +17,6 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.ifelse import IfElse
 from pytensor.link.c.op import COp
 from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
@@ -25,7 +24,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
-from pymc_blocknngp.bridge.compat import CALLING
+from pymc_blocknngp.bridge.compat import CALLING, IfElse
 from pymc_blocknngp.numerics.polygamma import polygamma
 
 # Scalar Ops that name no NumPy function, and which PyTensor would call entry by entry.

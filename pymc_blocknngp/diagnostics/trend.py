@@ -2,7 +2,8 @@
 
 The draws of a group take the covariance of its leader, so their log-likelihoods lie in clumps. Pareto smoothing takes
 the highest clump for a heavy tail, and raises a false alarm. The leaders show how each observation's value changes
-with the hyperparameters, so that change is added, to first order, for each draw's distance from its leader.
+with the hyperparameters, so that change is added for each draw's distance from its leader: to first order, or to
+second if there are enough leaders.
 """
 
 import numpy as np
@@ -18,6 +19,9 @@ def add_trend(values: np.ndarray, features: np.ndarray, groups: list[Group], at_
     `at_leaders` has a row for each group: the values under its leader's hyperparameters, all for the same coefficients.
     """
     scores = normal_scores(features)
+    first, second = np.triu_indices(scores.shape[1])
+    if len(groups) >= 2 * (scores.shape[1] + len(first)):
+        scores = np.hstack([scores, scores[:, first] * scores[:, second]])
     design = scores[[group.leader for group in groups]]
     design = design - design.mean(axis=0)
     changes = np.nan_to_num(at_leaders - at_leaders[0], posinf=0, neginf=0)

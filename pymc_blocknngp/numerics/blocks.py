@@ -10,6 +10,8 @@ from numba.extending import register_jitable
 from pymc_blocknngp.graph.layout import MATRIX, PARENTS, START, STRIDE
 from pymc_blocknngp.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
 from pymc_blocknngp.numerics.covariance import (
+    EXPQUAD,
+    MATERN,
     contract,
     copy_given,
     covariance_workspace,
@@ -27,6 +29,8 @@ Scratch = tuple[OutVector, OutVector, OutVector, OutVector, OutVector]  # R, C's
 # A block is factored as it is unless some site's conditional variance falls under JITTER times its own.
 # Then the diagonal grows by that share, and a hundredfold more at each of two further tries.
 JITTER = 1e-10
+_SMALL_PIVOT = 1e-3  # a squared exponential's least eigenvalue can be about the cube of its least conditional variance
+_LEAST_EIGENVALUE = 1e-13  # of the correlations; below it, a precision leaves the data's curvature no digits
 _TASKS = 256
 _WORK_A_THREAD = 100_000  # covariance entries that repay the start of a thread
 
@@ -91,6 +95,29 @@ def new_scratch(problem: Problem, t: int, for_gradient: bool) -> Scratch:
 
 
 @kernel
+def _hides_singularity(program: Table, factor: Vector, diagonal: Vector, size: int) -> bool:
+    """Whether the matrix is all but singular, although none of its pivots is tiny. Only a very smooth kernel can be.
+
+    This is LINPACK's estimate: solve Rᵀx = e, with each sign of e chosen to make x large. Then |x|² ≈ 1 / λ_min.
+    """
+    is_smooth, has_small_pivot = len(program) == 0, False
+    for f in range(len(program)):
+        is_smooth |= program[f, 1] == EXPQUAD or program[f, 1] == MATERN
+    for i in range(size if is_smooth else 0):
+        has_small_pivot |= _SMALL_PIVOT * diagonal[i] * factor[upper(i, i)] ** 2 > 1
+    if not has_small_pivot:
+        return False
+    x, squared_norm = np.empty(size), 0.0
+    for i in range(size):
+        known = 0.0
+        for j in range(i):
+            known -= factor[upper(j, i)] * x[j]
+        x[i] = (known + np.copysign(np.sqrt(diagonal[i]), known)) * factor[upper(i, i)]
+        squared_norm += x[i] ** 2
+    return squared_norm * _LEAST_EIGENVALUE > 1
+
+
+@kernel
 def factor_block(problem: Problem, k: int, scratch: Scratch, parents_only: bool) -> float:
     """Leave block k's R in the scratch, and return the jitter that it took, or NaN if none was enough.
 
@@ -125,7 +152,7 @@ def factor_block(problem: Problem, k: int, scratch: Scratch, parents_only: bool)
         floor, sound = 0.5 * jitter if jitter else JITTER, True
         for i in range(factored):
             sound &= 0 < floor * diagonal[i] * matrix[upper(i, i)] ** 2 < 1
-        if sound:
+        if sound and (jitter or not _hides_singularity(program, matrix, diagonal, factored)):
             return jitter
         jitter = 100 * jitter if jitter else JITTER
     return np.nan

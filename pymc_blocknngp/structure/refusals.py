@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.utils import MethodNotDefined
 
 from pymc_blocknngp.structure.predictor import USE_NUTS
 
@@ -30,7 +31,7 @@ def derivatives_of(what: str) -> Iterator[None]:
     """Explain a failure to build a gradient."""
     try:
         yield
-    except (NotImplementedError, NullTypeGradError) as error:
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined) as error:
         raise ValueError(
             f"the fast engines need derivatives of {what} that PyTensor does not have ({error!s:.200}). {USE_NUTS}"
         ) from error

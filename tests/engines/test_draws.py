@@ -59,9 +59,7 @@ def test_a_very_smooth_field_is_predicted_as_by_dense_algebra():
 def test_exact_draws_of_a_very_smooth_field_do_not_share_a_covariance(monkeypatch):
     """A small budget stands for a large job. The field is drawn from its prior, so the sd is the prior's."""
     monkeypatch.setattr(bn.budgets, "KRIGING", 0.0)
-    rng = np.random.default_rng(0)
-    lengthscales = rng.gamma(6, 0.2, 400)
-    covariances = [squared_exponential(LINE, LINE, ls=ls) + 1e-9 * np.eye(40) for ls in lengthscales]
-    fields = [np.linalg.cholesky(each) @ rng.normal(size=40) for each in covariances]
-    found = bn.predict(posterior(ls=lengthscales, f=fields), BEYOND, model=smooth_model()[0], progressbar=False)
+    model = smooth_model()[0]
+    lengthscales, fields = pm.draw([model["ls"], model["f"]], 400, random_seed=0, mode="FAST_COMPILE")
+    found = bn.predict(posterior(ls=lengthscales, f=fields), BEYOND, model=model, progressbar=False)
     np.testing.assert_allclose(found["sd"], 3, rtol=0.12)
