@@ -122,7 +122,7 @@ class Raster(NamedTuple):
             labels = [name for name, coordinate in self.mask.coords.items() if coordinate.dims == (dim,)]
             if not any(name in (dim, *labels) for name in (*grouped, *needed) if isinstance(name, str)):
                 warn(f"the raster has {size} layers along '{dim}', and each total adds them all; give by='{dim}'")
-            if (self.mask.any(dim) != self.mask.all(dim)).any():
+            if (self.mask.any([dim]) != self.mask.all([dim])).any():
                 warn(
                     f"the raster's masked cells differ along '{dim}', so its totals cover different areas. Fill the "
                     "missing values, or mask the same cells throughout"

@@ -183,7 +183,7 @@ def parsed(text: str) -> Any:
     raise ValueError("its JSON is nested too deeply")
 
 
-def _read_arrays(path: Path) -> tuple[dict[str, Any], Groups]:
+def _read_arrays(path: Path) -> tuple[dict[Any, Any], Groups]:
     """A file's attributes and groups, as HDF5 and xarray read them."""
     try:
         _check_layout(path)

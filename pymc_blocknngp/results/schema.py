@@ -8,6 +8,7 @@ A schema is written like the value that it describes:
 - any other dict is a record. A key that ends in "?" may be absent or null, and further keys are ignored.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -87,7 +88,9 @@ def _check_mapping(value: dict[str, Any], schema: dict[Any, Any], where: str) ->
             check_schema(value[name], item_schema, f"{where}'s {name}")
 
 
-def take_group(groups: dict[str, xr.Dataset], name: str, arrays: dict[str, tuple[str, tuple[int, ...]]]) -> xr.Dataset:
+def take_group(
+    groups: dict[str, xr.Dataset], name: str, arrays: Mapping[str, tuple[str, tuple[int, ...]]]
+) -> xr.Dataset:
     """Remove a group from a file's, and check its arrays. Each is given as (NumPy's letters for its type, ndims)."""
     require(name in groups, f"it lacks the group '{name}'")
     group = groups.pop(name)

@@ -8,7 +8,7 @@ from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.marginal.direct import dense_columns
 from pymc_blocknngp.marginal.interface import Inputs
-from pymc_blocknngp.marginal.likelihood import entries_of_observations
+from pymc_blocknngp.marginal.likelihood import ModelPart, entries_of_observations
 from pymc_blocknngp.structure.predictor import USE_NUTS
 from pymc_blocknngp.structure.refusals import derivatives_of
 
@@ -47,7 +47,7 @@ def _check_cliques(reading: "Reading") -> None:
 def check_likelihoods(reading: "Reading", inputs: Inputs) -> None:
     """The Hessian of ℓ must exist, and be diagonal."""
     for name, part, psi in zip(reading.observed, reading.form.likelihood.parts, inputs.psi, strict=True):
-        if part.quadratic:
+        if not isinstance(part, ModelPart):
             continue
         eta = np.random.default_rng(0).uniform(0.1, 0.3, part.size)
         if entries_of_observations(part, eta, psi) is None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import pymc_blocknngp as bn
-from pymc_blocknngp.datasets.dataset import warn_of_raw_offset
+from pymc_blocknngp.datasets.slips import warn_of_raw_offset
 from pymc_blocknngp.diagnostics.alignment import aligned
 from pymc_blocknngp.tables.containers import GEOMETRY, as_table, with_geometry
 from pymc_blocknngp.tables.labels import warn_of_near_labels
