@@ -116,7 +116,7 @@ def fit(
     _check_choices(family, method, backend, client, **names)
     check_approximation(approximation)
     draws = (500 if method == "inla" else 1000) if draws is None else as_count(draws, "draws", 1)
-    source, chosen = source_of(data, client), _fields(fields, cov, time, graph)
+    source, chosen = source_of(data, client), _named_fields(fields, cov, time, graph)
     asked = {"groups=": groups, "graph=": graph, "fields=": fields, f'family="{family}"': family != "gaussian" or None}
     if client is not None and family == "gaussian" and [each.cov for each in chosen.values()] == ["flexible"]:
         raise ValueError('client= does not take cov="flexible", whose local sd needs all the rows on one machine')
@@ -131,7 +131,7 @@ def fit(
     return Fit(dataset, specification, model, trace, source.table.index, source.table)
 
 
-def _fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
+def _named_fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
     if fields is None:
         return {"": Field(str(cov) if isinstance(cov, str) else cov, time=time, graph=graph)}
     given = {"cov": cov is not _MATERN12, "time": time is not None, "graph": graph is not None}

@@ -16,7 +16,9 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_blocknngp.notices import ignored_warnings
@@ -206,8 +208,24 @@ def compiling_posterior_predictive() -> tuple[Any, set[str]] | None:
     return None
 
 
+@node_rewriter([pt.log1p])
+def _log_of_failure(fgraph: Any, node: Any) -> list[Any] | None:
+    """log1p(−1 × sigmoid(x)) as −softplus(x). PyMC 5 and 6.0 leave it, and its gradient is NaN for a large x."""
+    product = node.inputs[0].owner
+    if product is None or product.op != pt.mul or len(product.inputs) != 2:
+        return None
+    factor, chance = product.inputs
+    is_minus_one = isinstance(factor, Constant) and np.all(factor.data == -1)
+    if not is_minus_one or chance.owner is None or chance.owner.op != pt.sigmoid:
+        return None
+    stable = -pt.softplus(chance.owner.inputs[0])
+    return [stable] if stable.type == node.outputs[0].type else None
+
+
 def stabilised(graph: Any) -> Any:
     """PyMC's rewrites before a gradient. PyTensor 2 would apply one of them without end to a derivative's zeros."""
     if PYMC6:
-        return pm.pytensorf.rewrite_pregrad(graph)
-    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))
+        graph = pm.pytensorf.rewrite_pregrad(graph)
+    else:
+        graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))
+    return rewrite_graph(graph, include=(), custom_rewrite=in2out(_log_of_failure))

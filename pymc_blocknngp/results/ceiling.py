@@ -105,7 +105,8 @@ class Tally:
     def warn_of_totals(self, weights: sp.csr_matrix, labels: pd.Index, among: np.ndarray) -> None:
         """Name the totals, each a row of `weights`, that rest on the ceiling, and the rows that matter most to them."""
         sizes = abs(weights)
-        is_resting = sizes @ self.at_ceiling > _TOTAL_SHARE * (sizes @ self.total)
+        at_ceiling = sizes @ self.at_ceiling
+        is_resting = (at_ceiling > 0) & (at_ceiling > _TOTAL_SHARE * (sizes @ self.total))
         if is_resting.any():
             contributions = sizes[is_resting].sum(axis=0).A1 * self.at_ceiling
             largest = _placed(contributions > 0.1 * contributions.max(), among)

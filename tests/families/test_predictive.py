@@ -23,7 +23,7 @@ def posterior(name, rng, draws=40, rows=1):
 
 @every_family
 def test_a_new_observations_distribution(name, rng):
-    family, _, presence, own, (n,) = predictive = posterior(name, rng)
+    family, _, presence, own, (n,), _ = predictive = posterior(name, rng)
     size = 100_000
     eta = np.where(rng.random(size) < 0.3, rng.normal(1, 0.5**0.5, size), rng.normal(2, 0.1**0.5, size))
     own = {key: np.resize(each, size) for key, each in own.items()}
@@ -54,7 +54,7 @@ def dense(name, link, own, n, y, eta):
 
 @every_family
 def test_density_and_cdf(name, rng):
-    family, link, presence, own, (n,) = predictive = posterior(name, rng, draws=24)
+    family, link, presence, own, (n,), _ = predictive = posterior(name, rng, draws=24)
     values = [0.05, 0.6, 0.99] if name == "beta" else [0, 1] if name == "bernoulli" else [0, 1, 8, 40]
     grid, share = np.linspace(-4, 6, 101), 1 if presence is None else stats.norm(0.8, 0.7**0.5).expect(special.expit)
     for y in (y for y in values if family.supports(np.array(y), n) and (y < 40 or family.link == "log")):

@@ -190,7 +190,8 @@ def test_the_crps_of_draws_is_that_of_their_distribution(rng):
 def test_an_effect_is_the_predictor_with_the_field_at_zero():
     result = fitted("poisson")
     beta, found = result.idata.posterior["beta"].values.reshape(-1, 2), result.effect("x", "mean")
-    draws = np.exp(beta[:, :1] + beta[:, 1:] * found.x.values)
+    ceiling = 30 * table("poisson").y.max()
+    draws = np.minimum(np.exp(beta[:, :1] + beta[:, 1:] * found.x.values), ceiling)
     np.testing.assert_allclose(found[["mean", "upper"]].T, [draws.mean(axis=0), np.quantile(draws, 0.975, axis=0)])
     np.testing.assert_array_equal(bn.plot_effect(result, "x", scale="mean").lines[0].get_ydata(), found["mean"])
     shown = bn.plot_residuals(result, random_seed=1)[1, 0].collections[0].get_array()
