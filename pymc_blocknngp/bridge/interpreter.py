@@ -6,7 +6,7 @@ as long as NumPy for each node, which together was most of a small fit's time.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,8 +22,10 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
 from scipy import special
 
+from pymc_blocknngp.bridge.batching import batched_node, may_vary_in_shape, reads_only_shape
 from pymc_blocknngp.bridge.compat import CALLING, IfElse
 from pymc_blocknngp.numerics.polygamma import polygamma
 
@@ -40,6 +42,8 @@ _SCALARS: dict[str, Callable[..., Any]] = {
     "PolyGamma": polygamma,
     "TriGamma": lambda x: polygamma(1, x),
 }
+_BATCH_VALUES = 1 << 22  # in the largest array of a batch of draws: 32 MB
+_FEWEST_DRAWS = 3  # that are worth batching
 _SHORT = 8  # NumPy is slow along a last axis as short as a mixture's components, so such arrays are kept by columns
 
 
@@ -120,11 +124,20 @@ def _identity(constant: Constant) -> Any:
     return (type(constant.type), str(data.dtype), data.shape, data.tobytes()) if is_small else constant
 
 
+class _Batches(NamedTuple):
+    """The steps for many draws at once, the slots whose values are then batched, and the most draws to take."""
+
+    steps: list[Any]
+    slots: set[int]
+    size: int
+
+
 class interpreted:
     """A function of `inputs` that gives the list of `outputs`. Equal nodes run once, and constant ones beforehand."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], seed: Any = None) -> None:
         self.inputs, self.outputs, self.compiled = list(inputs), list(outputs), None
+        self._batches: _Batches | None = None
         variables = list(ancestors(outputs, inputs))
         if any(_needs_pytensor(each) for each in variables if each not in self.inputs):
             options = {"random_seed": seed, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
@@ -132,6 +145,7 @@ class interpreted:
             return
         self.shared = [each for each in variables if isinstance(each, SharedVariable)]
         self.start: list[Any] = [None] * (len(self.inputs) + len(self.shared))  # the constants are filled in
+        self.nodes: list[Apply] = []
         self.steps: list[tuple[Callable[..., Any], list[int], Any, list[int]]] = []
         slots = {each: i for i, each in enumerate([*self.inputs, *self.shared])}
         seen: dict[Any, list[int]] = {}
@@ -163,23 +177,71 @@ class interpreted:
             found = function(*(self.start[slot] for slot in sources))
             return self._keep(found if count > 1 else [found])
         targets = self._keep([None] * count)
+        self.nodes.append(node)
         self.steps.append((function, sources, targets[0] if count == 1 else slice(targets[0], targets[-1] + 1), []))
         return targets
 
     def __reduce__(self) -> tuple[Any, ...]:
         return interpreted, (self.inputs, self.outputs)
 
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+    def _values(self, arguments: Sequence[Any]) -> list[Any]:
+        values = self.start.copy()
+        for slot, (value, variable) in enumerate(zip(arguments, self.inputs, strict=True)):
+            values[slot] = np.asarray(value, variable.dtype) if hasattr(variable, "broadcastable") else value
+        values[len(arguments) : len(arguments) + len(self.shared)] = [e.get_value(borrow=True) for e in self.shared]
+        return values
+
+    def _run(self, steps: list[Any], arguments: Sequence[Any]) -> list[np.ndarray]:
+        values = self._values(arguments)
         with np.errstate(all="ignore"):
-            if self.compiled is not None:
-                with CALLING:
-                    return self.compiled(*arguments)
-            values = self.start.copy()
-            for slot, (value, variable) in enumerate(zip(arguments, self.inputs, strict=True)):
-                values[slot] = np.asarray(value, variable.dtype) if hasattr(variable, "broadcastable") else value
-            values[len(arguments) : len(arguments) + len(self.shared)] = [e.get_value(borrow=True) for e in self.shared]
-            for function, sources, target, spent in self.steps:
+            for function, sources, target, spent in steps:
                 values[target] = function(*[values[slot] for slot in sources])
                 for slot in spent:
                     values[slot] = None
-            return [values[slot] for slot in self.results]
+        return [values[slot] for slot in self.results]
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        if self.compiled is None:
+            return self._run(self.steps, arguments)
+        with np.errstate(all="ignore"), CALLING:
+            return self.compiled(*arguments)
+
+    def _plan_batches(self, one_draw: list[np.ndarray]) -> _Batches:
+        """The steps for batched inputs. A trial on one draw shows how many can go at once."""
+        steps, batched, largest = [], set(range(len(self.inputs))), 1
+        values = self._values(one_draw)
+        for node, (single, sources, target, spent) in zip(self.nodes, self.steps, strict=True):
+            with np.errstate(all="ignore"):
+                values[target] = single(*[values[slot] for slot in sources])
+            is_batched = [slot in batched for slot in sources]
+            if not any(is_batched):
+                steps.append((single, sources, target, spent))
+                continue
+            if not all(isinstance(output.type, TensorType) for output in node.outputs) or may_vary_in_shape(
+                node, is_batched
+            ):
+                return _Batches([], set(), 1)
+            scalar = _scalar_function(node.op.scalar_op, len(sources)) if isinstance(node.op, Elemwise) else None
+            function = _elementwise(scalar, node) if scalar else batched_node(node, single, is_batched)
+            steps.append((function, sources, target, spent))
+            if not reads_only_shape(node):
+                targets = range(target.start, target.stop) if isinstance(target, slice) else [target]
+                batched.update(targets)
+                largest = max(largest, *(np.size(values[slot]) for slot in targets))
+        return _Batches(steps, batched, _BATCH_VALUES // largest)
+
+    def for_draws(self, columns: Sequence[np.ndarray], numbers: np.ndarray) -> list[np.ndarray]:
+        """Each output for these `numbers` of draws, from inputs whose first axis is the draw."""
+        if self._batches is None and self.compiled is None and len(numbers) >= _FEWEST_DRAWS:
+            self._batches = self._plan_batches([column[numbers[0], ...] for column in columns])
+        if self._batches is None or min(self._batches.size, len(numbers)) < _FEWEST_DRAWS:
+            results = [self(*(column[number, ...] for column in columns)) for number in numbers]
+            return [np.stack(each) for each in zip(*results, strict=True)]
+        steps, batched, size = self._batches
+        parts = []
+        for some in np.array_split(numbers, -(-len(numbers) // size)):
+            found = zip(self._run(steps, [column[some] for column in columns]), self.results, strict=True)
+            parts.append([each if slot in batched else np.repeat([each], len(some), axis=0) for each, slot in found])
+        if len(parts) == 1:
+            return [np.require(each, requirements=["C", "W"]) for each in parts[0]]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]

@@ -75,9 +75,10 @@ class Draws:
         function = interpreted(list(inputs.values()), replaced, seed)
 
         def evaluate(numbers: Iterable[int]) -> list[np.ndarray]:
-            columns = [self.values[each.name].astype(each.dtype, copy=False) for each in inputs]
-            results = [function(*(column[number, ...] for column in columns)) for number in numbers]
-            return [np.stack(each) for each in zip(*results, strict=True)]
+            columns = [self.values[each.name] for each in inputs]
+            if function.compiled is not None:
+                columns = [column.astype(each.dtype, copy=False) for column, each in zip(columns, inputs, strict=True)]
+            return function.for_draws(columns, np.fromiter(numbers, np.int64))
 
         return evaluate
 

@@ -80,11 +80,8 @@ class HyperPosterior:
 
     def constrained(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         """The model's own variables, for a θ in each row."""
-        rows = [self._constrain(theta) for theta in thetas]
-        return {
-            rv.name: np.array(each)
-            for rv, each in zip(self.reading.hyper.free_RVs, zip(*rows, strict=True), strict=True)
-        }
+        values = self._constrain.for_draws([thetas], np.arange(len(thetas)))
+        return {rv.name: value for rv, value in zip(self.reading.hyper.free_RVs, values, strict=True)}
 
     def unconstrained(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """The reverse of `constrained`."""

@@ -1,5 +1,6 @@
 """What the latent marginal asks of a sparse back end, and how constraints on z are added to any of them."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Callable
@@ -41,29 +42,31 @@ class Precision(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """With Σ = H⁻¹: MΣ on the pattern of M, and, if they were asked for, −ΣU for each set of cliques."""
+    """With Σ = H⁻¹: MΣ on the pattern of M, and a function that gives −ΣU for each set of cliques."""
 
     spread: np.ndarray
-    by_factors: list[np.ndarray]
+    by_factors: Callable[[], list[np.ndarray]]
 
 
 class Backend(Protocol):
     """It is made from the cliques and the pattern of M. `cost` and `memory` are those of a factorisation.
 
-    `memory` is infinite if two cannot be made at once.
+    `memory` is infinite if two cannot be made at once. It `is_stochastic` if probes estimate its log-determinant and
+    its inverse, so that a gradient is not quite that of the value.
     """
 
     cost: float
     memory: float
     is_exact: bool
+    is_stochastic: bool
 
     def factorize(self, precision: Precision, near: Any = None) -> Any:
         """A factor of H, or None if it is not positive definite. That of a matrix `near` it may save work."""
 
     def log_det(self, factor: Any) -> float: ...
 
-    def log_det_errors(self, factor: Any) -> np.ndarray:
-        """Independent estimates of what `log_det` leaves out."""
+    def log_det_errors(self, factor: Any, batch: int = 0) -> np.ndarray:
+        """Independent estimates of what `log_det` leaves out. Each `batch` has probes of its own."""
 
     def solve(self, factor: Any, right: np.ndarray, roughly: bool = False) -> np.ndarray:
         """H⁻¹B, for B of shape (size,) or (size, q). `roughly` allows an error of a few percent."""
@@ -74,7 +77,7 @@ class Backend(Protocol):
     def noise(self, factor: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns with covariance H⁻¹."""
 
-    def inverse(self, factor: Any, precision: Precision, for_factors: bool) -> Inverse: ...
+    def inverse(self, factor: Any, precision: Precision) -> Inverse: ...
 
 
 class _Conditioned(NamedTuple):
@@ -90,7 +93,7 @@ class Constrained:
 
     def __init__(self, free: Backend, constraints: np.ndarray, cliques: list[Cliques], rows: sp.csr_matrix) -> None:
         self.free, self.constraints, self.cliques, self.rows, self.cost = free, constraints, cliques, rows, free.cost
-        self.memory, self.is_exact = free.memory, free.is_exact
+        self.memory, self.is_exact, self.is_stochastic = free.memory, free.is_exact, free.is_stochastic
 
     def factorize(self, precision: Precision, near: _Conditioned | None = None) -> _Conditioned | None:
         if (factor := self.free.factorize(precision, near and near.factor)) is None:
@@ -105,8 +108,8 @@ class Constrained:
     def log_det(self, factor: _Conditioned) -> float:
         return self.free.log_det(factor.factor) + 2 * float(np.log(np.diag(factor.lower)).sum())
 
-    def log_det_errors(self, factor: _Conditioned) -> np.ndarray:
-        return self.free.log_det_errors(factor.factor)
+    def log_det_errors(self, factor: _Conditioned, batch: int = 0) -> np.ndarray:
+        return self.free.log_det_errors(factor.factor, batch)
 
     def _projected(self, factor: _Conditioned, z: np.ndarray) -> np.ndarray:
         return z - factor.v @ linalg.solve_triangular(
@@ -126,11 +129,17 @@ class Constrained:
     def noise(self, factor: _Conditioned, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._projected(factor, self.free.noise(factor.factor, count, rng))
 
-    def inverse(self, factor: _Conditioned, precision: Precision, for_factors: bool) -> Inverse:
-        (spread, by_factors), rows = self.free.inverse(factor.factor, precision, for_factors), self.rows
+    def inverse(self, factor: _Conditioned, precision: Precision) -> Inverse:
+        free, rows = self.free.inverse(factor.factor, precision), self.rows
         matrix = sp.csr_matrix((precision.entries, rows.indices, rows.indptr), rows.shape)
-        for v in np.ascontiguousarray(factor.v.T):
+        spread = free.spread
+        for v in factor.v.T:
             spread -= np.repeat(matrix @ v, np.diff(rows.indptr)) * v[rows.indices]
-            for cliques, factors, out in zip(self.cliques, precision.factors, by_factors, strict=False):
+        return Inverse(spread, functools.partial(self._by_factors, factor, precision, free))
+
+    def _by_factors(self, factor: _Conditioned, precision: Precision, free: Inverse) -> list[np.ndarray]:
+        by_factors = free.by_factors()
+        for v in np.ascontiguousarray(factor.v.T):
+            for cliques, factors, out in zip(self.cliques, precision.factors, by_factors, strict=True):
                 subtract_outer(*cliques, factors, v, -0.5 * v, out)
-        return Inverse(spread, by_factors)
+        return by_factors

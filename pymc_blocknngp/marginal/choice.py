@@ -1,15 +1,14 @@
 """Which marginal serves a model."""
 
-import numpy as np
-
 from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.graph.layout import FACTOR
 from pymc_blocknngp.marginal.interface import Form, Marginal
 from pymc_blocknngp.marginal.iterative import obstacle, predicted_cost
 from pymc_blocknngp.marginal.latent import BACKENDS, LatentMarginal
+from pymc_blocknngp.marginal.partition import partition
 from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.numerics.covariance import MATERN12, SPHERICAL, WHITE
+from pymc_blocknngp.numerics.covariance import is_rough
 from pymc_blocknngp.runtime.memory import memory_limit
 
 
@@ -32,10 +31,10 @@ def backend_for(form: Form, wanted: str) -> str:
         raise ValueError(f'backend="iterative" cannot serve this model, which has {reason}; use backend="auto"')
     if wanted != "auto" or form.sites < budgets.ITERATIVE_SITES or obstacle(form):
         return "builtin" if wanted == "auto" else wanted
-    entries = float(layout_of(form.latent[0].graph).table[-1, FACTOR]) * len(form.latent) ** 2
-    is_slow = budgets.DIRECT_COST * entries**1.5 > 2 * predicted_cost(entries, form.size - form.sites)
-    is_rough = all(len(e.program) and np.isin(e.program[:, 1], (MATERN12, SPHERICAL, WHITE)).all() for e in form.latent)
-    return "iterative" if (is_slow and is_rough) or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
+    entries = sum(float(layout_of(e.graph).table[-1, FACTOR]) for e in form.latent) * len(form.latent)
+    is_slow = budgets.DIRECT_COST * entries**1.5 > 2 * predicted_cost(form, partition(form, form.rows()))
+    rough = all(is_rough(e.program) for e in form.latent)
+    return "iterative" if (is_slow and rough) or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
 
 
 def backend_after(form: Form, recorded: str) -> str:

@@ -1,5 +1,6 @@
 """The exact back ends: a sparse Cholesky factor of H, our own or CHOLMOD's."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def dense_columns(rows: sp.csr_matrix, sites: int) -> np.ndarray:
 class Direct:
     """H's entries are those of each set of cliques, then the pairs of M's rows, then the corner's upper triangle."""
 
-    is_exact = True
+    is_exact, is_stochastic = True, False
 
     def __init__(self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: Any) -> None:
         self.cliques, is_dense = cliques, dense_columns(rows, sites)
@@ -66,7 +67,7 @@ class Direct:
     def log_det(self, factor: np.ndarray) -> float:
         return self.pattern.log_det(factor)
 
-    def log_det_errors(self, factor: np.ndarray) -> np.ndarray:
+    def log_det_errors(self, factor: np.ndarray, batch: int = 0) -> np.ndarray:
         return np.zeros(2)
 
     def solve(self, factor: np.ndarray, right: np.ndarray, roughly: bool = False) -> np.ndarray:
@@ -77,13 +78,19 @@ class Direct:
     def noise(self, factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.pattern.draw(factor, rng.normal(size=(len(self.pattern.order), count)))
 
-    def inverse(self, factor: np.ndarray, precision: Precision, for_factors: bool) -> Inverse:
+    def inverse(self, factor: np.ndarray, precision: Precision) -> Inverse:
         selected, dense = self.pattern.selected_inverse(factor), np.empty((self.width, self.width))
         upper = np.tri(self.width, dtype=bool).T
         dense[upper] = dense.T[upper] = selected[self.corner]
         spread = self.rows.spread(precision, self.pairs, selected, dense)
-        sets = zip(self.cliques, precision.factors, self.positions, strict=True) if for_factors else ()
-        return Inverse(spread, [blocks.expected_gradient(each.table, *rest, selected) for each, *rest in sets])
+        return Inverse(spread, functools.partial(self._by_factors, precision, selected))
+
+    def _by_factors(self, precision: Precision, selected: np.ndarray) -> list[np.ndarray]:
+        sets = zip(self.cliques, precision.factors, self.positions, strict=True)
+        return [
+            blocks.expected_gradient(cliques.table, factors, positions, selected)
+            for cliques, factors, positions in sets
+        ]
 
 
 def _order(parts: list[Any], is_dense: np.ndarray, cliques: list[Cliques], owner: Any) -> np.ndarray:

@@ -1,7 +1,5 @@
-"""The fields' block of H, which is Σ UUᵀ plus a diagonal, with its incomplete factor and the iterations on it."""
+"""One diagonal block of H, with a triangular factor: fields on one graph, or the levels of one grouping."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -9,62 +7,89 @@ import scipy.sparse as sp
 
 from pymc_blocknngp.graph.layout import FACTOR, PARENTS, Layout, Ragged
 from pymc_blocknngp.numerics import incomplete
-from pymc_blocknngp.numerics.krylov import conjugate_gradients, matrix_function
-from pymc_blocknngp.numerics.threads import thread_count
 
-_COLUMNS = 16  # that a thread takes at once; it is fixed, so that no result depends on the number of threads
+_MOST_FILL = 4  # times the greatest number of parents; only a few coarse blocks would have more
 
 
-def by_columns(function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
-    """A function of independent columns, with groups of them shared out between the threads."""
-    if (q := columns.shape[1]) <= _COLUMNS // 4:
-        return function(np.ascontiguousarray(columns))
-    parts = np.array_split(columns, 2 * -(-q // (2 * _COLUMNS)), axis=1)
-    with ThreadPoolExecutor(thread_count()) as pool:
-        return np.hstack(list(pool.map(lambda part: function(np.ascontiguousarray(part)), parts)))
+def _with_fill(blocks: Ragged, parents: Ragged) -> Ragged:
+    """Each block's parents, after some further ones: the earlier sites that share a child with one of its own.
+
+    These are the entries that one step of elimination fills in, as in IC(1). The most often shared come first.
+    """
+    count, n = len(blocks.sizes), len(blocks.rows)
+    block_of = np.empty(n, np.int64)
+    block_of[blocks.rows] = blocks.owners()
+    ones = np.ones(len(parents.rows))
+    parent_sites = sp.csr_matrix((ones, (parents.owners(), parents.rows)), (count, n))
+    parent_blocks = sp.csr_matrix((ones, (parents.owners(), block_of[parents.rows])), (count, count))
+    shared = (parent_blocks.T @ parent_sites).tocsr()
+    shared = (shared - shared.multiply(parent_sites)).tocoo()
+    is_fill = (block_of[shared.col] < shared.row) & (shared.data > 0)
+    owners, sites, scores = shared.row[is_fill], shared.col[is_fill], shared.data[is_fill]
+    order = np.lexsort((sites, -scores, owners))
+    fill = Ragged(sites[order].astype(np.int64), np.bincount(owners, minlength=count))
+    most = _MOST_FILL * parents.sizes.max()
+    fill = Ragged(fill.rows[fill.positions() < most], np.minimum(fill.sizes, most))
+    together = np.argsort(np.append(fill.owners(), parents.owners()), kind="stable")
+    return Ragged(np.append(fill.rows, parents.rows)[together], fill.sizes + parents.sizes)
 
 
 class FieldPattern:
-    """Fields on one graph, as a single one with `width` unknowns a site. `rank` numbers z's entries block by block."""
+    """Fields on one graph, as a single one with `width` unknowns a site. `rank` numbers z's entries block by block.
 
-    def __init__(self, layout: Layout, width: int) -> None:
-        (blocks, parents), n = layout.blocks_and_parents(), len(layout.sites)
+    A smooth field's kriging weights are large and of both signs, so dropping any of their products can break the
+    factor. Its pattern therefore keeps some `levels_of_fill`, which enter U as rows of zeros.
+    """
+
+    def __init__(self, layout: Layout, width: int, levels_of_fill: int = 0) -> None:
+        blocks, parents = layout.blocks_and_parents()
+        own_sizes, n = blocks.sizes, len(layout.sites)
+        for _ in range(levels_of_fill):
+            parents = _with_fill(blocks, parents)
+        added_rows = parents.sizes - layout.table[:-1, PARENTS]
+
         rank = np.empty(n, np.int64)
         rank[blocks.rows] = np.arange(n)
         blocks, parents = (
             Ragged((width * rank[each.rows, None] + np.arange(width)).ravel(), width * each.sizes)
             for each in (blocks, parents)
         )
-        self.width, self.size, self.rank = width, width * n, (width * rank + np.arange(width)[:, None]).ravel()
-        self.order, self.own_table = np.argsort(self.rank), layout.table
+        self.width, self.size = width, width * n
+        self.rank = (width * rank + np.arange(width)[:, None]).ravel()
+        self.graph_blocks = blocks.owners()  # of each unknown, in the order of `rank`
         _, self.members, self.table = Layout.of(layout.sites, blocks, parents)
-        pairs, shape = np.append(0, np.cumsum(parents.sizes * (parents.sizes + 1) // 2)), (len(blocks.sizes),) * 2
-        children = sp.csr_matrix((np.ones(len(parents.rows)), (blocks.owners()[parents.rows], parents.owners())), shape)
+
+        first_pairs = np.append(0, np.cumsum(parents.sizes * (parents.sizes + 1) // 2))
+        edges = self.graph_blocks[parents.rows], parents.owners()
+        children = sp.csr_matrix((np.ones(len(parents.rows)), edges), (len(own_sizes),) * 2)
         links = children.indptr.astype(np.int64), children.indices.astype(np.int64)
-        self.arrays = (
-            self.members, self.table, pairs, incomplete.pair_places(self.members, self.table, pairs, *links, self.size)
-        )  # fmt: skip
-        if width > 1:  # where the first field's U lies in the joint one, and how far on each further field's does
+        places = incomplete.pair_places(self.members, self.table, first_pairs, *links, self.size)
+        self.arrays = self.members, self.table, first_pairs, places
+
+        self._places: list[np.ndarray] = []  # where each field's own U lies in the joint one, unless they are the same
+        if width > 1 or levels_of_fill:
             entries = Ragged(np.empty(layout.table[-1, FACTOR]), np.diff(layout.table[:, FACTOR]))
-            own = (np.diff(layout.table[:, 0]) - layout.table[:-1, PARENTS])[entries.owners()]
-            row, column = np.divmod(entries.positions(), own)
-            self.first = self.table[entries.owners(), FACTOR] + width * (row * own * width + column)
-            self.stride = own * width + 1
+            owners = entries.owners()
+            row, column = np.divmod(entries.positions(), own_sizes[owners])
+            row_length = width * own_sizes[owners]
+            first = self.table[owners, FACTOR] + width * ((row + added_rows[owners]) * row_length + column)
+            self._places = [(first + j * (row_length + 1)).astype(np.int32) for j in range(width)]
 
     def joined(self, factors: list[np.ndarray]) -> np.ndarray:
-        if self.width == 1:
+        """The joint U, from each field's."""
+        if not self._places:
             return factors[0]
-        result = np.zeros(self.table[-1, FACTOR])
-        for j, each in enumerate(factors):
-            result[self.first + j * self.stride] = each
-        return result
+        joint = np.zeros(self.table[-1, FACTOR])
+        for places, own in zip(self._places, factors, strict=True):
+            joint[places] = own
+        return joint
 
     def parted(self, joint: np.ndarray) -> list[np.ndarray]:
-        return [joint] if self.width == 1 else [joint[self.first + j * self.stride] for j in range(self.width)]
+        return [joint[places] for places in self._places] or [joint]
 
 
 class FieldBlock(NamedTuple):
-    """H, and an L with LLᵀ ≈ H. It `is_safe` if a pivot failed, so the diagonal makes up for dropped entries."""
+    """An L with LLᵀ ≈ Σ UUᵀ + D. It `is_safe` if a pivot failed, so the diagonal makes up for dropped entries."""
 
     pattern: FieldPattern
     factors: np.ndarray
@@ -77,49 +102,64 @@ class FieldBlock(NamedTuple):
     def of(cls, pattern: FieldPattern, factors: np.ndarray, diagonal: np.ndarray) -> "FieldBlock | None":
         for is_safe in (False, True):
             lower = np.zeros(len(factors))
-            if np.isfinite(
-                log_det := incomplete.factor_incompletely(pattern.arrays, factors, diagonal, is_safe, lower)
-            ):
-                found = cls(pattern, factors, diagonal, lower, log_det, is_safe)
-                return found._replace(log_det=log_det + found.remainders(16).mean()) if is_safe else found
+            log_det = incomplete.factor_incompletely(pattern.arrays, factors, diagonal, is_safe, lower)
+            if np.isfinite(log_det):
+                return cls(pattern, factors, diagonal, lower, log_det, is_safe)
         return None
 
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        return incomplete.matrix_times(self.pattern.members, self.pattern.table, self.factors, self.diagonal, columns)
+    def times(self, diagonal: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(Σ UUᵀ + `diagonal`)V. A diagonal with no columns counts as zero."""
+        return incomplete.matrix_times(self.pattern.members, self.pattern.table, self.factors, diagonal, columns)
 
-    def _lower(self, columns: np.ndarray) -> np.ndarray:
+    def solve_lower(self, columns: np.ndarray) -> np.ndarray:
+        """L⁻¹B, in place."""
         incomplete.solve_lower(self.pattern.members, self.pattern.table, self.lower, columns)
         return columns
 
-    def _upper(self, columns: np.ndarray) -> np.ndarray:
+    def solve_upper(self, columns: np.ndarray) -> np.ndarray:
+        """L⁻ᵀB, in place."""
         incomplete.solve_upper(self.pattern.members, self.pattern.table, self.lower, columns)
         return columns
 
-    def precondition(self, columns: np.ndarray) -> np.ndarray:
-        return self._upper(self._lower(columns.copy()))
+    def _inverse(self, extra: np.ndarray, signs: np.ndarray, by_factors: np.ndarray) -> np.ndarray:
+        covariances = np.empty_like(self.diagonal)
+        arguments = self.pattern.arrays, self.lower, self.factors, np.ascontiguousarray(extra), signs
+        incomplete.incomplete_inverse(*arguments, covariances, by_factors)
+        return covariances
 
-    def _whitened(self, columns: np.ndarray) -> np.ndarray:
-        """K = L⁻¹HL⁻ᵀ, which is near the identity."""
-        return self._lower(self.times(self._upper(columns.copy())))
+    def covariances(self) -> np.ndarray:
+        """Σ = (LLᵀ)⁻¹ on the pattern of D: each unknown's covariance with those of its site."""
+        return self._inverse(np.empty((len(self.diagonal), 0)), np.empty(0), np.empty(0))
 
-    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        """To a relative error in H's norm."""
+    def by_factors(self, extra: np.ndarray, signs: np.ndarray) -> list[np.ndarray]:
+        """−(Σ + V diag(signs) Vᵀ)U for each field, where V is `extra`."""
+        joint = np.empty(len(self.lower))
+        self._inverse(extra, signs, joint)
+        return self.pattern.parted(joint)
 
-        def solved(columns: np.ndarray) -> np.ndarray:
-            iterates = conjugate_gradients(self.times, self.precondition, columns, None)
-            allowed = tolerance**2 * next(iterates).error
-            return next(each.solution for each in iterates if not (each.error > allowed).any())
 
-        return by_columns(solved, right)
+class LevelBlock(NamedTuple):
+    """The levels of a grouping, whose block is diagonal. Their prior is among the rows of M, so they have no U."""
 
-    def coloured(self, white: np.ndarray) -> np.ndarray:
-        """L⁻ᵀK^−½ε, whose covariance is H⁻¹ and not just (LLᵀ)⁻¹."""
-        return by_columns(lambda e: self._upper(matrix_function(self._whitened, e, lambda x: x**-0.5, 0.01)), white)
+    diagonal: np.ndarray
+    log_det: float
+    is_safe: bool = False
 
-    def remainders(self, count: int) -> np.ndarray:
-        """Unbiased estimates of log|H| − log|LLᵀ| = tr log K, from the same probes at every call."""
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.pattern.size, count))
-        tolerance = 0.03 / np.sqrt(self.pattern.size)  # the error of a quadratic form is about the square of a column's
-        return (probes * by_columns(lambda e: matrix_function(self._whitened, e, np.log, tolerance), probes)).sum(
-            axis=0
-        )
+    @classmethod
+    def of(cls, diagonal: np.ndarray) -> "LevelBlock | None":
+        return cls(diagonal, float(np.log(diagonal).sum())) if (diagonal > 0).all() else None
+
+    def times(self, diagonal: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return diagonal * columns if diagonal.size else np.zeros_like(columns)
+
+    def solve_lower(self, columns: np.ndarray) -> np.ndarray:
+        columns /= np.sqrt(self.diagonal)
+        return columns
+
+    solve_upper = solve_lower
+
+    def covariances(self) -> np.ndarray:
+        return 1 / self.diagonal
+
+    def by_factors(self, extra: np.ndarray, signs: np.ndarray) -> list[np.ndarray]:
+        return []

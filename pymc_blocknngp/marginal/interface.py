@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of
 from pymc_blocknngp.marginal.design import Affine, Design
@@ -52,6 +53,10 @@ class Form(NamedTuple):
     def sites(self) -> int:
         """The number of unknowns that belong to fields."""
         return sum(len(each.graph.sites) for each in self.latent)
+
+    def rows(self) -> sp.csr_matrix:
+        """The pattern of M: the predictor's rows, and then the prior's."""
+        return sp.vstack([self.predictor.pattern, self.prior.pattern], "csr")
 
     def field_columns(self) -> list[slice]:
         ends = np.cumsum([0, *(len(each.graph.sites) for each in self.latent)]).tolist()

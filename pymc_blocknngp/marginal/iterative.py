@@ -1,57 +1,76 @@
-"""The back end that costs O(n): an incomplete factor of the fields' block, and a Schur complement for the rest.
+"""The back end that costs O(n): an approximate factor of H's sparse part, and a Schur complement for the rest.
 
-With H = [A B; Bᵀ C] and X = A⁻¹B, the coefficients have precision S = C − BᵀX, and the fields are −X times them plus
-something independent with precision A. Solves and draws are iterated until they are right. Only log|A| and the
-entries of A⁻¹ are those of the incomplete factor.
+With H = [A B; Bᵀ C] and X = A⁻¹B, the dense coefficients have precision S = C − BᵀX, and the sparse unknowns are −X
+times them plus something independent with precision A. Solves and draws are iterated until they are right. log|A| and
+the entries of A⁻¹ are those of the approximate factor, corrected by probes where it has several blocks.
 """
 
 import collections
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import linalg
 
 from pymc_blocknngp import budgets
-from pymc_blocknngp.graph.blockgraph import BlockGraph, layout_of
+from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.graph.layout import FACTOR
-from pymc_blocknngp.marginal.backend import Cliques, Inverse, Precision, remembered
-from pymc_blocknngp.marginal.corner import SplitRows
-from pymc_blocknngp.marginal.fieldblock import FieldBlock, FieldPattern, by_columns
+from pymc_blocknngp.marginal.backend import Inverse, Precision
+from pymc_blocknngp.marginal.elimination import Coupling, Elimination, by_columns
 from pymc_blocknngp.marginal.interface import Form
-from pymc_blocknngp.numerics.incomplete import incomplete_inverse
+from pymc_blocknngp.marginal.partition import (
+    Partition,
+    Submatrix,
+    joins_sites,
+    levels_of_fill,
+    ordered_blocks,
+    partition,
+)
+from pymc_blocknngp.marginal.probes import PROBES, Correction, corrected_spreads, remainders
 from pymc_blocknngp.numerics.krylov import Map, NotConverged, conjugate_gradients
 from pymc_blocknngp.runtime.memory import check_memory
 
 _SOLVE, _STEP = 1e-4, 0.03  # relative errors of a solve, and of one that will be corrected or added to noise
 _MOST_FAILURES = 8  # among the last twice as many factorisations
-_SCHUR = 1e-5  # the relative error of S, in its average direction
+_SCHUR = 1e-3  # the error of log|S|, before its estimate is taken off
+
+
+def _factor_entries(form: Form, parts: Partition) -> list[float]:
+    """About the size of each block of fields' joint U. A level of fill adds two thirds."""
+    sizes = []
+    for fields in parts.fields:
+        own = float(layout_of(form.latent[fields[0]].graph).table[-1, FACTOR])
+        sizes.append(own * len(fields) ** 2 * 1.7 ** levels_of_fill(form, fields))
+    return sizes
 
 
 def obstacle(form: Form) -> str | None:
     """What keeps this back end from serving a model, if anything does."""
     if form.observed or not form.latent:
         return "a variable in the response form" if form.observed else "no latent field"
-    first, *others = (layout_of(each.graph) for each in form.latent)
-    if not all(np.array_equal(a, b) for each in others for a, b in zip(first[1:], each[1:], strict=True)):
-        return "fields on different graphs"
-    if (count := form.size - form.sites) > budgets.SCHUR_COEFFICIENTS:
-        return f"{count:,} coefficients and levels, of which it takes {budgets.SCHUR_COEFFICIENTS:,}"
-    if first.table[-1, FACTOR] * len(form.latent) ** 2 >= 2**31:
+    rows = form.rows()
+    if joins_sites(form, rows):
+        return "a predictor that joins several sites, such as an areal average"
+    parts = partition(form, rows)
+    if len(parts.dense) > budgets.SCHUR_COEFFICIENTS:
+        return (
+            f"{len(parts.dense):,} coefficients that are not the independent levels of a grouping, of which it takes "
+            f"{budgets.SCHUR_COEFFICIENTS:,}"
+        )
+    if max(_factor_entries(form, parts)) >= 2**31:
         return "a factor of more than 2³¹ entries"
-    for design in (form.predictor, form.prior):
-        rows, sites = (each[design.columns < form.sites] for each in (design.rows(), design.columns % len(first.sites)))
-        if ((np.diff(rows) == 0) & (np.diff(sites) != 0)).any():
-            return "a predictor that joins several sites, such as an areal average"
     return None
 
 
-def predicted_cost(entries: float, coefficients: int) -> float:
-    """That of a factorisation and its solves, for so many entries of the joint U."""
-    return entries * (2e-8 + 4e-9 * coefficients * (1 + coefficients / 400))
+def predicted_cost(form: Form, parts: Partition) -> float:
+    """That of a factorisation and its solves. Several blocks need about four times as many steps, and the probes."""
+    entries = sum(_factor_entries(form, parts)) + 10 * sum(map(len, parts.levels))
+    columns = len(parts.dense) * (1 + len(parts.dense) / 400)
+    if len(parts.fields) + len(parts.levels) > 1:
+        columns = 2 * columns + PROBES
+    return entries * (2e-8 + 4e-9 * columns)
 
 
 @contextlib.contextmanager
@@ -62,48 +81,70 @@ def _explained() -> Iterator[None]:
         raise RuntimeError(f'{error}. The iterative back end does not suit this model: use backend="builtin"') from None
 
 
-class Factor(NamedTuple):
-    """A, X, and the lower Cholesky factor of S."""
+class Factor:
+    """A, X, and the lower Cholesky factor of S. `dense` holds the dense coefficients' columns of M."""
 
-    fields: FieldBlock
-    x: np.ndarray
-    root: np.ndarray
+    def __init__(self, sparse: Elimination, dense: np.ndarray, start: np.ndarray | None) -> None:
+        self.sparse, self.dense = sparse, dense
+        weighted = sparse.weights[:, None] * dense
+        self.x, self.root = _schur(sparse, sparse.from_rows(weighted), dense.T @ weighted, start)
+        self._correction: Correction | None = None
+
+    def correction(self) -> Correction:
+        """It is made only when asked for: most factors serve only as preconditioners."""
+        if self._correction is None:
+            self._correction = Correction.of(self.sparse)
+        return self._correction
+
+    def inverse_root(self) -> np.ndarray:
+        """An R with RRᵀ = S⁻¹."""
+        return np.linalg.inv(self.root).T
+
+
+def _schur(
+    sparse: Elimination, border: np.ndarray, corner: np.ndarray, start: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """X, and the Cholesky factor of S. For any X, ZᵀHZ with Z = [−X; I] exceeds S by the square of X's error."""
+    if not len(corner):
+        return border, corner
+    times, precondition = (functools.partial(by_columns, each) for each in (sparse.times, sparse.precondition))
+    for x, residual, correction, _ in conjugate_gradients(times, precondition, border, start):
+        schur = corner - border.T @ x - x.T @ residual
+        excess = residual.T @ correction
+        root = linalg.cholesky(0.5 * (schur + schur.T), lower=True)
+        if np.trace(linalg.cho_solve((root, True), excess)) < _SCHUR:
+            break
+    schur -= excess
+    return x, linalg.cholesky(0.5 * (schur + schur.T), lower=True)
 
 
 class Iterative:
-    """H's entries are the diagonal blocks that the rows add to A, and then B; both are in the pattern's order."""
+    """`order` lists the entries of z as the blocks have them, and then the dense coefficients."""
 
     is_exact = False
 
-    def __init__(self, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: BlockGraph) -> None:
-        self.sites, width, p = sites, len(cliques), rows.shape[1] - sites
-        entries = float(cliques[0].table[-1, FACTOR]) * width**2
-        what = f"the incomplete factor for {sites:,} sites and {p:,} coefficients"
-        self.memory = 8 * (5 * entries + 12 * sites * p)
+    def __init__(self, form: Form) -> None:
+        rows = form.rows()
+        parts = partition(form, rows)
+        entries, count = sum(_factor_entries(form, parts)), len(parts.dense)
+        probes = PROBES * (len(parts.fields) + len(parts.levels) > 1)
+        self.memory = 8 * (5 * entries + (10 * form.size + 3 * rows.shape[0]) * (count + probes))
+        what = f"the incomplete factor for {form.sites:,} sites and {form.size - form.sites:,} coefficients"
         check_memory(self.memory + 32 * entries, what, "Use a graph with a smaller block_size and n_neighbors.")
-        make = functools.partial(FieldPattern, layout_of(owner), width)
-        self.pattern: FieldPattern = remembered(owner, "incomplete", [np.array([width])], make)
-        self.rows, rank = SplitRows(rows, np.arange(rows.shape[1]) >= sites), self.pattern.rank
-        first, second = self.rows.pairs()
-        first, other = rank[first], rank[np.minimum(second, sites - 1)]
-        in_a = np.maximum(first, other) * width + np.minimum(first, other) % width
-        self.positions = np.where(second < sites, in_a, sites * width + first * p + (second - sites))
+        self.blocks = ordered_blocks(form, rows, parts)
+        self.couplings = [Coupling.of(*pair) for pair in itertools.pairwise(self.blocks)]
+        self.is_stochastic = len(self.blocks) > 1
+        self.dense = Submatrix(rows, parts.dense)
+        self.order = np.concatenate([*(block.design.columns for block in self.blocks), parts.dense])
+        self.rank = np.argsort(self.order)
         self.failures: collections.deque[bool] = collections.deque(maxlen=2 * _MOST_FAILURES)
-        self.cost = predicted_cost(entries, p) / 2
+        self.cost = predicted_cost(form, parts) / 2
 
     def factorize(self, precision: Precision, near: Factor | None = None) -> Factor | None:
-        n, width, p = self.sites, self.pattern.width, self.rows.width
-        values = np.zeros(n * (width + p))
-        corner = self.rows.add(precision, self.positions, values)
-        diagonal, border = values[: n * width].reshape(n, width).copy(), values[n * width :].reshape(n, p)
-        if width > 1:
-            squares = diagonal.reshape(-1, width, width)
-            squares += np.tril(squares, -1).transpose(0, 2, 1)
         try:
-            if (fields := FieldBlock.of(self.pattern, self.pattern.joined(precision.factors), diagonal)) is None:
-                return None
-            self._count(fields.is_safe)
-            return _with_schur(fields, border, corner + np.triu(corner, 1).T, near and near.x)
+            sparse = Elimination(self.blocks, self.couplings, precision)
+            self._count(sparse.is_safe)
+            return Factor(sparse, self.dense.filled(precision.entries).toarray(), near.x if near else None)
         except (NotConverged, ValueError):  # H is not positive definite, or is too far from its factor
             return None
 
@@ -112,64 +153,72 @@ class Iterative:
         self.failures.append(has_failed)
         if self.failures.count(True) > _MOST_FAILURES:
             raise RuntimeError(
-                "the iterative back end's pivots keep failing, as they may under a smooth covariance and weak data. "
+                "the iterative back end's pivots keep failing, as they may under a very smooth covariance. "
                 'Use backend="builtin", a rougher covariance, or a graph with a larger block_size and n_neighbors'
             )
 
     def log_det(self, factor: Factor) -> float:
-        return factor.fields.log_det + 2 * float(np.log(np.diag(factor.root)).sum())
+        try:
+            correction = factor.correction().log_det
+        except NotConverged:  # H is not positive definite after all
+            return np.nan
+        return factor.sparse.log_det + correction + 2 * float(np.log(np.diag(factor.root)).sum())
 
-    def _joined(self, factor: Factor, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return np.vstack([(fields - np.dot(factor.x, coefficients)).take(self.pattern.rank, axis=0), coefficients])
+    def _joined(self, factor: Factor, sparse: np.ndarray, dense: np.ndarray) -> np.ndarray:
+        return np.vstack([sparse - np.dot(factor.x, dense), dense]).take(self.rank, axis=0)
 
     def _eliminated(self, factor: Factor, right: np.ndarray, solve: Map) -> np.ndarray:
-        columns = right.reshape(len(right), -1)
-        own = columns.take(self.pattern.order, axis=0)
-        rest = columns[self.sites :] - factor.x.T @ own
-        rest = linalg.cho_solve((factor.root, True), rest, check_finite=False) if len(rest) else rest
-        if not (is_finite := np.isfinite(own).all(axis=0)).all():
-            own[:, ~is_finite] = 0
+        columns = right.reshape(len(right), -1).take(self.order, axis=0)
+        sparse, dense = np.split(columns, [factor.sparse.size])
+        dense = dense - factor.x.T @ sparse
+        if len(dense):
+            dense = linalg.cho_solve((factor.root, True), dense, check_finite=False)
+        is_finite = np.isfinite(sparse).all(axis=0)
+        sparse[:, ~is_finite] = 0
         with _explained():
-            result = self._joined(factor, solve(own), rest)
+            result = self._joined(factor, solve(sparse), dense)
         result[:, ~is_finite] = np.nan
         return result.reshape(right.shape)
 
     def solve(self, factor: Factor, right: np.ndarray, roughly: bool = False) -> np.ndarray:
-        return self._eliminated(factor, right, lambda own: factor.fields.solve(own, _STEP if roughly else _SOLVE))
+        tolerance = _STEP if roughly else _SOLVE
+        return self._eliminated(factor, right, lambda sparse: factor.sparse.solve(sparse, tolerance))
 
     def precondition(self, factor: Factor, right: np.ndarray) -> np.ndarray:
-        return self._eliminated(factor, right, factor.fields.precondition)
+        return self._eliminated(factor, right, factor.sparse.precondition)
 
     def noise(self, factor: Factor, count: int, rng: np.random.Generator) -> np.ndarray:
         with _explained():
-            fields = factor.fields.coloured(rng.standard_normal((self.sites, count)))
-        return self._joined(factor, fields, _inverse_root(factor) @ rng.standard_normal((self.rows.width, count)))
+            sparse = factor.sparse.coloured(rng.standard_normal((factor.sparse.size, count)))
+        return self._joined(factor, sparse, factor.inverse_root() @ rng.standard_normal((len(factor.root), count)))
 
-    def inverse(self, factor: Factor, precision: Precision, for_factors: bool) -> Inverse:
-        (fields, x, _), root, width = factor, _inverse_root(factor), self.pattern.width
-        extra, diagonal = np.ascontiguousarray(x @ root), np.empty((self.sites, width))
-        by_factors = np.empty(len(fields.lower) * for_factors)
-        incomplete_inverse(self.pattern.arrays, fields.lower, fields.factors, extra, diagonal, by_factors)
-        by_site = extra.reshape(self.sites // width, width, self.rows.width)
-        diagonal += np.einsum("sip,sjp->sij", by_site, by_site).reshape(-1, width)
-        spread = self.rows.spread(precision, self.positions, np.append(diagonal, -extra @ root.T), root @ root.T)
-        return Inverse(spread, self.pattern.parted(by_factors) if for_factors else [])
-
-    def log_det_errors(self, factor: Factor) -> np.ndarray:
+    def inverse(self, factor: Factor, precision: Precision) -> Inverse:
+        sparse, root = factor.sparse, factor.inverse_root()
         with _explained():
-            return factor.fields.remainders(8) - (factor.fields.remainders(16).mean() if factor.fields.is_safe else 0)
+            correction = factor.correction()
+        # The dense coefficients add the covariance GGᵀ, with G = [−X; I]R. It reaches the rows as MG.
+        loadings = -factor.x @ root
+        row_loadings = factor.dense @ root + sparse.to_rows(loadings)
+        spread = np.empty(len(precision.entries))
+        spread[self.dense.positions] = (row_loadings @ root.T)[self.dense.rows, self.dense.pattern.indices]
+        for stage, own in zip(sparse.stages, corrected_spreads(sparse, correction), strict=True):
+            design = stage.block.design
+            shared = np.einsum("ij,ij->i", row_loadings[design.rows], loadings[stage.span][design.pattern.indices])
+            spread[design.positions] = own + shared
+        return Inverse(spread, functools.partial(_by_factors, factor, loadings))
+
+    def log_det_errors(self, factor: Factor, batch: int = 0) -> np.ndarray:
+        with _explained():
+            count = PROBES if len(self.blocks) > 1 else PROBES // 2
+            return remainders(factor.sparse, count, 1 + batch) - factor.correction().log_det
 
 
-def _inverse_root(factor: Factor) -> np.ndarray:
-    return np.linalg.inv(factor.root).T
-
-
-def _with_schur(fields: FieldBlock, border: np.ndarray, corner: np.ndarray, start: np.ndarray | None) -> Factor:
-    """For any X, ZᵀHZ with Z = [−X; I] exceeds S by the square of X's error, so X need not be exact."""
-    times, precondition = (functools.partial(by_columns, each) for each in (fields.times, fields.precondition))
-    for x, residual, correction, _ in conjugate_gradients(times, precondition, border, start) if len(corner) else ():
-        schur = corner - border.T @ x - x.T @ residual
-        root = linalg.cholesky(0.5 * (schur + schur.T), lower=True)
-        if np.trace(linalg.cho_solve((root, True), residual.T @ correction)) < _SCHUR * len(root):
-            return Factor(fields, x, root)
-    return Factor(fields, border, corner)
+def _by_factors(factor: Factor, loadings: np.ndarray) -> list[np.ndarray]:
+    """−ΣU for each field, in the order of the fields."""
+    correction = factor.correction()
+    signs = np.repeat([1.0, 1.0, -1.0], [loadings.shape[1], correction.draws.shape[1], correction.twins.shape[1]])
+    by_field = {}
+    for stage in factor.sparse.stages:
+        extra = np.hstack([columns[stage.span] for columns in (loadings, correction.draws, correction.twins)])
+        by_field.update(zip(stage.block.fields, stage.factor.by_factors(extra, signs), strict=True))
+    return [by_field[number] for number in sorted(by_field)]

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.marginal.backend import Backend, Constrained, Inverse, Precision
@@ -25,19 +24,19 @@ from pymc_blocknngp.marginal.processes import Factored, LatentTerm, ObservedTerm
 from pymc_blocknngp.marginal.transport import Transport
 from pymc_blocknngp.runtime.lanes import lane_count
 
-BACKENDS: dict[str, Callable[..., Backend]] = {name: functools.partial(Direct, name) for name in ("builtin", "cholmod")}
-BACKENDS["iterative"] = Iterative
+BACKENDS = ("builtin", "cholmod", "iterative")
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class LatentState(NamedTuple):
-    """Given the hyperparameters, z is about N(`point.z`, H⁻¹), and `factor` is H's."""
+    """Given the hyperparameters, z is about N(`point.z`, H⁻¹), and `factor` is H's. EP keeps its `inverse`."""
 
     logp: float
     inputs: Inputs
     processes: list[Factored]
     point: Point
     factor: Any
+    inverse: Inverse | None = None
 
 
 class LatentMarginal:
@@ -45,8 +44,11 @@ class LatentMarginal:
         self.form, self.likelihood, self.exact = form, form.likelihood, form.likelihood.quadratic
         self.backend_name = backend
         self.terms = [*map(LatentTerm, form.latent, form.field_columns()), *map(ObservedTerm, form.observed)]
-        rows, cliques = sp.vstack([form.predictor.pattern, form.prior.pattern], "csr"), [e.cliques for e in self.terms]
-        self.backend = BACKENDS[backend](cliques, rows, form.sites, self.terms[0].process.graph if self.terms else None)
+        rows, cliques = form.rows(), [term.cliques for term in self.terms]
+        owner = self.terms[0].process.graph if self.terms else None
+        self.backend: Backend = (
+            Iterative(form) if backend == "iterative" else Direct(backend, cliques, rows, form.sites, owner)
+        )
         if len(form.constraints):
             self.backend = Constrained(self.backend, form.constraints, cliques, rows)
         self.cost = 2 * sum(each.layout.cost() for each in self.terms) + self.backend.cost * (1 if self.exact else 3)
@@ -124,26 +126,30 @@ class LatentMarginal:
         point = objective.at(self._origin(inputs))
         return bool(np.isfinite(point.value)) and objective.factorize(np.ones(len(point.eta)), None) is not None
 
-    def _inverse(self, state: LatentState, for_factors: bool) -> tuple[Inverse, np.ndarray]:
+    def with_inverse(self, state: LatentState) -> LatentState:
+        """The state with the back end's parts of H⁻¹, so that they are computed only once."""
+        if state.inverse is not None:
+            return state
+        precision = self._precision(state.inputs, state.processes, state.point.derivatives.curvature)
+        return state._replace(inverse=self.backend.inverse(state.factor, precision))
+
+    def _inverse(self, state: LatentState) -> tuple[Inverse, np.ndarray]:
         """The back end's parts of H⁻¹, and v = diag(AH⁻¹Aᵀ)."""
-        precision, design = (
-            self._precision(state.inputs, state.processes, state.point.derivatives.curvature),
-            self.form.predictor,
-        )
-        inverse = self.backend.inverse(state.factor, precision, for_factors)
-        return inverse, design.filled((inverse.spread * precision.entries)[: len(design.columns)]) @ np.ones(
-            self.form.size
-        )
+        inverse, design = self.with_inverse(state).inverse, self.form.predictor
+        assert inverse is not None
+        entries = design.matrix(state.inputs.predictor).data
+        return inverse, design.filled(inverse.spread[: len(entries)] * entries) @ np.ones(self.form.size)
 
     def variances(self, state: LatentState) -> np.ndarray:
         """The predictor's."""
-        return np.maximum(self._inverse(state, False)[1], 0)
+        return np.maximum(self._inverse(state)[1], 0)
 
     def gradient(self, state: LatentState) -> Inputs:
         """u = −½H⁻¹Aᵀ(v ∘ dW/dη) carries the effect that moving the mode has on log|H|."""
         form, inputs, (z, _, _, _, (_, slope, curvature, skew)) = self.form, state.inputs, state.point
         design, prior = form.predictor.matrix(inputs.predictor), form.prior.matrix(inputs.prior)
-        (spread, traced), v = self._inverse(state, True)
+        inverse, v = self._inverse(state)
+        spread, traced = inverse.spread, inverse.by_factors()
         u = self.backend.solve(state.factor, design.T @ (-0.5 * v * skew)) if skew.any() else np.zeros(len(z))
         shift, white = design @ u, inputs.prior.offset + prior @ z
         by_eta, by_white = slope - 0.5 * v * skew - curvature * shift, -white - prior @ u
@@ -177,7 +183,7 @@ class LatentMarginal:
             return Derivatives(*(_WEIGHTS @ np.array(each) / _WEIGHTS.sum() for each in zip(*parts, strict=True)))
 
         found = maximise(self._objective(state.inputs, state.processes, expected), state.point.z, state.factor, 0.03)
-        return state if found is None else state._replace(point=found[0], factor=found[1])
+        return state if found is None else state._replace(point=found[0], factor=found[1], inverse=None)
 
     def transport(self, state: LatentState) -> Transport:
         return Transport(self.form, self.backend, state.inputs, state.processes, state.point, state.factor)

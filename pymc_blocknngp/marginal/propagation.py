@@ -99,7 +99,11 @@ class Propagation(LatentMarginal):
         precision = self._precision(at.inputs, at.processes, parabolas.curvature)
         if (factor := self.backend.factorize(precision, at.factor)) is None:
             return None
-        at = at._replace(point=at.point._replace(derivatives=parabolas.at(at.point.eta)), factor=factor)
+        point = at.point._replace(derivatives=parabolas.at(at.point.eta))
+        try_log_det = self.backend.log_det(factor)
+        if not np.isfinite(try_log_det):
+            return None
+        at = self.with_inverse(at._replace(point=point, factor=factor, inverse=None))
         sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * self.backend.log_det(factor)
         if (first := self._matched(at, parabolas, sds, constant)) is None:
             return None

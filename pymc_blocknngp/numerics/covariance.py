@@ -26,6 +26,11 @@ _TINY = 1e-280  # added to r², so that 1/r is finite where it multiplies a dist
 _STEP = 8 * strips.HEIGHT
 
 
+def is_rough(program: np.ndarray) -> bool:
+    """Whether the field has no derivative, so that its nearest sites screen off the others."""
+    return len(program) > 0 and bool(np.isin(program[:, 1], (MATERN12, SPHERICAL, WHITE)).all())
+
+
 @register_jitable
 def record_size(d: int) -> int:
     return METRIC + d * d

@@ -134,7 +134,7 @@ def matrix_times(members: Index, table: Table, factors: Vector, diagonal: Matrix
     q, width, out = np.uint64(values.shape[1]), diagonal.shape[1], np.zeros(values.shape)
     flat, total = values.reshape(values.size), out.reshape(out.size)
     gathered, white = np.empty(8 * survey(table)[0] * values.shape[1]), np.empty(survey(table)[1] * values.shape[1])
-    for i in range(len(values)):
+    for i in range(len(diagonal)):
         for j in range(width):
             here, there = np.uint64(i) * q, np.uint64(i - i % width + j if width > 1 else i) * q
             for c in range(q):
@@ -154,12 +154,13 @@ def matrix_times(members: Index, table: Table, factors: Vector, diagonal: Matrix
 
 @kernel
 def incomplete_inverse(
-    pattern: Pattern, factor: Vector, factors: Vector, extra: Matrix, diagonal: OutMatrix, by_factors: OutVector
-) -> None:
+    pattern: Pattern, factor: Vector, factors: Vector, extra: Matrix, signs: Vector, diagonal: OutMatrix,
+    by_factors: OutVector,
+) -> None:  # fmt: skip
     """The reverse pass: Takahashi's recursion for Σ = H⁻¹, with zeros off the pattern.
 
     It is the exact gradient of the incomplete log|LLᵀ|. `diagonal` gets Σ on the pattern of D; and `by_factors`,
-    unless it is empty, gets −(Σ + VVᵀ)U for the columns V of `extra`.
+    unless it is empty, gets −(Σ + V diag(signs) Vᵀ)U for the columns V of `extra`.
     """
     (members, table, pairs, places), width, p = pattern, diagonal.shape[1], extra.shape[1]
     most, most_own = 8 * survey(table)[0], survey(table)[1]
@@ -187,4 +188,7 @@ def incomplete_inverse(
             multiply(True, False, own, own, parents, -1.0, sigma, u, 1.0, out[cut:])
             _collect(members[start : start + parents + own], flat, p, gathered)
             multiply(True, False, p, own, parents + own, 1.0, gathered, u, 0.0, white)
+            for c in range(p):
+                for j in range(own):
+                    white[c * own + j] *= signs[c]
             multiply(False, False, parents + own, own, p, -1.0, gathered, white, 1.0, out)

@@ -47,27 +47,53 @@ def conjugate_gradients(
     raise NotConverged(f"conjugate gradients did not converge in {MOST_STEPS} steps")
 
 
-def matrix_function(times: Map, columns: np.ndarray, function: Map, tolerance: float) -> np.ndarray:
-    """f(K)B for a positive definite K, until a step changes each column by less than `tolerance` of B's."""
+class Lanczos(NamedTuple):
+    """For each column b of B, an orthonormal basis V of its Krylov space, and the eigen-decomposition of VᵀKV.
+
+    Then f(K)b ≈ |b| V f(VᵀKV) e₁, and bᵀf(K)b is Gauss's quadrature, whose error is about the square of that one's.
+    """
+
+    norms: np.ndarray
+    basis: list[np.ndarray]
+    values: np.ndarray
+    vectors: np.ndarray
+
+    def weights(self, function: Map) -> np.ndarray:
+        """f(VᵀKV)e₁, a row for each column."""
+        return np.einsum("qij,qj->qi", self.vectors, function(self.values) * self.vectors[:, 0])
+
+    def applied(self, function: Map) -> np.ndarray:
+        """f(K)B."""
+        result = np.zeros_like(self.basis[0])
+        for direction, weights in zip(self.basis, self.weights(function).T, strict=True):
+            result += direction * (self.norms * weights)
+        return result
+
+    def quadratic_forms(self, function: Map) -> np.ndarray:
+        """bᵀf(K)b for each column."""
+        return self.norms**2 * self.weights(function)[:, 0]
+
+
+def lanczos(times: Map, columns: np.ndarray, has_settled: Callable[[Lanczos, Lanczos], bool]) -> Lanczos:
+    """Lanczos's method for a positive definite K. It stops when `has_settled` accepts one step and the next."""
     norms, q = np.sqrt(_dots(columns, columns)), columns.shape[1]
-    basis, matrix, weights = [columns / norms], np.zeros((q, 1, 1)), np.zeros((q, 0))
+    basis, matrix, earlier = [columns / norms], np.zeros((q, 1, 1)), None
     for m in range(MOST_STEPS):
         new = times(basis[-1])
         matrix[:, m, m] = _dots(new, basis[-1])
         values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
         if not (values > 0).all():
             raise NotConverged("Lanczos's method met a direction of negative curvature")
-        earlier, weights = (
-            np.pad(weights, ((0, 0), (0, 1))),
-            np.einsum("qij,qj->qi", vectors, function(values) * vectors[:, 0]),
-        )
-        if m and np.linalg.norm(weights - earlier, axis=1).max() < tolerance:
-            return sum((each * (norms * weight) for each, weight in zip(basis, weights.T, strict=True)), np.zeros(()))
+        found = Lanczos(norms, list(basis), values, vectors)
+        if earlier is not None and has_settled(earlier, found):
+            return found
         for j in range(max(m - 1, 0), m + 1):
             new -= basis[j] * matrix[:, j, m]
-        sizes, matrix = np.sqrt(_dots(new, new)), np.pad(matrix, ((0, 0), (0, 1), (0, 1)))
-        if sizes.max() < 1e-3 * tolerance:  # the basis spans all that K does to B
-            return sum((each * (norms * weight) for each, weight in zip(basis, weights.T, strict=True)), np.zeros(()))
+        sizes = np.sqrt(_dots(new, new))
+        if sizes.max() < 1e-7:  # the basis spans all that K does to B
+            return found
+        matrix = np.pad(matrix, ((0, 0), (0, 1), (0, 1)))
         matrix[:, m, m + 1] = matrix[:, m + 1, m] = sizes
         basis.append(new / sizes)
+        earlier = found
     raise NotConverged(f"Lanczos's method did not converge in {MOST_STEPS} steps")

@@ -34,3 +34,25 @@ def test_it_sees_new_data():
     function = interpreted([], [2 * data])
     data.set_value(np.arange(3.0))
     np.testing.assert_array_equal(function()[0], [0, 2, 4])
+
+
+def test_a_batch_of_draws_gives_each_draws_own_values(rng):
+    vector, scalar, matrix = pt.dvector(), pt.dscalar(), rng.normal(size=(4, 3))
+    square = pt.outer(vector, vector)
+    outputs = [
+        matrix @ vector + scalar,
+        pt.concatenate([vector, [1.0], pt.stack([scalar, 2.0])]),
+        square.T[::-1, [0, 2]].sum(axis=0),
+        square.reshape((-1,))[vector.shape[0]],
+        pt.full((2, 3), vector).mean() * pt.alloc(scalar, 2),
+        pt.set_subtensor(square[0], scalar).diagonal(),
+        pt.linalg.det(square + np.eye(3)),
+        pt.as_tensor_variable(matrix),
+        vector[vector > 0].sum(),
+        pt.switch(scalar > 0, vector, 0)[None, :, None].squeeze(0),
+    ]
+    columns, numbers = [rng.normal(size=(9, 3)), rng.normal(size=9)], np.array([7, 0, 3, 3, 8])
+    for output in outputs:
+        function = interpreted([vector, scalar], [output])
+        expected = [function(columns[0][number], columns[1][number])[0] for number in numbers]
+        np.testing.assert_allclose(function.for_draws(columns, numbers)[0], expected, rtol=1e-12, strict=True)
