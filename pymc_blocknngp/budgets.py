@@ -27,11 +27,15 @@ SIDE_COEFFICIENTS = 8  # up to so many of a likelihood that no field reaches sta
 # INLA and the samplers
 MOST_HYPERPARAMETERS = 40  # the interpolant's matrix has about 4d² rows, and takes seconds to factor from here
 WITH_GRADIENTS = 6  # hyperparameters from which it takes gradients too, which cost little more and say d times as much
-SECOND_START = 3.0  # cost up to which any model with several fields is climbed from a second point
+SECOND_START = 1.0  # cost up to which any model with several fields is climbed from a second point
+COSTLY_EVALUATION = 0.01  # cost from which INLA, once it is near the mode, ends inner iterations at the next tolerance
+LOOSE_TOLERANCE = (
+    0.015  # in posterior sds; the log density is then off by about 0.02, well under the interpolant's error
+)
 PROPAGATION_SHIFT = 0.2  # posterior sds by which Laplace's approximation may be off before "auto" pays for EP
 WIDE_POSTERIOR = 0.5  # an unconstrained sd from which that error is looked for away from the mode too
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
-CONDITIONALS = 1.0  # cost of the factorisations that like draws share
+CONDITIONALS = 0.35  # cost of the factorisations that like draws share
 CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
 CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode
 
 REACH = 40  # of each coordinate
@@ -20,22 +20,36 @@ _MOST_STATIONS = 12
 Stations = list[tuple[float, np.ndarray]]
 
 
+class HigherHill(Exception):
+    """The mode is not the highest point: `theta` is higher."""
+
+    def __init__(self, theta: np.ndarray) -> None:
+        self.theta = theta
+
+
 class Coordinates:
     """θ = mode + root · Σ_j path_j(u_j). Path j leaves the axes before j alone, so the map is triangular.
 
     `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
-    A path is followed until u is past `far`, and then goes straight on.
+    A path is followed until u is past `far`, and then goes straight on. Raises `HigherHill` on meeting a point whose
+    log density is above the mode's by more than `higher`.
     """
 
     def __init__(
-        self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None, far: float = 3.3
-    ) -> None:
+        self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None, far: float = 3.3,
+        higher: float = np.inf,
+    ) -> None:  # fmt: skip
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
-        self.posterior, self.mode, self.far, self.closed = posterior, mode, far, True
+        self.posterior, self.mode, self.far, self.higher, self.closed = posterior, mode, far, higher, True
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
-        walks = list(posterior.each(lambda way: self._walk(way[0], way[1], advance), ways))
+        walks: list[Stations] = []
+        for some_ways in (ways[:2], ways[2:]):  # a higher hill most often lies along the longest axis
+            walks += posterior.each(lambda way: self._walk(way[0], way[1], advance), some_ways)
+            z, drop = min((each for way in ways for each in self._seen[way]), key=lambda each: each[1])
+            if drop < -higher:
+                raise HigherHill(mode.at.theta + self.root @ z)
         self.paths = [self._path(axis, *walks[2 * axis : 2 * axis + 2]) for axis in range(len(axes))]
         self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
         seen, drops = zip((np.zeros(len(axes)), 0.0), *(each for way in ways for each in self._seen[way]), strict=True)
@@ -79,14 +93,17 @@ class Coordinates:
         """Stations (u, z) from the mode outward."""
         u, z = 0.0, np.zeros(len(self.root))
         stations, heading, stride = [(u, z)], sign * np.eye(len(z))[axis], 1.8
+        near = self.mode.at
         for _ in range(_MOST_STATIONS):
-            there, drop = self._settle(z + stride * heading, axis, sign)
+            there, drop, latest = self._settle(z + stride * heading, axis, sign, near)
             advance()
+            if drop < -self.higher - 0.5:  # `_settle` may promise up to 0.5 more than it saw
+                return stations
             rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, 0.1)
             if rise > 3 and stride > 0.2:  # into a wall
                 stride *= 0.4
                 continue
-            heading, u, z = (there - z) / stride, u + rise, there
+            heading, u, z, near = (there - z) / stride, u + rise, there, latest
             stations.append((sign * u, z))
             if u > self.far:
                 return stations
@@ -94,19 +111,23 @@ class Coordinates:
         self.closed = False
         return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
 
-    def _settle(self, z: np.ndarray, axis: int, sign: int) -> tuple[np.ndarray, float]:
-        """The top of the ridge across from `z`, along the stiffer axes, and the fall there."""
-        best = (z, np.inf)
+    def _settle(self, z: np.ndarray, axis: int, sign: int, near: Evaluation) -> tuple[np.ndarray, float, Evaluation]:
+        """The top of the ridge across from `z`, along the stiffer axes; the fall there; and an evaluation near it."""
+        best_z, best_drop = z, np.inf
         for _ in range(3):
-            at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, self.mode.at)
-            self._seen[axis, sign].append((z, drop := self.mode.at.logp - at.logp))
-            if drop >= best[1]:
+            at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, near)
+            drop = self.mode.at.logp - at.logp
+            self._seen[axis, sign].append((z, drop))
+            if drop >= best_drop:
                 break
-            best = (z, drop)
+            best_z, best_drop, near = z, drop, at
             if axis == len(z) - 1 or abs(drop / (0.5 * z @ z) - 1) < 0.05:  # where it is Gaussian, save the gradient
                 break
             step = np.nan_to_num(self.root.T @ self.posterior.gradient(at)) * (np.arange(len(z)) > axis)
-            if (size := np.linalg.norm(step)) < 1:
-                return z + step, drop - 0.5 * size**2
+            size = np.linalg.norm(step)
+            if self.posterior.has_noisy_gradient and size < 1.5:
+                break
+            if size < 1:
+                return z + step, drop - 0.5 * size**2, near
             z = z + step * min(1, 4 / size)
-        return best
+        return best_z, best_drop, near

@@ -14,11 +14,14 @@ from pymc_blocknngp.bridge.symbolic import substitute
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.interface import Inputs, Marginal
+from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.runtime.lanes import side_by_side
 from pymc_blocknngp.structure.cloning import initial_point
 from pymc_blocknngp.structure.predictor import USE_NUTS
 from pymc_blocknngp.structure.reading import Reading
 from pymc_blocknngp.structure.refusals import derivatives_of
+
+_LINEAR_REACH = 6.0  # posterior sds
 
 
 class Evaluation(NamedTuple):
@@ -29,6 +32,27 @@ class Evaluation(NamedTuple):
     state: Any
 
 
+class Correction(NamedTuple):
+    """A term of the log posterior that was measured about a `centre`, along the columns of `root`.
+
+    It is linear near the centre. Nothing is known of it far away, so it levels off there.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    height: float
+    slopes: np.ndarray
+
+    def _levelled(self, theta: np.ndarray) -> np.ndarray:
+        return np.tanh(np.linalg.solve(self.root, theta - self.centre) / _LINEAR_REACH)
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.height + _LINEAR_REACH * float(self.slopes @ self._levelled(theta))
+
+    def gradient(self, theta: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.root.T, self.slopes * (1 - self._levelled(theta) ** 2))
+
+
 class HyperPosterior:
     """Runs the small graphs of priors and transforms on NumPy: compiling them would take longer than a fit."""
 
@@ -37,6 +61,8 @@ class HyperPosterior:
         if discrete := [each.name for each in model.discrete_value_vars]:
             raise ValueError(f"{discrete} are discrete, and this engine needs continuous hyperparameters. {USE_NUTS}")
         self.reading, self.marginal = reading, marginal or marginal_of(reading.form)
+        self.tolerance = 1e-3  # of the marginal's inner iterations, in posterior sds
+        self.correction: Correction | None = None  # of an approximate log-determinant
         self.evaluated: list[None] = []  # an entry for each, as threads can append safely
         point = initial_point(model)
         self.shapes = {each.name: point[each.name].shape for each in model.value_vars}
@@ -100,13 +126,22 @@ class HyperPosterior:
         state = None
         if np.isfinite(prior):
             self.evaluated.append(None)
-            state = self.marginal.evaluate(self.reading.filled(moving), near and near.state)
-        return Evaluation(theta, float(prior) + state.logp if state else -np.inf, state)
+            state = self.marginal.evaluate(self.reading.filled(moving), near and near.state, self.tolerance)
+        if state is None:
+            return Evaluation(theta, -np.inf, None)
+        correction = self.correction.value(theta) if self.correction else 0.0
+        return Evaluation(theta, float(prior) + state.logp + correction, state)
 
     def gradient(self, at: Evaluation) -> np.ndarray:
         with np.errstate(all="ignore"), derivatives_of(f"the density in {list(self.shapes)}"):
             gradients = self.reading.moving_gradients(self.marginal.gradient(at.state))
-            return self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
+            gradient = self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
+        return gradient + self.correction.gradient(at.theta) if self.correction else gradient
+
+    @property
+    def has_noisy_gradient(self) -> bool:
+        """Whether probes estimate the gradient, which may then be off by most of a posterior sd."""
+        return isinstance(self.marginal, LatentMarginal) and self.marginal.backend.is_stochastic
 
     @np.errstate(all="ignore")
     def is_in_support(self, theta: np.ndarray, near: Evaluation) -> bool:

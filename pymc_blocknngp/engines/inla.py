@@ -15,7 +15,7 @@ from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.distribution.groups import group_draws, tightened
 from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
 from pymc_blocknngp.engines.completion import complete, has_sensitive_field, needs_fields, separate_conditionals
-from pymc_blocknngp.engines.determinant import backend_record
+from pymc_blocknngp.engines.determinant import backend_record, correct_determinant
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.integration import integrate, sketch
@@ -67,7 +67,7 @@ def sample_inla(
     interpolated log density missed new points. There is a warning above 0.4, or 0.4 √(d/5) for
     d > 5 hyperparameters. They also hold the ``approximation``, which is "exact" if none was needed; the
     ``backend``; and for the iterative one ``backend_error``: by how many posterior sds
-    its log-determinant is estimated to move the hyperparameters.
+    its log-determinant, once corrected, is estimated to move a hyperparameter.
     """
     model, workers = pm.modelcontext(model), workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
@@ -92,7 +92,10 @@ def inla_trace(
     with progress("Finding the mode", None, progressbar) as advance:
         hills = [find_mode(posterior, advance, posterior.vector(start))] if start else find_hills(posterior, advance)
         warn_of_one_sided(reading, marginal, hills[0].at.state)
+        if marginal.cost > budgets.COSTLY_EVALUATION:
+            posterior.tolerance = budgets.LOOSE_TOLERANCE
         hills = refine(posterior, hills, approximation, advance)
+        hills, backend_error = correct_determinant(posterior, hills)
     with progress("Integrating", None, progressbar) as advance:
         integral = integrate(posterior, hills, CHAINS * draws, rng, advance, workers)
     conditionals = int(np.clip(budgets.CONDITIONALS / posterior.marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
@@ -119,7 +122,7 @@ def inla_trace(
         "density_evaluations": posterior.evaluations,
         "approximation": approximation_of(posterior),
     }
-    attrs |= backend_record(posterior, integral.mode)
+    attrs |= backend_record(posterior, backend_error)
     return build_trace(reading.model, values, shape, dataset(pm.Model(model=None), {"lp": integral.logp}, shape), attrs)
 
 

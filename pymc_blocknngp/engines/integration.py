@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.workers import Workers
-from pymc_blocknngp.engines.coordinates import Coordinates
+from pymc_blocknngp.engines.coordinates import Coordinates, HigherHill
 from pymc_blocknngp.engines.hills import is_apart
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
@@ -50,7 +50,17 @@ def _integrate_hill(
     if not d:
         return Integral(np.empty((count, 0)), np.full(count, mode.at.logp), mode.at.logp, 0.0, mode)
 
-    coordinates, with_gradients = Coordinates(posterior, mode, advance), d >= budgets.WITH_GRADIENTS
+    def from_higher(theta: np.ndarray) -> Integral:
+        top = find_mode(posterior, advance, theta, root=mode.root, near=mode.at)
+        return _integrate_hill(posterior, top, count, rng, advance, workers, climbs - 1)
+
+    is_noisy = posterior.has_noisy_gradient
+    higher = np.inf if not climbs else 3 * _HIGHER if is_noisy else _HIGHER
+    try:
+        coordinates = Coordinates(posterior, mode, advance, higher=higher)
+    except HigherHill as hill:
+        return from_higher(hill.theta)
+    with_gradients = d >= budgets.WITH_GRADIENTS * (2 if is_noisy else 1)
     spread = workers.mapper((posterior, mode.at, with_gradients), posterior.marginal.lanes)
 
     def falls_at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,9 +78,8 @@ def _integrate_hill(
     )
     errors, design = [np.inf], np.random.default_rng(0)  # the design is the same whatever the seed
     while True:
-        if climbs and drops.min() < -_HIGHER:
-            higher = find_mode(posterior, advance, coordinates.theta(points)[drops.argmin()])
-            return _integrate_hill(posterior, higher, count, rng, advance, workers, climbs - 1)
+        if drops.min() < -higher:
+            return from_higher(coordinates.theta(points)[drops.argmin()])
         surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes)
         proposal = proposal.refined(surrogate, design)
         if with_gradients:

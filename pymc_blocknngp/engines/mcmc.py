@@ -15,7 +15,7 @@ from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.approximation import approximation_of, check_approximation
 from pymc_blocknngp.engines.collapse import collapsed_model
 from pymc_blocknngp.engines.completion import Derived, complete, has_sensitive_field, needs_fields
-from pymc_blocknngp.engines.determinant import backend_record
+from pymc_blocknngp.engines.determinant import backend_record, uncorrected_error
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.steps import JointMetropolis, MarginalMetropolis
 from pymc_blocknngp.engines.trace import build_trace, traced_variables
@@ -104,7 +104,8 @@ def sample_collapsed(
     with one_blas_thread(), progress("Drawing", found.count, progressbar) as advance:
         if needs_fields(reading, wanted) and has_sensitive_field(posterior, thetas, groups):
             groups = group_draws(thetas, found.count)
-        attrs = backend_record(posterior, step.mode) | {"approximation": approximation_of(posterior)}
+        attrs = backend_record(posterior, uncorrected_error(posterior, step.mode))
+        attrs["approximation"] = approximation_of(posterior)
         values, _ = complete(posterior, thetas, groups, step.mode.at, wanted, rng, advance)
     return build_trace(model, values, found.shape, groups_of(chain)["sample_stats"], attrs)
 

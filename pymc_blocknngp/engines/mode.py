@@ -10,6 +10,7 @@ from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.structure.predictor import USE_NUTS
 
 _MOST_STEPS = 150
+_NOISY_GAIN = 3.0  # a squared slope, in posterior sds, that may be no more than the error of a gradient from probes
 
 
 class Mode(NamedTuple):
@@ -39,6 +40,7 @@ def find_mode(
     if root is None:
         root = _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
     covariance, measured, radius = root @ root.T, False, 1.0
+    noise = _NOISY_GAIN if posterior.has_noisy_gradient else 0.0
     for _ in range(_MOST_STEPS):
         advance()
         for hill in known:
@@ -46,11 +48,12 @@ def find_mode(
                 return hill
         step = covariance @ gradient
         trial = None
-        if step @ gradient > (1 if roughly else 0.1 if measured else 0.02):
-            trial, radius = _line_search(posterior, at, step, step @ gradient, radius)
+        gain = step @ gradient
+        if gain > (1 if roughly else 0.3 if measured or noise else 0.1):
+            trial, radius = _line_search(posterior, at, step, gain, radius, attempts=1 if gain < noise else 12)
         if trial is None:
             if measured or roughly:
-                return Mode(at, root, bool(step @ gradient < 1))
+                return Mode(at, root, bool(gain < 1 + noise))
             steps = 0.3 * _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta))
             root = _measure(posterior, at, gradient, steps)
             covariance, measured = root @ root.T, True
@@ -89,12 +92,12 @@ def _capped(directions: np.ndarray, strides: np.ndarray) -> np.ndarray:
 
 
 def _line_search(
-    posterior: HyperPosterior, at: Evaluation, step: np.ndarray, gain: float, radius: float
+    posterior: HyperPosterior, at: Evaluation, step: np.ndarray, gain: float, radius: float, attempts: int
 ) -> tuple[Evaluation | None, float]:
     """A better point along a step whose length is capped at `radius`, and the next radius."""
     reach = np.abs(step).max()
     length = min(1, radius / reach)
-    for attempt in range(12):
+    for attempt in range(attempts):
         trial = posterior.evaluate(at.theta + length * step, at)
         if trial.logp > at.logp + 1e-3 * length * gain:
             return trial, max(1, length * reach * (1 if attempt else 1.5))

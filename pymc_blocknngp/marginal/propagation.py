@@ -99,12 +99,12 @@ class Propagation(LatentMarginal):
         precision = self._precision(at.inputs, at.processes, parabolas.curvature)
         if (factor := self.backend.factorize(precision, at.factor)) is None:
             return None
-        point = at.point._replace(derivatives=parabolas.at(at.point.eta))
-        try_log_det = self.backend.log_det(factor)
-        if not np.isfinite(try_log_det):
+        log_det = self.backend.log_det(factor)
+        if not np.isfinite(log_det):
             return None
+        point = at.point._replace(derivatives=parabolas.at(at.point.eta))
         at = self.with_inverse(at._replace(point=point, factor=factor, inverse=None))
-        sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * self.backend.log_det(factor)
+        sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * log_det
         if (first := self._matched(at, parabolas, sds, constant)) is None:
             return None
         second = self._matched(first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant)
@@ -129,7 +129,7 @@ class Propagation(LatentMarginal):
         if not np.isfinite(log_root):
             return None
         found = start and self._settled(start._replace(inputs=inputs, processes=processes), log_root, tolerance)
-        if found is None or found.divergence > 0.1:
+        if found is None or found.divergence > max(0.1, 10 * tolerance):
             laplace = super().evaluate(inputs, start, 0.1)
             again = laplace and self._settled(laplace, log_root, tolerance)
             found = min(filter(None, (found, again)), key=lambda each: each.divergence, default=None)
