@@ -14,6 +14,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
@@ -66,22 +67,33 @@ def _renamed(groups: Groups, names: dict[str, str]) -> Groups:
     }
 
 
+def _in_memory(attrs: dict[str, Any], groups: Groups) -> io.BytesIO:
+    """The file's bytes. HDF5 crashes the process when a write fails, as on a full disk, so it never sees the disk.
+
+    Older versions of xarray's `to_netcdf` cannot write groups to memory, but its store can.
+    """
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        xr.Dataset(attrs=attrs).dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
+        for name, group in groups.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name), mode="w"))
+    return image
+
+
 def write_file(path: str | os.PathLike[str], contents: dict[str, Any], groups: Groups) -> None:
     if escapes := _escapes(groups):
         groups, contents = _renamed(groups, escapes), contents | {"names": {new: old for old, new in escapes.items()}}
     header = json.dumps(contents, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"format": FORMAT, "format_version": VERSION, "header": header, "sha256": checksum(header, groups)}
+    attrs = {"format": FORMAT, "format_version": VERSION, "header": header, "sha256": checksum(header, groups)}
 
     target = Path(os.path.expanduser(path)).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
     if target.exists() and not target.is_file():
         raise (IsADirectoryError if target.is_dir() else OSError)(f"cannot save to {path}: it is not a regular file")
-    # HDF5 does not survive a failed write, as on a full disk: it crashes the process. So it only writes to memory.
-    check_memory(2.0 * tree.nbytes, f"saving to {path}", "Fit with fewer draws.")
-    image = io.BytesIO()
-    tree.to_netcdf(image, engine="h5netcdf")
+    size = sum(group.nbytes for group in groups.values())
+    check_memory(2.0 * size, f"saving to {path}", "Fit with fewer draws.")
+    image = _in_memory(attrs, groups)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         # Private from the start, as whoever opens a file keeps it open through a later chmod.
