@@ -7,13 +7,11 @@ A cost is about a second of one core's time. It is counted in arithmetic, so tha
 RESPONSE_LEVELS = 100  # of all groups together; with more, `fit`'s latent form is faster, as it keeps them sparse
 DENSE_COEFFICIENTS = 300  # so few cost less as one dense block than an order of elimination that includes them
 LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets the thinner graph below
+LARGE_ROUGH_LATENT = 1000  # the same for exponential covariances, whose nearest sites screen off the others
 THIN_GRAPH = {"block_size": 16, "n_neighbors": 32}
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
 
 # Back ends
-ITERATIVE_SITES = 20_000  # below this "auto" is always exact, as little time could be saved
-DIRECT_COST = 7e-11  # of the exact factor in the plane, for U's count of entries to the power 1.5
-DIRECT_BYTES = 350  # of the same, with its inverse, for each entry of U
 SCHUR_COEFFICIENTS = 2000  # the iterative back end solves for a column of the field for each
 LANE_COST = 0.006  # evaluations that cost less are mostly Python, which threads cannot share
 MOST_LANES = 8  # few steps of a fit have more independent evaluations
@@ -35,6 +33,7 @@ LOOSE_TOLERANCE = (
 PROPAGATION_SHIFT = 0.2  # posterior sds by which Laplace's approximation may be off before "auto" pays for EP
 WIDE_POSTERIOR = 0.5  # an unconstrained sd from which that error is looked for away from the mode too
 INTEGRATION = 3.0  # cost of the integration points, beyond a least number for each hyperparameter
+POLISHING = 0.3  # the same once the interpolant is so close that more points move no summary by 0.05 sds
 CONDITIONALS = 0.35  # cost of the factorisations that like draws share
 CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
@@ -55,8 +54,9 @@ KRIGED_VALUES = 1 << 25  # draws × sites held at once: 256 MB
 LEAVE_ONE_OUT, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
 FIT_VALUES, FIT_DRAWS = 30_000_000, (128, 2000)  # a `Fit` thins its draws to so many draws × sites, within these bounds
 JOINT_BATCH = 1 << 24  # draws × sites of joint draws made at once: 128 MB, of which there are a few copies
-TOTAL_VALUES, TOTAL_DRAWS = 100_000_000, (200, 4000)  # the same for a total, whose sd then has an error of 5% to 1%
+TOTAL_EFFORT, TOTAL_DRAWS = 150_000, (200, 4000)  # draws × √rows for a total, whose sd then has an error of 5% to 1%
 RESIDUAL_DRAWS = 16  # values of the hyperparameters behind leave-one-out residuals, which hardly depend on them
+CHECKED_DRAWS = 2  # the same behind the check of a total, which needs only the sum over the rows
 FOLD_DRAWS = 128  # in each chain of a fold's fit, which is used only to predict
 
 # Clusters

@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.scalar import AND
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Alloc, ARange, Join, MakeVector, Nonzero
+from pytensor.tensor.basic import Alloc, ARange, Join, MakeVector, Nonzero, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -21,6 +23,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 Function = Callable[..., Any]
 
 _INDEXING = tuple(getattr(subtensor, name, ()) for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"))
+# Their results have shapes that do not depend on the values of their inputs.
+_SHAPE_KEEPING = (Elemwise, DimShuffle, CAReduce, MakeVector, ScalarFromTensor, CheckParameterValue, Shape, Shape_i)
 
 
 def reads_only_shape(node: Apply) -> bool:
@@ -34,7 +38,7 @@ def may_vary_in_shape(node: Apply, is_batched: list[bool]) -> bool:
         flag and variable.dtype[0] in "biu" for variable, flag in zip(node.inputs, is_batched, strict=True)
     )
     return isinstance(node.op, Nonzero | ARange | Unique) or (
-        has_varying_index and not isinstance(node.op, Elemwise | DimShuffle)
+        has_varying_index and not isinstance(node.op, _SHAPE_KEEPING)
     )
 
 
@@ -44,8 +48,12 @@ def batched_node(node: Apply, single: Function, is_batched: list[bool]) -> Funct
     is_first_alone = is_batched[0] and not any(is_batched[1:])
     if reads_only_shape(node):
         return lambda value: single(value[0, ...])
-    if isinstance(op, ViewOp | SpecifyShape) and is_first_alone:
+    if isinstance(op, ViewOp | SpecifyShape | ScalarFromTensor) and is_first_alone:
         return lambda value, *shape: value
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf and is_batched[0]:
+        return _checked
+    if isinstance(op, CAReduce) and isinstance(op.scalar_op, AND) and op.axis is None:
+        return lambda value: value.reshape(len(value), -1).all(axis=1)
     if isinstance(op, DimShuffle):
         return functools.partial(_shuffled, op)
     if isinstance(op, Reshape) and is_first_alone:
@@ -66,6 +74,12 @@ def batched_node(node: Apply, single: Function, is_batched: list[bool]) -> Funct
             len(vectors), len(matrix), *vectors.shape[2:]
         )
     return functools.partial(_looped, single, is_batched, len(node.outputs))
+
+
+def _checked(value: np.ndarray, *conditions: np.ndarray) -> np.ndarray:
+    """A log density, with −inf for each draw whose parameters break a condition."""
+    holds = functools.reduce(np.logical_and, conditions, np.ones(len(value), bool))
+    return value if holds.all() else np.where(holds.reshape(-1, *[1] * (value.ndim - 1)), value, -np.inf)
 
 
 def _shuffled(op: DimShuffle, value: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.c.op import COp
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Join, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
@@ -28,6 +28,7 @@ from scipy import special
 from pymc_blocknngp.bridge.batching import batched_node, may_vary_in_shape, reads_only_shape
 from pymc_blocknngp.bridge.compat import CALLING, IfElse
 from pymc_blocknngp.numerics.polygamma import polygamma
+from pymc_blocknngp.numerics.softplus import softplus
 
 # Scalar Ops that name no NumPy function, and which PyTensor would call entry by entry.
 _SCALARS: dict[str, Callable[..., Any]] = {
@@ -38,11 +39,12 @@ _SCALARS: dict[str, Callable[..., Any]] = {
     "Identity": lambda x: x,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Second": lambda x, y: y if np.shape(x) == np.shape(y) else np.full(np.broadcast(x, y).shape, y),
-    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),  # faster than np.logaddexp
+    "Softplus": softplus,
     "PolyGamma": polygamma,
     "TriGamma": lambda x: polygamma(1, x),
 }
 _BATCH_VALUES = 1 << 22  # in the largest array of a batch of draws: 32 MB
+_CACHED_VALUES = 1 << 16  # the same where a batch should stay in the processor's cache
 _FEWEST_DRAWS = 3  # that are worth batching
 _SHORT = 8  # NumPy is slow along a last axis as short as a mixture's components, so such arrays are kept by columns
 
@@ -124,12 +126,61 @@ def _identity(constant: Constant) -> Any:
     return (type(constant.type), str(data.dtype), data.shape, data.tobytes()) if is_small else constant
 
 
+class _Step(NamedTuple):
+    """One node's work on a list of slots. Those that are `spent` are not needed afterwards."""
+
+    function: Callable[..., Any]
+    sources: list[int]
+    target: int | slice
+    spent: list[int]
+    node: Apply
+
+    def targets(self) -> Sequence[int]:
+        return range(self.target.start, self.target.stop) if isinstance(self.target, slice) else [self.target]
+
+
+@np.errstate(all="ignore")
+def _run_steps(steps: list[_Step], values: list[Any]) -> None:
+    """Fill in the slots `values`."""
+    for function, sources, target, spent, _ in steps:
+        values[target] = function(*[values[slot] for slot in sources])
+        for slot in spent:
+            values[slot] = None
+
+
 class _Batches(NamedTuple):
     """The steps for many draws at once, the slots whose values are then batched, and the most draws to take."""
 
-    steps: list[Any]
+    steps: list[_Step]
     slots: set[int]
     size: int
+
+    def run(self, values: list[Any], results: list[int], count: int) -> list[np.ndarray]:
+        """The `results` for a batch of `count` draws."""
+        _run_steps(self.steps, values)
+        return [values[slot] if slot in self.slots else np.repeat([values[slot]], count, axis=0) for slot in results]
+
+
+def _plan_batches(steps: list[_Step], trial: list[Any], inputs: set[int], most_values: int) -> _Batches:
+    """The steps for batches of these `inputs`. A `trial` on the slots of one draw shows how many can go at once."""
+    planned, batched, largest = [], set(inputs), 1
+    for step in steps:
+        _run_steps([step._replace(spent=[])], trial)
+        node = step.node
+        is_batched = [slot in batched for slot in step.sources]
+        if not any(is_batched):
+            planned.append(step)
+            continue
+        gives_arrays = all(isinstance(output.type, TensorType) for output in node.outputs)
+        if not (gives_arrays or isinstance(node.op, ScalarFromTensor)) or may_vary_in_shape(node, is_batched):
+            return _Batches([], set(), 1)
+        scalar = _scalar_function(node.op.scalar_op, len(step.sources)) if isinstance(node.op, Elemwise) else None
+        function = _elementwise(scalar, node) if scalar else batched_node(node, step.function, is_batched)
+        planned.append(step._replace(function=function))
+        if not reads_only_shape(node):
+            batched.update(step.targets())
+            largest = max(largest, *(np.size(trial[slot]) for slot in step.targets()))
+    return _Batches(planned, batched, most_values // largest)
 
 
 class interpreted:
@@ -137,7 +188,7 @@ class interpreted:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], seed: Any = None) -> None:
         self.inputs, self.outputs, self.compiled = list(inputs), list(outputs), None
-        self._batches: _Batches | None = None
+        self._batches: dict[int, _Batches] = {}  # by the number of inputs that are batched
         variables = list(ancestors(outputs, inputs))
         if any(_needs_pytensor(each) for each in variables if each not in self.inputs):
             options = {"random_seed": seed, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
@@ -145,8 +196,7 @@ class interpreted:
             return
         self.shared = [each for each in variables if isinstance(each, SharedVariable)]
         self.start: list[Any] = [None] * (len(self.inputs) + len(self.shared))  # the constants are filled in
-        self.nodes: list[Apply] = []
-        self.steps: list[tuple[Callable[..., Any], list[int], Any, list[int]]] = []
+        self.steps: list[_Step] = []
         slots = {each: i for i, each in enumerate([*self.inputs, *self.shared])}
         seen: dict[Any, list[int]] = {}
         for each in variables:
@@ -162,9 +212,9 @@ class interpreted:
                 slots.update(zip(node.outputs, seen[key], strict=True))
         self.results = [slots[each] for each in outputs]
         needed = set(self.results)
-        for _, sources, _, spent in reversed(self.steps):  # a large array is freed after its last use
-            spent.extend(set(sources) - needed)
-            needed.update(sources)
+        for step in reversed(self.steps):  # a large array is freed after its last use
+            step.spent.extend(set(step.sources) - needed)
+            needed.update(step.sources)
         self.start = [value if slot in needed else None for slot, value in enumerate(self.start)]
 
     def _keep(self, values: Sequence[Any]) -> list[int]:
@@ -177,71 +227,52 @@ class interpreted:
             found = function(*(self.start[slot] for slot in sources))
             return self._keep(found if count > 1 else [found])
         targets = self._keep([None] * count)
-        self.nodes.append(node)
-        self.steps.append((function, sources, targets[0] if count == 1 else slice(targets[0], targets[-1] + 1), []))
+        target = targets[0] if count == 1 else slice(targets[0], targets[-1] + 1)
+        self.steps.append(_Step(function, sources, target, [], node))
         return targets
 
     def __reduce__(self) -> tuple[Any, ...]:
         return interpreted, (self.inputs, self.outputs)
 
-    def _values(self, arguments: Sequence[Any]) -> list[Any]:
+    def _slots(self, arguments: Sequence[Any]) -> list[Any]:
+        """The values that are known before the first step."""
         values = self.start.copy()
         for slot, (value, variable) in enumerate(zip(arguments, self.inputs, strict=True)):
             values[slot] = np.asarray(value, variable.dtype) if hasattr(variable, "broadcastable") else value
         values[len(arguments) : len(arguments) + len(self.shared)] = [e.get_value(borrow=True) for e in self.shared]
         return values
 
-    def _run(self, steps: list[Any], arguments: Sequence[Any]) -> list[np.ndarray]:
-        values = self._values(arguments)
-        with np.errstate(all="ignore"):
-            for function, sources, target, spent in steps:
-                values[target] = function(*[values[slot] for slot in sources])
-                for slot in spent:
-                    values[slot] = None
-        return [values[slot] for slot in self.results]
-
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        if self.compiled is None:
-            return self._run(self.steps, arguments)
-        with np.errstate(all="ignore"), CALLING:
-            return self.compiled(*arguments)
-
-    def _plan_batches(self, one_draw: list[np.ndarray]) -> _Batches:
-        """The steps for batched inputs. A trial on one draw shows how many can go at once."""
-        steps, batched, largest = [], set(range(len(self.inputs))), 1
-        values = self._values(one_draw)
-        for node, (single, sources, target, spent) in zip(self.nodes, self.steps, strict=True):
-            with np.errstate(all="ignore"):
-                values[target] = single(*[values[slot] for slot in sources])
-            is_batched = [slot in batched for slot in sources]
-            if not any(is_batched):
-                steps.append((single, sources, target, spent))
-                continue
-            if not all(isinstance(output.type, TensorType) for output in node.outputs) or may_vary_in_shape(
-                node, is_batched
-            ):
-                return _Batches([], set(), 1)
-            scalar = _scalar_function(node.op.scalar_op, len(sources)) if isinstance(node.op, Elemwise) else None
-            function = _elementwise(scalar, node) if scalar else batched_node(node, single, is_batched)
-            steps.append((function, sources, target, spent))
-            if not reads_only_shape(node):
-                targets = range(target.start, target.stop) if isinstance(target, slice) else [target]
-                batched.update(targets)
-                largest = max(largest, *(np.size(values[slot]) for slot in targets))
-        return _Batches(steps, batched, _BATCH_VALUES // largest)
+        if self.compiled is not None:
+            with np.errstate(all="ignore"), CALLING:
+                return self.compiled(*arguments)
+        values = self._slots(arguments)
+        _run_steps(self.steps, values)
+        return [values[slot] for slot in self.results]
 
     def for_draws(self, columns: Sequence[np.ndarray], numbers: np.ndarray) -> list[np.ndarray]:
         """Each output for these `numbers` of draws, from inputs whose first axis is the draw."""
-        if self._batches is None and self.compiled is None and len(numbers) >= _FEWEST_DRAWS:
-            self._batches = self._plan_batches([column[numbers[0], ...] for column in columns])
-        if self._batches is None or min(self._batches.size, len(numbers)) < _FEWEST_DRAWS:
-            results = [self(*(column[number, ...] for column in columns)) for number in numbers]
+        return self._in_batches(columns, numbers, (), _BATCH_VALUES)
+
+    def for_each(self, stacks: Sequence[np.ndarray], fixed: Sequence[Any]) -> list[np.ndarray]:
+        """Each output for several values of the first inputs, stacked along a first axis. The others are `fixed`."""
+        return self._in_batches(stacks, np.arange(len(stacks[0])), fixed, _CACHED_VALUES)
+
+    def _in_batches(
+        self, columns: Sequence[np.ndarray], numbers: np.ndarray, fixed: Sequence[Any], most_values: int
+    ) -> list[np.ndarray]:
+        batches = self._batches.get(len(columns))
+        if batches is None and self.compiled is None and len(numbers) >= _FEWEST_DRAWS:
+            trial = self._slots([*(column[numbers[0], ...] for column in columns), *fixed])
+            batches = _plan_batches(self.steps, trial, set(range(len(columns))), most_values)
+            self._batches[len(columns)] = batches
+        if batches is None or min(batches.size, len(numbers)) < _FEWEST_DRAWS:
+            results = [self(*(column[number, ...] for column in columns), *fixed) for number in numbers]
             return [np.stack(each) for each in zip(*results, strict=True)]
-        steps, batched, size = self._batches
         parts = []
-        for some in np.array_split(numbers, -(-len(numbers) // size)):
-            found = zip(self._run(steps, [column[some] for column in columns]), self.results, strict=True)
-            parts.append([each if slot in batched else np.repeat([each], len(some), axis=0) for each, slot in found])
+        for some in np.array_split(numbers, -(-len(numbers) // batches.size)):
+            values = self._slots([*(column[some] for column in columns), *fixed])
+            parts.append(batches.run(values, self.results, len(some)))
         if len(parts) == 1:
             return [np.require(each, requirements=["C", "W"]) for each in parts[0]]
         return [np.concatenate(each) for each in zip(*parts, strict=True)]

@@ -15,7 +15,7 @@ from pymc_blocknngp.diagnostics.trend import add_trend
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group, group_draws
-from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.engines.given import FieldsGivenDraws, read_given
 from pymc_blocknngp.engines.trace import dataset
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.notices import keeps_warning_filters
@@ -93,7 +93,7 @@ def pointwise_values(
         waiting = [rv for rv in plain if rv.name not in result]
         is_integrated = field.data is None and (kind == "loo" or draws.missing([field.variable]))
         if is_integrated and depends(waiting, field.variable):
-            given = FieldsGivenDraws(draws, [field], kind == "loo")
+            given = FieldsGivenDraws(draws, read_given(draws, [field], levels=kind == "loo"))
             for name, (values, replicates) in latent_values(given, kind, with_replicates, advance).items():
                 result.setdefault(name, Pointwise(values.reshape(draws.count, *_batch(model[name])), replicates))
     for rv in plain:

@@ -35,6 +35,8 @@ def _shift(posterior: HyperPosterior, other: HyperPosterior, top: Mode, at: Eval
         return 0.0
     slopes = np.abs(top.root.T @ (other.gradient(at) - posterior.gradient(top.at)))
     for j, axis in enumerate(top.root.T):
+        if np.linalg.norm(slopes) > budgets.PROPAGATION_SHIFT:  # it can only grow
+            break
         for step in (-2, 2) if np.abs(axis).max() > budgets.WIDE_POSTERIOR else ():
             if (there := posterior.evaluate(top.at.theta + step * axis, top.at)).logp > top.at.logp - 8:
                 change = other.evaluate(there.theta, there).logp - there.logp - (at.logp - top.at.logp)
@@ -63,5 +65,7 @@ def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: C
     at = other.evaluate(top.at.theta, top.at)
     if wanted == "auto" and not _shift(posterior, other, top, at) > budgets.PROPAGATION_SHIFT:
         return hills
-    posterior.marginal, starts = marginal, [at, *(each.at for each in hills[1:])]
-    return [find_mode(posterior, advance, e.theta, root=h.root, near=e) for h, e in zip(hills, starts, strict=True)]
+    posterior.marginal = marginal
+    starts = [at, *(posterior.evaluate(hill.at.theta, hill.at) for hill in hills[1:])]
+    pairs = zip(hills, starts, strict=True)
+    return [find_mode(posterior, advance, start, root=hill.root, is_measured=True) for hill, start in pairs]

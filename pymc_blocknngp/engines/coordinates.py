@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode
 
@@ -42,6 +43,7 @@ class Coordinates:
         axes, lengths, _ = np.linalg.svd(mode.root)
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
         self.posterior, self.mode, self.far, self.higher, self.closed = posterior, mode, far, higher, True
+        self.is_costly = posterior.marginal.cost > budgets.COSTLY_EVALUATION
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
         walks: list[Stations] = []
@@ -107,7 +109,8 @@ class Coordinates:
             stations.append((sign * u, z))
             if u > self.far:
                 return stations
-            stride *= np.clip((1.8 if abs(rise / stride - 1) < 0.1 else 1.0) / rise, 0.4, 1.7)
+            is_straight = abs(rise / stride - 1) < (0.25 if self.is_costly else 0.1)
+            stride *= np.clip((1.8 if is_straight else 1.0) / rise, 0.4, 1.7)
         self.closed = False
         return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
 

@@ -46,19 +46,22 @@ def _few_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns @ vectors, vectors.T
 
 
-class FieldsGivenDraws:
-    """Each draw's coefficients are part of the offset, except those that the trace lacks.
+def read_given(draws: Draws, fields: list[Field], levels: bool = False) -> Reading:
+    """The model, with these fields integrated out, and whatever else the trace lacks.
 
     With `levels`, long vectors of effects are integrated out too: each leans on few observations, as a field does.
     """
+    many = [rv.name for rv in draws.model.free_RVs if levels and size_of(rv) > budgets.DENSE_COEFFICIENTS]
+    own = {each.name for field in fields_of(draws.model) for each in (field.variable, field.white) if each is not None}
+    also = [rv.name for rv in draws.model.free_RVs if rv.name not in draws.values or rv.name in many]
+    return _read(draws, fields, [name for name in also if name not in own])
 
-    def __init__(self, draws: Draws, fields: list[Field], levels: bool = False) -> None:
-        many = [rv.name for rv in draws.model.free_RVs if levels and size_of(rv) > budgets.DENSE_COEFFICIENTS]
-        own = {
-            each.name for field in fields_of(draws.model) for each in (field.variable, field.white) if each is not None
-        }
-        also = [rv.name for rv in draws.model.free_RVs if rv.name not in draws.values or rv.name in many]
-        self.reading = reading = _read(draws, fields, [name for name in also if name not in own])
+
+class FieldsGivenDraws:
+    """Each draw's coefficients are part of the offset, except those that the `reading` integrates out."""
+
+    def __init__(self, draws: Draws, reading: Reading) -> None:
+        self.reading = reading
         self.marginal = LatentMarginal(reading.form, backend_after(reading.form, draws.backend))
         self.draws = Draws(reading.hyper, draws.values, draws.shape)
         self._moving = self.draws.evaluator(reading.moving())

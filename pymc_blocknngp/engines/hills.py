@@ -7,12 +7,13 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp import budgets
-from pymc_blocknngp.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.numerics.covariance import WHITE
 from pymc_blocknngp.structure.reading import Reading
 
 _VALLEY = 4.0  # a dip in log density between two tops that parts them; one integration reaches across less
+_QUIET = 3.0  # the step in an unconstrained dispersion to the quiet start: a factor of 20
 _SLIGHT = 5.0  # a hill whose log mass is so far under the greatest is left out
 
 
@@ -42,6 +43,56 @@ def _loadings(posterior: HyperPosterior) -> list[np.ndarray]:
     return [places[rv.name].ravel() for rv in hyper.free_RVs if rv in used and hyper.rvs_to_transforms[rv] is None]
 
 
+def _quiet_start(posterior: HyperPosterior, at: Evaluation) -> np.ndarray | None:
+    """A point at which the likelihood's own noise is small, if it has a parameter for that, such as a dispersion.
+
+    One of several fields can become rough enough to stand in for that noise, which makes a second mode. The parameter
+    is the one that changes the likelihood's curvature the most.
+    """
+    form = posterior.reading.form
+    if len(form.latent) < 2 or form.observed or form.likelihood.quadratic or at.state is None:
+        return None
+
+    def log_curvature(theta: np.ndarray) -> float:
+        curvature = form.likelihood.derivatives(at.state.point.eta, posterior.inputs(theta).psi).curvature
+        return float(np.log(np.abs(curvature).sum()))
+
+    steps = np.eye(len(at.theta))
+    with np.errstate(all="ignore"):
+        changes = np.nan_to_num(
+            [log_curvature(at.theta + 0.1 * step) for step in steps] - np.float64(log_curvature(at.theta))
+        )
+    if not np.abs(changes).max(initial=0) > 1e-3:
+        return None
+    strongest = np.abs(changes).argmax()
+    return at.theta + _QUIET * np.sign(changes[strongest]) * steps[strongest]
+
+
+def _first_hills(posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray) -> list[Mode]:
+    """The modes from the start and from the quiet start. They are sought side by side, and at first only roughly."""
+    at = posterior.evaluate(start)
+    quiet = _quiet_start(posterior, at)
+    other = None if quiet is None else posterior.evaluate(quiet, at)
+    if other is None or other.state is None:
+        return [find_mode(posterior, advance, at)]
+    posterior.prepare_gradient(at)
+    rough = posterior.each(lambda first: find_mode(posterior, advance, first, roughly=True), [at, other])
+    higher, lower = sorted(rough, key=lambda mode: -mode.at.logp)
+    hills = [find_mode(posterior, advance, higher.at, root=higher.root)]
+    if lower.at.logp > hills[0].at.logp - 2 * _SLIGHT and is_apart(posterior, hills[0], lower):
+        hills = _with_hill(posterior, hills, find_mode(posterior, advance, lower.at, hills, lower.root))
+    return hills
+
+
+def _with_hill(posterior: HyperPosterior, hills: list[Mode], new: Mode) -> list[Mode]:
+    """The hills with a new one, which takes the place of those that no valley parts from it if it is higher."""
+    if not new.found:
+        return hills
+    same = [hill for hill in hills if hill is new or not is_apart(posterior, hill, new)]
+    others = [hill for hill in hills if not any(hill is twin for twin in same)]
+    return [*others, max([*same, new], key=lambda hill: hill.at.logp + 0.5 * (hill is not new))]
+
+
 def _other_starts(posterior: HyperPosterior, mode: Mode) -> Iterator[np.ndarray]:
     loadings, theta, rng = _loadings(posterior), mode.at.theta, np.random.default_rng(0)
     for places in [*loadings[:4], *([np.concatenate(loadings)] if len(loadings) > 1 else [])]:
@@ -69,11 +120,10 @@ def find_hills(posterior: HyperPosterior, advance: Callable[[], None]) -> list[M
     start, loadings = posterior.start.copy(), _loadings(posterior)
     for places in loadings:  # a loading of zero is a saddle, from which no slope leads
         start[places] = np.where(start[places] == 0, 0.3, start[places])
-    hills = [find_mode(posterior, advance, start)]
+    hills = _first_hills(posterior, advance, start)
     for other in _other_starts(posterior, hills[0]) if len(start) else ():
-        if posterior.evaluate(other).state is not None and (new := find_mode(posterior, advance, other, hills)).found:
-            same = [each for each in hills if each is new or not is_apart(posterior, each, new)]
-            hills = [each for each in hills if not any(each is other for other in same)]
-            hills.append(max([*same, new], key=lambda each: each.at.logp + 0.5 * (each is not new)))
+        at = posterior.evaluate(other)
+        if at.state is not None:
+            hills = _with_hill(posterior, hills, find_mode(posterior, advance, at, hills))
     masses = np.array([each.at.logp + np.linalg.slogdet(each.root)[1] for each in hills])
     return [hills[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _SLIGHT]

@@ -14,8 +14,10 @@ from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.engines.support import draws_in_support
 from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
+from pymc_blocknngp.marginal.interface import Marginal
 
-_GOOD, _FAIR = 0.03, 0.15  # errors in the log density: stop; stop if over budget
+_GOOD, _CLOSE, _FAIR = 0.03, 0.08, 0.15  # errors in the log density: stop; stop after a small budget, or a large one
+_ROUGH = 0.25  # stop if points are costly and bring gradients, which then take out most of the error that they showed
 _MOST_ROUNDS, _MOST_SLOPES = 5, 4000  # with gradients; the second bounds the interpolant's matrix
 _HIGHER = 0.5  # a point whose log density is so far above the mode's is on another hill
 
@@ -34,6 +36,20 @@ def _fall(shared: tuple[HyperPosterior, Evaluation, bool], theta: np.ndarray) ->
     at = posterior.evaluate(theta, peak)
     slope = -posterior.gradient(at) if with_gradient and at.state is not None else np.nan * theta
     return np.append(peak.logp - at.logp, slope)
+
+
+def _is_enough(marginal: Marginal, d: int, count: int, errors: list[float]) -> bool:
+    """Whether `count` points without gradients will do. The larger the latest error, the more it is worth spending."""
+    cost = marginal.cost + (1e-3 if marginal.exact else 1e-2)  # with Python's share, which Newton's steps multiply
+
+    def affordable(budget: float) -> float:
+        return float(np.clip(budget / cost, 5 * d + 5, 35 * d + 15))
+
+    if len(errors) == 1:
+        return False
+    if max(errors[-2:]) < _GOOD or (errors[-1] < _CLOSE and count >= affordable(budgets.POLISHING)):
+        return True
+    return count >= affordable(budgets.INTEGRATION) * (1 if errors[-1] < _FAIR else 2.5)
 
 
 def _integrate_hill(
@@ -60,6 +76,7 @@ def _integrate_hill(
         coordinates = Coordinates(posterior, mode, advance, higher=higher)
     except HigherHill as hill:
         return from_higher(hill.theta)
+    is_costly = posterior.marginal.cost > budgets.COSTLY_EVALUATION
     with_gradients = d >= budgets.WITH_GRADIENTS * (2 if is_noisy else 1)
     spread = workers.mapper((posterior, mode.at, with_gradients), posterior.marginal.lanes)
 
@@ -72,10 +89,7 @@ def _integrate_hill(
         return np.array(falls)[:, 0], np.array(falls)[:, 1:]
 
     points, drops, proposal = coordinates.points, coordinates.drops, Proposal(np.zeros(d), 1.2 * np.eye(d))
-    slopes, budget = (
-        np.empty((0, d)),
-        np.clip(budgets.INTEGRATION / (posterior.marginal.cost + 1e-3), 5 * d + 5, 35 * d + 15),
-    )
+    slopes = np.empty((0, d))
     errors, design = [np.inf], np.random.default_rng(0)  # the design is the same whatever the seed
     while True:
         if drops.min() < -higher:
@@ -83,13 +97,15 @@ def _integrate_hill(
         surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes)
         proposal = proposal.refined(surrogate, design)
         if with_gradients:
-            if (len(errors) > 1 and errors[-1] < _FAIR) or len(errors) > _MOST_ROUNDS or slopes.size > _MOST_SLOPES:
+            if (
+                errors[-1] < (_ROUGH if is_costly else _FAIR)
+                or len(errors) > _MOST_ROUNDS
+                or slopes.size > _MOST_SLOPES
+            ):
                 break
             new = draw(surrogate, proposal, min(d + 6, 30), design)[0]
             new += 0.1 * (new - proposal.centre)
-        elif max(errors[-2:]) < _GOOD or (
-            len(errors) > 1 and len(points) >= budget * (1 if errors[-1] < _FAIR else 2.5)
-        ):
+        elif _is_enough(posterior.marginal, d, len(points), errors):
             break
         else:
             wide = proposal._replace(root=1.5 * proposal.root)

@@ -10,6 +10,7 @@ from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.structure.predictor import USE_NUTS
 
 _MOST_STEPS = 150
+_SAME_CURVATURE = 0.4  # a step in θ over which the Hessian is not measured again; `Coordinates` makes up the rest
 _NOISY_GAIN = 3.0  # a squared slope, in posterior sds, that may be no more than the error of a gradient from probes
 
 
@@ -22,16 +23,19 @@ class Mode(NamedTuple):
 
 
 def find_mode(
-    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | None = None, known: Sequence[Mode] = (),
-    root: np.ndarray | None = None, near: Evaluation | None = None, roughly: bool = False,
+    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | Evaluation | None = None,
+    known: Sequence[Mode] = (), root: np.ndarray | None = None, near: Evaluation | None = None, roughly: bool = False, is_measured: bool = False,
 ) -> Mode:  # fmt: skip
     """BFGS, started and confirmed with a measured Hessian. It stops on coming near the top of a `known` hill.
-    A guess at the `root` saves the first measurement, and `roughly` the last.
+
+    A guess at the `root` saves the first measurement, and `roughly` the last. A root that `is_measured` at the start,
+    as for a like density, serves as the last too if the mode is near.
 
     SciPy's version needs a gradient at each trial of its line search, which costs two more evaluations,
     and stops at the first −inf.
     """
-    at = posterior.evaluate(posterior.start if start is None else start, near)
+    start = posterior.start if start is None else start
+    at = start if isinstance(start, Evaluation) else posterior.evaluate(start, near)
     if at.state is None:
         raise ValueError(_why_no_start(posterior, at.theta))
     if not len(at.theta):
@@ -40,6 +44,7 @@ def find_mode(
     if root is None:
         root = _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
     covariance, measured, radius = root @ root.T, False, 1.0
+    measured_at = at.theta if is_measured else None
     noise = _NOISY_GAIN if posterior.has_noisy_gradient else 0.0
     for _ in range(_MOST_STEPS):
         advance()
@@ -52,11 +57,14 @@ def find_mode(
         if gain > (1 if roughly else 0.3 if measured or noise else 0.1):
             trial, radius = _line_search(posterior, at, step, gain, radius, attempts=1 if gain < noise else 12)
         if trial is None:
-            if measured or roughly:
+            if roughly:
+                root = np.linalg.cholesky(covariance)
+            is_near = measured_at is not None and _is_near(at.theta - measured_at, root)
+            if measured or roughly or (is_near and gain < 1 + noise):
                 return Mode(at, root, bool(gain < 1 + noise))
             steps = 0.3 * _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta))
             root = _measure(posterior, at, gradient, steps)
-            covariance, measured = root @ root.T, True
+            covariance, measured, measured_at = root @ root.T, True, at.theta
             continue
         new = posterior.gradient(trial)
         s, y = trial.theta - at.theta, gradient - new
@@ -67,6 +75,11 @@ def find_mode(
             covariance = 2 * covariance
         at, gradient, measured = trial, new, False
     return Mode(at, _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta)), False)
+
+
+def _is_near(step: np.ndarray, root: np.ndarray) -> bool:
+    """Whether a Hessian still holds after a step: it must be short in θ, and of no more than a few posterior sds."""
+    return bool(np.abs(step).max() < _SAME_CURVATURE and np.linalg.norm(np.linalg.solve(root, step)) < 10)
 
 
 def _why_no_start(posterior: HyperPosterior, theta: np.ndarray) -> str:

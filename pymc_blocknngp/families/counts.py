@@ -13,6 +13,7 @@ from pymc_blocknngp.families.family import HALF_NORMAL_VARIATION, Family, poisso
 from pymc_blocknngp.families.likelihoods import (
     InflatedPoisson,
     LogitBetaBinomial,
+    LogNegativeBinomial,
     PositiveNegativeBinomial,
     observe_counts,
 )
@@ -110,7 +111,7 @@ NEGATIVE_BINOMIAL = _counts(
     _negative_cdf,
     **_NEGATIVE,
     observe=lambda name, eta, own, trials, **options: observe_counts(
-        pm.NegativeBinomial, name, mu=pt.exp(eta), alpha=own["alpha"], **options
+        LogNegativeBinomial, name, eta, own["alpha"], **options
     ),
     moments=lambda eta, own, trials: (mu := np.exp(eta), mu + mu**2 / own["alpha"]),
     simulate=_negative_draws,

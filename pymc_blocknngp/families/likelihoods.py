@@ -11,6 +11,8 @@ from pymc_blocknngp.bridge.compat import observe
 from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.families.symbolic_draws import ComposedRV, filled
 
+_STIRLING = 1e4  # from here the series' next term, 1 / (360 α³), is below the rounding of log Γ
+
 
 def observe_counts(kind: Any, name: str, *parameters: Any, observed: Any = None, **options: Any) -> Tensor:
     """`kind(name, ...)`, with the data kept in 64 bits."""
@@ -79,6 +81,43 @@ class LogitBetaBinomial(pm.Discrete):
         return check_parameters(value, precision > 0, msg="precision > 0")
 
 
+def _log_rising_factorial(alpha: Tensor, y: Tensor) -> Tensor:
+    """log Γ(α + y) − log Γ(α). For a large α the two would cancel, so Stirling's series takes their place."""
+    large = pt.maximum(alpha, _STIRLING)
+    series = (large - 0.5) * pt.log1p(y / large) + y * (pt.log(large + y) - 1) - y / large / (large + y) / 12
+    return pt.switch(alpha > _STIRLING, series, pt.gammaln(y + alpha) - pt.gammaln(alpha))
+
+
+class LogNegativeBinomialRV(ComposedRV):
+    name, extended_signature = "log_negative_binomial", "[rng],[size],(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        return draw(pt.random.poisson, pt.exp(eta) * draw(pt.random.gamma, alpha, scale=1.0) / alpha)
+
+
+class LogNegativeBinomial(pm.Discrete):
+    """The negative binomial of mean exp(η). The derivatives of PyMC's take four times as long."""
+
+    rv_type, rv_op = LogNegativeBinomialRV, LogNegativeBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, eta: Any, alpha: Any, **options: Any) -> Tensor:
+        return super().dist([eta, alpha], **options)
+
+    def support_point(rv: Any, size: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        return filled(pt.floor(pt.exp(eta)), size, alpha)
+
+    def logp(y: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        log_odds = eta - pt.log(alpha)
+        ways = pt.switch(y >= 0, _log_rising_factorial(alpha, y) - pt.gammaln(y + 1.0), -np.inf)
+        value = ways - y * pt.softplus(-log_odds) - alpha * pt.softplus(log_odds)
+        return check_parameters(value, alpha > 0, msg="alpha > 0")
+
+    def logcdf(y: Any, eta: Tensor, alpha: Tensor) -> Tensor:
+        return pm.logcdf(pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=alpha), y)
+
+
 class PositiveNegativeBinomialRV(ComposedRV):
     name, extended_signature = "positive_negative_binomial", "[rng],[size],(),()->[rng],()"
 
@@ -106,7 +145,7 @@ class PositiveNegativeBinomial(pm.Discrete):
     def logp(y: Any, eta: Tensor, alpha: Tensor) -> Tensor:
         log_odds = eta - pt.log(alpha)
         rate = alpha * pt.softplus(log_odds)  # −log P(0); capped below, where exp would overflow in the derivatives
-        ways = pt.switch(y > 0, pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1.0), -np.inf)
+        ways = pt.switch(y > 0, _log_rising_factorial(alpha, y) - pt.gammaln(y + 1.0), -np.inf)
         value = ways - y * pt.softplus(-log_odds) - rate - pt.log1mexp(-pt.minimum(rate, 50))
         return check_parameters(value, alpha > 0, msg="alpha > 0")
 

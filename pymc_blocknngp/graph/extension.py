@@ -1,6 +1,7 @@
 """Blocks and parents for new sites."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,20 @@ from pymc_blocknngp.graph.spatial import kd_cells, nearest, nested_levels, tree_
 
 RULES = ("nearest", "own_block")
 _EXACT = 512  # up to this many fitted sites, all are parents
-_OWN = 24  # every new site keeps this many of its own nearest sites
-_SHARED = 160  # a block is halved while those add up to more than this
-_CENTRAL = 80  # nearest to the block's centre, for a block that is alone
-_COARSE = 12  # from each of three thinned levels, to reach across gaps and average out a large nugget
-_IN_GAP = 3  # times as many of those two kinds
+_IN_GAP = 3  # times as many central and coarse parents, for a block that lies in a gap
+
+
+class Neighbourhood(NamedTuple):
+    """How many fitted sites a block of new ones is conditioned on."""
+
+    own: int  # every new site keeps this many of its own nearest sites
+    shared: int  # a block is halved while those add up to more than this
+    central: int  # nearest to the block's centre, for a block that is alone
+    coarse: int  # from each of three thinned levels, to reach across gaps and average out a large nugget
+
+
+WIDE = Neighbourhood(own=24, shared=160, central=80, coarse=12)
+NARROW = Neighbourhood(own=12, shared=56, central=24, coarse=6)  # enough where the nearest sites screen off the others
 
 
 @dataclasses.dataclass
@@ -32,14 +42,15 @@ class Piece:
 class Extension:
     """Finds the parents of new sites among a graph's sites."""
 
-    def __init__(self, graph: BlockGraph, rule: str) -> None:
+    def __init__(self, graph: BlockGraph, rule: str, counts: Neighbourhood = WIDE) -> None:
         if rule not in RULES:
             raise ValueError(f"rule must be one of {RULES}; got {rule!r}")
         self.graph, self.rule, self.origin = graph, rule, graph.sites.min(axis=0)
+        self.counts = counts
         self.order = canonical_order(graph.sites)
         points = self._points(graph.sites[self.order])
         self.exact = rule == "nearest" and (len(points) <= _EXACT or len(layout_of(graph).table) == 2)
-        levels = nested_levels(points, _COARSE if rule == "nearest" else len(points))[:4]
+        levels = nested_levels(points, self.counts.coarse if rule == "nearest" else len(points))[:4]
         self.levels = [(self.order[rows], tree_of(points[rows])) for rows in levels]
 
     def _points(self, sites: np.ndarray) -> np.ndarray:
@@ -89,16 +100,16 @@ class Extension:
         if self.rule == "own_block":
             rows = layout_of(self.graph).blocks_and_parents()[0].padded()[self._block_of(points)]
             return without_repeats(rows.reshape(len(points), -1))
-        own = self._nearest(0, points, _OWN).reshape(len(points), -1) if own is None else own
+        own = self._nearest(0, points, self.counts.own).reshape(len(points), -1) if own is None else own
         centres = points.mean(axis=1)
         # In a gap the nearest sites are all about as far away, and lie along one edge: take more there.
         tree = self.levels[0][1]
         deepest = points[np.arange(len(points)), tree.query(points)[0].argmax(axis=1)]
-        first, last = tree.query(deepest, [1, _OWN])[0].T
+        first, last = tree.query(deepest, [1, self.counts.own])[0].T
         in_gap, parents = first > 0.6 * last, [own]
         centres[in_gap] = deepest[in_gap]
         for level in range(len(self.levels)):
-            count = _COARSE if level else _CENTRAL
+            count = self.counts.coarse if level else self.counts.central
             found = self._nearest(level, centres, _IN_GAP * count if in_gap.any() else count)
             found[~in_gap, count:] = -1
             parents.append(found)
@@ -123,12 +134,12 @@ class Extension:
             lists = [part for rows in groups for part in np.array_split(rows, -(-len(rows) // 64))]
             return Ragged.of(lists), Ragged.of([self.graph.blocks[owners[rows[0]]] for rows in lists])
 
-        own, found = self._nearest(0, points, _OWN), []
+        own, found = self._nearest(0, points, self.counts.own), []
         cells = kd_cells(points, -(-len(points) // 64)).padded()
         while len(cells):
             filled = np.where(cells >= 0, cells, cells.max(axis=1, keepdims=True))
             shared = without_repeats(own[filled].reshape(len(cells), -1))
-            done = (shared >= 0).sum(axis=1) <= _SHARED
+            done = (shared >= 0).sum(axis=1) <= self.counts.shared
             if done.any():
                 parents = self._around(points[filled[done]], Ragged.unpadded(shared[done]).padded())
                 found.append((Ragged.unpadded(cells[done]), Ragged.unpadded(parents)))

@@ -68,8 +68,8 @@ class Backend(Protocol):
     def log_det_errors(self, factor: Any, batch: int = 0) -> np.ndarray:
         """Independent estimates of what `log_det` leaves out. Each `batch` has probes of its own."""
 
-    def solve(self, factor: Any, right: np.ndarray, roughly: bool = False) -> np.ndarray:
-        """H⁻¹B, for B of shape (size,) or (size, q). `roughly` allows an error of a few percent."""
+    def solve(self, factor: Any, right: np.ndarray, error: float = 0.0) -> np.ndarray:
+        """H⁻¹B, for B of shape (size,) or (size, q). Each column may be off by `error` posterior sds."""
 
     def precondition(self, factor: Any, right: np.ndarray) -> np.ndarray:
         """The cheapest estimate of H⁻¹b."""
@@ -116,9 +116,9 @@ class Constrained:
             factor.lower, self.constraints @ z, lower=True, check_finite=False
         )
 
-    def solve(self, factor: _Conditioned, right: np.ndarray, roughly: bool = False) -> np.ndarray:
+    def solve(self, factor: _Conditioned, right: np.ndarray, error: float = 0.0) -> np.ndarray:
         right = right - self.constraints.T @ (self.constraints @ right)  # that part has no effect, but costs digits
-        return self._projected(factor, self.free.solve(factor.factor, right, roughly))
+        return self._projected(factor, self.free.solve(factor.factor, right, error))
 
     def precondition(self, factor: _Conditioned, right: np.ndarray) -> np.ndarray:
         if self.is_exact:

@@ -1,15 +1,25 @@
 """Which marginal serves a model."""
 
+import numpy as np
+
 from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.graph.layout import FACTOR
+from pymc_blocknngp.marginal.direct import Direct
 from pymc_blocknngp.marginal.interface import Form, Marginal
-from pymc_blocknngp.marginal.iterative import obstacle, predicted_cost
+from pymc_blocknngp.marginal.iterative import factor_entries, obstacle
 from pymc_blocknngp.marginal.latent import BACKENDS, LatentMarginal
-from pymc_blocknngp.marginal.partition import partition
+from pymc_blocknngp.marginal.partition import Partition, levels_of_fill, partition
 from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.numerics.covariance import is_rough
 from pymc_blocknngp.runtime.memory import memory_limit
+
+_FEWEST_SITES = 2000  # below this "auto" is always exact, as little time could be saved
+_COUNTED_SITES = {False: 30_000, True: 12_000}  # with one graph and with several; counting takes up to a second
+_FILLING_LEVELS = 2000  # of all groupings; more can join distant sites into a dense block that outweighs the field
+_PLANAR_FLOPS = 0.55  # of the exact factor in the plane, for U's count of entries to the power 1.5
+_PLANAR_BYTES = 350  # of the same, with its inverse, for each entry of U
+# The exact factor's arithmetic, for each entry of the incomplete one, at which the two back ends take equally long.
+_BREAK_EVEN, _BREAK_EVEN_PROBED = 350, 3500
 
 
 def is_response(form: Form) -> bool:
@@ -23,18 +33,42 @@ def check_backend(backend: str) -> None:
 
 
 def backend_for(form: Form, wanted: str) -> str:
-    """By default exact, unless that is predicted not to fit in memory, or to take twice as long as iterating.
-
-    Under a smooth covariance the incomplete factor may fail, so only memory counts there.
-    """
+    """By default exact, unless that is predicted not to fit in memory, or to be slower than iterating."""
     if wanted == "iterative" and (reason := obstacle(form)):
         raise ValueError(f'backend="iterative" cannot serve this model, which has {reason}; use backend="auto"')
-    if wanted != "auto" or form.sites < budgets.ITERATIVE_SITES or obstacle(form):
-        return "builtin" if wanted == "auto" else wanted
-    entries = sum(float(layout_of(e.graph).table[-1, FACTOR]) for e in form.latent) * len(form.latent)
-    is_slow = budgets.DIRECT_COST * entries**1.5 > 2 * predicted_cost(form, partition(form, form.rows()))
-    rough = all(is_rough(e.program) for e in form.latent)
-    return "iterative" if (is_slow and rough) or budgets.DIRECT_BYTES * entries > 0.8 * memory_limit() else "builtin"
+    if wanted != "auto":
+        return wanted
+    if form.sites < _FEWEST_SITES or obstacle(form):
+        return "builtin"
+    parts = partition(form, form.rows())
+    flops, memory = _exact_work(form, parts)
+    if memory > 0.8 * memory_limit():
+        return "iterative"
+    fill = max(levels_of_fill(form, fields) for fields in parts.fields)
+    if fill > 1:  # under so smooth a covariance the incomplete factor may fail
+        return "builtin"
+    break_even = _BREAK_EVEN_PROBED if len(parts.fields) + len(parts.levels) > 1 else _BREAK_EVEN
+    break_even *= (1 + len(parts.dense) / 50) * (1 + 2 * fill)
+    return "iterative" if flops > break_even * sum(factor_entries(form, parts)) else "builtin"
+
+
+def _exact_work(form: Form, parts: Partition) -> tuple[float, float]:
+    """About the arithmetic of the exact factor, and its bytes with its inverse.
+
+    For one block in the plane they follow from its size. Several blocks fill each other in, by an amount that depends
+    on how the rows join them, so unless the model is large they are counted.
+    """
+    has_several_graphs = len(parts.fields) > 1
+    if form.sites < _COUNTED_SITES[has_several_graphs] and (has_several_graphs or parts.levels):
+        try:
+            backend = LatentMarginal(form._replace(constraints=form.constraints[:0]), "builtin").backend
+        except ValueError:  # it would not fit in memory
+            return np.inf, np.inf
+        assert isinstance(backend, Direct)
+        return backend.pattern.flops, backend.memory
+    entries = sum(float(layout_of(field.graph).table[-1, FACTOR]) for field in form.latent) * len(form.latent)
+    is_filled = has_several_graphs or sum(map(len, parts.levels)) > _FILLING_LEVELS
+    return np.inf if is_filled else _PLANAR_FLOPS * entries**1.5, _PLANAR_BYTES * entries
 
 
 def backend_after(form: Form, recorded: str) -> str:

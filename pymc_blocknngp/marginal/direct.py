@@ -70,7 +70,7 @@ class Direct:
     def log_det_errors(self, factor: np.ndarray, batch: int = 0) -> np.ndarray:
         return np.zeros(2)
 
-    def solve(self, factor: np.ndarray, right: np.ndarray, roughly: bool = False) -> np.ndarray:
+    def solve(self, factor: np.ndarray, right: np.ndarray, error: float = 0.0) -> np.ndarray:
         return self.pattern.solve(factor, right)
 
     precondition = solve

@@ -21,19 +21,24 @@ from pymc_blocknngp.marginal.backend import Precision
 from pymc_blocknngp.marginal.fieldblock import FieldBlock, LevelBlock
 from pymc_blocknngp.marginal.partition import Block
 from pymc_blocknngp.numerics.krylov import Lanczos, conjugate_gradients, lanczos
-from pymc_blocknngp.numerics.threads import thread_count
+from pymc_blocknngp.numerics.threads import threads_for_task
 
 _COLUMNS = 16  # that a thread takes at once; it is fixed, so that no result depends on the number of threads
+_FEWEST_SHARED = 100_000  # values; with fewer, most of the time is Python's, which threads cannot share
 _LEAST_SMOOTH_SHARE = 0.02  # a row sum of S, as a share of its diagonal entry; single ones can be negative
 _DRAW_TOLERANCE = 0.01  # of the change in K^−½ε from one Lanczos step to the next, relative to ε
 
 
 def by_columns(function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
     """A function of independent columns, with groups of them shared out between the threads."""
-    if (q := columns.shape[1]) <= _COLUMNS // 4:
+    size, count = columns.shape
+    if count <= _COLUMNS // 2 or size * count < _FEWEST_SHARED:
         return function(np.ascontiguousarray(columns))
-    parts = np.array_split(columns, 2 * -(-q // (2 * _COLUMNS)), axis=1)
-    with ThreadPoolExecutor(thread_count()) as pool:
+    width = _COLUMNS if count > _COLUMNS * 3 // 2 else _COLUMNS // 2  # the kernels work on strips of eight
+    parts = np.split(columns, range(width, count, width), axis=1)
+    if threads_for_task() == 1:
+        return np.hstack([function(np.ascontiguousarray(part)) for part in parts])
+    with ThreadPoolExecutor(threads_for_task()) as pool:
         return np.hstack(list(pool.map(lambda part: function(np.ascontiguousarray(part)), parts)))
 
 
@@ -193,12 +198,12 @@ class Elimination:
         """KV."""
         return self.solve_lower(self.times(self.solve_upper(columns.copy())))
 
-    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        """H⁻¹B, to a relative error in H's norm."""
+    def solve(self, right: np.ndarray, relative: float, absolute: float) -> np.ndarray:
+        """H⁻¹B, to whichever of two errors in H's norm is the larger."""
 
         def solved(columns: np.ndarray) -> np.ndarray:
             iterates = conjugate_gradients(self.times, self.precondition, columns, None)
-            allowed = tolerance**2 * next(iterates).error
+            allowed = np.maximum(relative**2 * next(iterates).error, absolute**2)
             return next(iterate.solution for iterate in iterates if not (iterate.error > allowed).any())
 
         return by_columns(solved, right)

@@ -32,12 +32,12 @@ from pymc_blocknngp.marginal.probes import PROBES, Correction, corrected_spreads
 from pymc_blocknngp.numerics.krylov import Map, NotConverged, conjugate_gradients
 from pymc_blocknngp.runtime.memory import check_memory
 
-_SOLVE, _STEP = 1e-4, 0.03  # relative errors of a solve, and of one that will be corrected or added to noise
+_SOLVE = 1e-4  # the relative error of a solve
 _MOST_FAILURES = 8  # among the last twice as many factorisations
 _SCHUR = 1e-3  # the error of log|S|, before its estimate is taken off
 
 
-def _factor_entries(form: Form, parts: Partition) -> list[float]:
+def factor_entries(form: Form, parts: Partition) -> list[float]:
     """About the size of each block of fields' joint U. A level of fill adds two thirds."""
     sizes = []
     for fields in parts.fields:
@@ -59,14 +59,14 @@ def obstacle(form: Form) -> str | None:
             f"{len(parts.dense):,} coefficients that are not the independent levels of a grouping, of which it takes "
             f"{budgets.SCHUR_COEFFICIENTS:,}"
         )
-    if max(_factor_entries(form, parts)) >= 2**31:
+    if max(factor_entries(form, parts)) >= 2**31:
         return "a factor of more than 2³¹ entries"
     return None
 
 
 def predicted_cost(form: Form, parts: Partition) -> float:
     """That of a factorisation and its solves. Several blocks need about four times as many steps, and the probes."""
-    entries = sum(_factor_entries(form, parts)) + 10 * sum(map(len, parts.levels))
+    entries = sum(factor_entries(form, parts)) + 10 * sum(map(len, parts.levels))
     columns = len(parts.dense) * (1 + len(parts.dense) / 400)
     if len(parts.fields) + len(parts.levels) > 1:
         columns = 2 * columns + PROBES
@@ -126,7 +126,7 @@ class Iterative:
     def __init__(self, form: Form) -> None:
         rows = form.rows()
         parts = partition(form, rows)
-        entries, count = sum(_factor_entries(form, parts)), len(parts.dense)
+        entries, count = sum(factor_entries(form, parts)), len(parts.dense)
         probes = PROBES * (len(parts.fields) + len(parts.levels) > 1)
         self.memory = 8 * (5 * entries + (10 * form.size + 3 * rows.shape[0]) * (count + probes))
         what = f"the incomplete factor for {form.sites:,} sites and {form.size - form.sites:,} coefficients"
@@ -180,9 +180,8 @@ class Iterative:
         result[:, ~is_finite] = np.nan
         return result.reshape(right.shape)
 
-    def solve(self, factor: Factor, right: np.ndarray, roughly: bool = False) -> np.ndarray:
-        tolerance = _STEP if roughly else _SOLVE
-        return self._eliminated(factor, right, lambda sparse: factor.sparse.solve(sparse, tolerance))
+    def solve(self, factor: Factor, right: np.ndarray, error: float = 0.0) -> np.ndarray:
+        return self._eliminated(factor, right, lambda sparse: factor.sparse.solve(sparse, _SOLVE, error))
 
     def precondition(self, factor: Factor, right: np.ndarray) -> np.ndarray:
         return self._eliminated(factor, right, factor.sparse.precondition)

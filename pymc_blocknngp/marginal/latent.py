@@ -25,6 +25,7 @@ from pymc_blocknngp.marginal.transport import Transport
 from pymc_blocknngp.runtime.lanes import lane_count
 
 BACKENDS = ("builtin", "cholmod", "iterative")
+_BESIDE_PROBES = 0.05  # posterior sds by which a solve may be off in a gradient that has the probes' noise anyway
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -81,7 +82,7 @@ class LatentMarginal:
         def factorize(curvature: np.ndarray, near: Any) -> Any:
             return self.backend.factorize(self._precision(inputs, processes, curvature), near)
 
-        solve = None if self.backend.is_exact else functools.partial(self.backend.solve, roughly=True)
+        solve = None if self.backend.is_exact else self.backend.solve
         return Objective(at, factorize, self.backend.precondition, solve, design.dot)
 
     def _origin(self, inputs: Inputs) -> np.ndarray:
@@ -150,7 +151,10 @@ class LatentMarginal:
         design, prior = form.predictor.matrix(inputs.predictor), form.prior.matrix(inputs.prior)
         inverse, v = self._inverse(state)
         spread, traced = inverse.spread, inverse.by_factors()
-        u = self.backend.solve(state.factor, design.T @ (-0.5 * v * skew)) if skew.any() else np.zeros(len(z))
+        u = np.zeros(len(z))
+        if skew.any():
+            error = _BESIDE_PROBES if self.backend.is_stochastic else 0.0
+            u = self.backend.solve(state.factor, design.T @ (-0.5 * v * skew), error)
         shift, white = design @ u, inputs.prior.offset + prior @ z
         by_eta, by_white = slope - 0.5 * v * skew - curvature * shift, -white - prior @ u
         found = [

@@ -32,6 +32,8 @@ class NormalPart:
     def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
         return -0.5 * (((psi[0] - eta) / psi[1]) ** 2 + np.log(2 * np.pi)) - np.log(psi[1])
 
+    pointwise_at_each = pointwise
+
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
         curvature = psi[1] ** -2
         return Derivatives(self.pointwise(eta, psi), (psi[0] - eta) * curvature, curvature, np.zeros(len(eta)))
@@ -54,9 +56,9 @@ class ModelPart:
         return ModelPart, (self.size, self.eta, self.psi, self.moving, self.terms)
 
     @double_precision()
-    def _function(self, more: list[Tensor], outputs: list[Tensor]) -> Any:
+    def _function(self, more: list[Tensor], outputs: list[Tensor]) -> interpreted:
         """On NumPy: compiling can take minutes, and would save a few percent of an evaluation."""
-        return interpreted([self.eta, *self.psi, *more], outputs)
+        return interpreted([self.eta, *more, *self.psi], outputs)
 
     @functools.cached_property
     def _symbolic(self) -> list[Tensor]:
@@ -67,22 +69,22 @@ class ModelPart:
         return outputs
 
     @functools.cached_property
-    def _value(self) -> Any:
+    def _value(self) -> interpreted:
         return self._function([], [self.terms])
 
     @functools.cached_property
-    def _forward(self) -> Any:
+    def _forward(self) -> interpreted:
         return self._function([], self._symbolic)
 
     @functools.cached_property
-    def _reverse(self) -> Any:
+    def _reverse(self) -> interpreted:
         (pointwise, slope, curvature, _), v, shift = self._symbolic, pt.dvector(), pt.dvector()
         total = pointwise.sum() - 0.5 * (v * curvature).sum() + (shift * slope).sum()
         wanted = [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
         return self._function([v, shift], pt.grad(total, wanted, disconnected_inputs="ignore"))
 
     @functools.cached_property
-    def _weighted(self) -> Any:
+    def _weighted(self) -> interpreted:
         weights, wanted = pt.dvector(), [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
         return self._function([weights], pt.grad((weights * self.terms).sum(), wanted, disconnected_inputs="ignore"))
 
@@ -90,20 +92,24 @@ class ModelPart:
         """Build the derivatives in η, so that a missing one is found before any long work."""
         return self._symbolic
 
-    def weighted_pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], weights: np.ndarray) -> list[Any]:
-        """The gradient for ψ of a weighted sum of ℓ."""
-        gradients = iter(self._weighted(eta, *psi, weights))
-        return [next(gradients) if moves else None for moves in self.moving]
+    def weighted_pullback(self, etas: np.ndarray, psi: Sequence[np.ndarray], weights: np.ndarray) -> list[Any]:
+        """The gradient for ψ of a weighted sum of ℓ, over the observations and over several rows of `etas`."""
+        gradients = iter(self._weighted.for_each([etas, weights], psi))
+        return [np.nansum(next(gradients), axis=0) if moves else None for moves in self.moving]
 
     def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
         return self._value(eta, *psi)[0]
+
+    def pointwise_at_each(self, etas: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
+        """`pointwise` for each row of `etas`."""
+        return self._value.for_each([etas], psi)[0]
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
         return Derivatives(*(np.ascontiguousarray(each, float) for each in self._forward(eta, *psi)))
 
     def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
         """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""
-        gradients = iter(self._reverse(eta, *psi, v, shift) if any(self.moving) else ())
+        gradients = iter(self._reverse(eta, v, shift, *psi) if any(self.moving) else ())
         return [next(gradients) if moves else None for moves in self.moving]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_blocknngp.marginal.likelihood import Derivatives
 
 _MOST_STEPS = 200
+_STEP_ERROR = 0.05  # of an iterated solve, relative to the step; the next step corrects it
 
 
 class Point(NamedTuple):
@@ -24,13 +25,13 @@ class Point(NamedTuple):
 class Objective(NamedTuple):
     """The log posterior `at` a point; H's factor for a W and an earlier factor, or None; and z ↦ Az.
 
-    `precondition` solves with the factor, and if that is not exact, `solve` does better.
+    `precondition` solves with the factor, and if that is not exact, `solve` does better, to a given error.
     """
 
     at: Callable[[np.ndarray], Point]
     factorize: Callable[[np.ndarray, Any], Any]
     precondition: Callable[[Any, np.ndarray], np.ndarray]
-    solve: Callable[[Any, np.ndarray], np.ndarray] | None
+    solve: Callable[[Any, np.ndarray, float], np.ndarray] | None
     predictor: Callable[[np.ndarray], np.ndarray]
 
 
@@ -67,7 +68,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
             near, secants = factor, []
         step = _updated(objective, factor, point.gradient, secants)
         if fresh and objective.solve and step @ point.gradient >= tolerance**2:
-            step = objective.solve(factor, point.gradient)
+            step = objective.solve(factor, point.gradient, _STEP_ERROR * np.sqrt(step @ point.gradient))
         decrement = float(step @ point.gradient)
         if fresh and (decrement < tolerance**2 or previous <= 2 * decrement < 1e-7):  # or only rounding is left
             return (point, factor) if exact else None

@@ -72,16 +72,19 @@ class Propagation(LatentMarginal):
         (eta, slope, curvature), steps = Parabolas.of(state), _NODES[:, None] * sds
         logs = _LOG_WEIGHTS - steps * (slope - 0.5 * curvature * steps)
         for (part, rows, psi), entries in zip(self.likelihood.each(state.inputs.psi), self.entries, strict=True):
-            for k, step in enumerate(steps):
-                logs[k, rows] += np.bincount(entries, part.pointwise(eta[rows] + step[rows], psi), part.size)  # type: ignore[arg-type]
+            terms = part.pointwise_at_each(eta[rows] + steps[:, rows], psi)
+            logs[:, rows] += [np.bincount(entries, at_node, part.size) for at_node in terms]  # type: ignore[arg-type]
         logs[np.isnan(logs)] = -np.inf
         weights = np.exp(logs - (top := logs.max(axis=0)))
         return top + np.log(total := weights.sum(axis=0)), weights / total
 
-    def _matched(self, at: LatentState, parabolas: Parabolas, sds: np.ndarray, constant: float) -> _Sweep | None:
+    def _matched(
+        self, at: LatentState, parabolas: Parabolas, sds: np.ndarray, constant: float, tolerance: float
+    ) -> _Sweep | None:
         """The state's factor and `sds` must be those of these parabolas' curvatures."""
         objective = self._objective(at.inputs, at.processes, parabolas.at)
-        point = objective.at(at.point.z + self.backend.solve(at.factor, objective.at(at.point.z).gradient))
+        step = self.backend.solve(at.factor, objective.at(at.point.z).gradient, np.sqrt(tolerance))
+        point = objective.at(at.point.z + step)
         logs, weights = self._tilted(state := at._replace(point=point), sds)
         mean = _NODES @ weights
         variance = np.clip(_NODES**2 @ weights - mean**2, 0.1, 10)
@@ -94,7 +97,7 @@ class Propagation(LatentMarginal):
         divergence = 0.5 * float((mean**2 + variance - 1 - np.log(variance)).sum())
         return _Sweep(state._replace(logp=float(logp)), matched, divergence) if np.isfinite(logp) else None
 
-    def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float) -> _Sweep | None:
+    def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float, tolerance: float) -> _Sweep | None:
         """One factorisation. Neighbours' slopes err together, so they get a second match, which needs only a solve."""
         precision = self._precision(at.inputs, at.processes, parabolas.curvature)
         if (factor := self.backend.factorize(precision, at.factor)) is None:
@@ -105,18 +108,21 @@ class Propagation(LatentMarginal):
         point = at.point._replace(derivatives=parabolas.at(at.point.eta))
         at = self.with_inverse(at._replace(point=point, factor=factor, inverse=None))
         sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * log_det
-        if (first := self._matched(at, parabolas, sds, constant)) is None:
-            return None
-        second = self._matched(first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant)
+        first = self._matched(at, parabolas, sds, constant, tolerance)
+        if first is None or first.divergence < 3 * tolerance:
+            return first
+        second = self._matched(
+            first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant, tolerance
+        )
         return second if second is not None and second.divergence < first.divergence else first
 
     def _settled(self, at: LatentState, log_root: float, tolerance: float) -> _Sweep | None:
         """Steps are halved while they do harm."""
-        best, share = self._sweep(at, Parabolas.of(at), log_root), 1.0
+        best, share = self._sweep(at, Parabolas.of(at), log_root, tolerance), 1.0
         for _ in range(_MOST_SWEEPS):
             if best is None or best.divergence < 10 * tolerance or share < 0.05:
                 break
-            new = self._sweep(best.state, Parabolas.of(best.state).toward(best.matched, share), log_root)
+            new = self._sweep(best.state, Parabolas.of(best.state).toward(best.matched, share), log_root, tolerance)
             if new is not None and new.divergence < best.divergence:
                 best, share = new, min(1, share * (1.2 if new.divergence < 0.5 * best.divergence else 0.9))
             else:
@@ -143,9 +149,8 @@ class Propagation(LatentMarginal):
                 found.append(tuple(part.pullback(eta[rows], psi, v[rows], shift[rows])))
                 continue
             weights = self._tilted(state, sds)[1] if weights is None else weights
-            nodes = zip(_NODES, weights[:, rows], strict=True)
-            terms = [part.weighted_pullback(eta[rows] + x * sds[rows], psi, w[entries]) for x, w in nodes]
-            found.append(tuple(None if e[0] is None else np.nansum(e, axis=0) for e in zip(*terms, strict=True)))
+            etas = eta[rows] + _NODES[:, None] * sds[rows]
+            found.append(tuple(part.weighted_pullback(etas, psi, weights[:, rows][:, entries])))
         return tuple(found)
 
     def corrected(self, state: LatentState) -> LatentState:

@@ -10,7 +10,9 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from pymc_blocknngp.numerics.compiled import OutVector, Vector, kernel
+from pymc_blocknngp.numerics.products import MOST_TERMS, multiply_small
 
+_SMALL = 1_000_000  # multiplications, up to which our own product is faster
 _N, _T, _L, _R, _U = map(ord, "NTLRU")
 
 
@@ -50,6 +52,8 @@ def multiply(
     width = m if turn_a else k
     if n == 1:
         _dgemv((_N if turn_a else _T, width, k if turn_a else m, alpha, a, width, b, 1, beta, c, 1))
+    elif k <= MOST_TERMS and m * n * k <= _SMALL:
+        multiply_small(turn_a, turn_b, m, n, k, alpha, a, b, beta, c)
     else:
         _dgemm(
             (_T if turn_b else _N, _T if turn_a else _N, n, m, k, alpha, b, k if turn_b else n, a, width, beta, c, n)

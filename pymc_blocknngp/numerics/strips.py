@@ -128,6 +128,15 @@ def log(e: Emitter, strip: Rows) -> Rows:
     return result
 
 
+@operation(STRIP)
+def log1p(e: Emitter, strip: Rows) -> Rows:
+    """log(1 + x) = 2 atanh(x / (2 + x)), for x between 0 and 1."""
+    b = e.builder
+    ratios = [b.fdiv(x, b.fadd(x, constant(2.0))) for x in strip]
+    series = _polynomial(e, [b.fmul(z, z) for z in ratios], [2 / (2 * i + 1) for i in range(17)])
+    return [b.fmul(z, total) for z, total in zip(ratios, series, strict=True)]
+
+
 def _pieces(e: Emitter, table: Any, offset: Any, row: Any) -> tuple[Rows, Any, Any]:
     """For each s of a row: its polynomial's coefficients, its place x in [−1, 1] on that piece, and dx/ds.
 

@@ -24,13 +24,31 @@ from numba.extending import intrinsic
 _INT, _WORD, _POINTER = ir.IntType(32), ir.IntType(64), ir.IntType(8).as_pointer()
 _MOST = 256
 
-# The threads a call may use, and the calls under way: chains that run at once share the cores out.
-_COUNTS = (ctypes.c_int64 * 2)(min(numba.config.NUMBA_NUM_THREADS, _MOST), 0)
+# The threads a call may use, the calls under way, and the tasks under way. Those that run at once share the cores out.
+_COUNTS = (ctypes.c_int64 * 3)(min(numba.config.NUMBA_NUM_THREADS, _MOST), 0, 0)
+_task_lock = threading.Lock()
 llvmlite.binding.add_symbol("blocknngp_threads", ctypes.addressof(_COUNTS))
 
 
 def thread_count() -> int:
     return _COUNTS[0]
+
+
+def threads_for_task() -> int:
+    """The share of the threads that one of the tasks under way may use."""
+    return max(1, _COUNTS[0] // max(_COUNTS[2], 1))
+
+
+@contextlib.contextmanager
+def counted_task() -> Iterator[None]:
+    """Keep a core for a task that runs beside others, also while it is in Python and in no kernel."""
+    with _task_lock:
+        _COUNTS[2] += 1
+    try:
+        yield
+    finally:
+        with _task_lock:
+            _COUNTS[2] -= 1
 
 
 def set_thread_count(count: int) -> int:
@@ -80,10 +98,11 @@ def _thread_body(context: Any, module: Any, worker: Any, packed_type: Any) -> An
 def _start_and_join(builder: Any, body: Any, argument: Any, wanted: Any) -> Any:
     """Run `body` here and on up to `wanted - 1` new threads; true if any of them raised."""
     counts = builder.module.globals.get("blocknngp_threads")
-    counts = counts or ir.GlobalVariable(builder.module, ir.ArrayType(_WORD, 2), "blocknngp_threads")
-    limit, busy = (cgutils.gep_inbounds(builder, counts, 0, i) for i in range(2))
+    counts = counts or ir.GlobalVariable(builder.module, ir.ArrayType(_WORD, 3), "blocknngp_threads")
+    limit, busy, tasks = (cgutils.gep_inbounds(builder, counts, 0, i) for i in range(3))
     calls = builder.add(builder.atomic_rmw("add", busy, _WORD(1), "monotonic"), _WORD(1))
-    share = builder.sdiv(builder.load(limit), calls)
+    tasks = builder.load(tasks)
+    share = builder.sdiv(builder.load(limit), builder.select(builder.icmp_signed(">", tasks, calls), tasks, calls))
     share = builder.select(builder.icmp_signed("<", wanted, share), wanted, share)
 
     handles = cgutils.alloca_once(builder, _POINTER, size=_MOST)

@@ -7,6 +7,7 @@ A local sd multiplies the error u − Ku.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.graph.builders import multiscale_graph
-from pymc_blocknngp.graph.extension import Extension
 from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.numerics.cliques import colour_columns
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.prediction.pieces import check_factored, krige_piece, local_variance, piece_size
+from pymc_blocknngp.prediction.pieces import check_factored, extension_of, krige_piece, local_variance, piece_size
 from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
+from pymc_blocknngp.runtime.lanes import lane_count, side_by_side
+
+_COPIES = 6  # of a batch's values that are held while it is made
 
 
 class _Simulator:
@@ -29,7 +32,7 @@ class _Simulator:
     def __init__(self, summand: Summand) -> None:
         self.field, graph, size = summand.field, summand.field.graph, piece_size(summand.field.covariance)
         new, self.rows = unique_sites(summand.sites)
-        self.pieces = Extension(graph, "nearest").pieces(new, size)
+        self.pieces = extension_of(self.field, "nearest").pieces(new, size)
         self.used = np.unique(np.concatenate([each.fitted for each in self.pieces]))
         sites, index = unique_sites(np.vstack([graph.sites[self.used], new]))
         self.at_used, self.at_new, self.size = index[: len(self.used)], index[len(self.used) :], len(sites)
@@ -61,6 +64,15 @@ class _Simulator:
         return result[self.rows]
 
 
+class _Batch(NamedTuple):
+    """Some draws that share their `covariances`. They have their own generator, so batches can run side by side."""
+
+    numbers: np.ndarray
+    covariances: dict[_Simulator, list[np.ndarray]]
+    values: dict[str, np.ndarray]
+    rng: np.random.Generator
+
+
 def joint_draws(
     draws: Draws, targets: list[Target], count: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
@@ -70,7 +82,8 @@ def joint_draws(
     """
     simulators = [[_Simulator(each) for each in target.summands] for target in targets]
     flat, expressions = [each for own in simulators for each in own], [each.expressions() for each in targets]
-    most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / (1e-3 + sum(each.cost for each in flat))))
+    cost = 1e-3 + sum(each.cost for each in flat)
+    most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / cost))
     most = min(most, budgets.CONDITIONAL_RANGE[1])
     beside = [each for own in expressions for each in own]
     features, most, values_for = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
@@ -80,13 +93,27 @@ def joint_draws(
     batch = int(np.clip(budgets.JOINT_BATCH // max(held, 1), 1, 128))
     found_groups = group_draws(features[chosen], most)
     values_of = values_for(groups := [Group(int(chosen[leader]), chosen[members]) for leader, members in found_groups])
-    for leader, members in groups:
-        shared = {key: [each[0] for each in evaluate([leader])] for key, evaluate in covariances.items()}
-        for some in np.array_split(members, -(-len(members) // batch)):
-            values, found = values_of(Group(leader, some)), []
-            for target, own, evaluate in zip(targets, simulators, evaluators, strict=True):
-                mean, _, *multipliers = evaluate(some)
-                found.append(np.array(np.broadcast_to(mean.T, (target.size, len(some))), order="C"))
-                for each, scale in zip(own, multipliers, strict=True):
-                    found[-1] += scale.T * each.draw(shared[each][0], shared[each][1], values[each.field.name], rng)
-            yield some, found
+
+    def batches() -> Iterator[_Batch]:
+        """In order, as redrawn fields must be."""
+        for leader, members in groups:
+            shared = {key: [each[0] for each in evaluate([leader])] for key, evaluate in covariances.items()}
+            for some in np.array_split(members, -(-len(members) // batch)):
+                values = values_of(Group(leader, some))
+                yield _Batch(some, shared, values, np.random.Generator(np.random.SFC64(rng.integers(2**63))))
+
+    def simulate(batch: _Batch) -> tuple[np.ndarray, list[np.ndarray]]:
+        sums = []
+        for target, own, evaluate in zip(targets, simulators, evaluators, strict=True):
+            mean, _, *multipliers = evaluate(batch.numbers)
+            total = np.array(np.broadcast_to(mean.T, (target.size, len(batch.numbers))), order="C")
+            for simulator, multiplier in zip(own, multipliers, strict=True):
+                parameters, nugget = batch.covariances[simulator]
+                field = simulator.draw(parameters, nugget, batch.values[simulator.field.name], batch.rng)
+                field *= multiplier.T
+                total += field
+            sums.append(total)
+        return batch.numbers, sums
+
+    lanes = lane_count(cost, 8.0 * _COPIES * held * batch)
+    return side_by_side(simulate, batches(), lanes, ahead=lanes + 1)

@@ -2,15 +2,25 @@
 
 import numpy as np
 
+from pymc_blocknngp.bridge.symbolic import is_fixed, value_of
 from pymc_blocknngp.covariance.paths import BlockCovariance
-from pymc_blocknngp.graph.extension import Piece
+from pymc_blocknngp.distribution.fields import Field
+from pymc_blocknngp.graph.extension import NARROW, WIDE, Extension, Piece
 from pymc_blocknngp.graph.layout import Layout, Ragged
+from pymc_blocknngp.numerics.covariance import is_rough
 from pymc_blocknngp.numerics.kriging import krige
 
 
 def piece_size(covariance: BlockCovariance) -> int:
     """New sites to a piece. The general path holds all of a piece's matrices at once."""
     return 16_384 if covariance.template is None else 2048
+
+
+def extension_of(field: Field, rule: str) -> Extension:
+    """A rough latent field is known exactly at its sites in each draw, so the nearest of them screen off the others."""
+    has_nugget = not is_fixed(field.nugget) or value_of(field.nugget).any()
+    is_screened = field.data is None and not has_nugget and is_rough(field.covariance.program)
+    return Extension(field.graph, rule, NARROW if is_screened else WIDE)
 
 
 def piece_problem(

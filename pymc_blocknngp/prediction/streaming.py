@@ -14,13 +14,13 @@ from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.fields import Field, fields_of
 from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.distribution.sensitivity import is_sensitive, may_be_very_smooth
-from pymc_blocknngp.engines.given import FieldsGivenDraws
+from pymc_blocknngp.engines.given import FieldsGivenDraws, read_given
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.graph.extension import Extension, Piece
+from pymc_blocknngp.graph.extension import Piece
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
-from pymc_blocknngp.prediction.pieces import krige_piece, piece_size
+from pymc_blocknngp.prediction.pieces import extension_of, krige_piece, piece_size
 
 Values = Callable[[Group], dict[str, np.ndarray]]
 
@@ -53,6 +53,8 @@ def fewest_groups(fields: list[Field]) -> int:
 
 def ample_groups(fields: list[Field]) -> int:
     """So many that more would change nothing. It depends on the fit alone, so a row's result does too."""
+    if fewest_groups(fields) == budgets.NARROW_GROUPS:
+        return 2 * budgets.NARROW_GROUPS
     fewest_sites = min((len(each.graph.sites) for each in fields), default=budgets.NARROW_SITES)
     return max(budgets.AMPLE_GROUPS, budgets.AMPLE_VALUES // fewest_sites)
 
@@ -100,7 +102,7 @@ def fitted_values(
         return FittedValues(features, most, lambda groups: stored)
     if not any(each.data is None and depends(residuals, each.variable) for each in fields_of(draws.model)):
         draws.evaluator(residuals)  # no field can be redrawn, and this names what is missing
-    given = FieldsGivenDraws(draws, fields)
+    given = FieldsGivenDraws(draws, read_given(draws, fields))
     redrawn = {*given.reading.coefficients, *(each.name for each in given.reading.fields)}
     if stale := sorted(redrawn.intersection(draws.sources(beside))):
         raise ValueError(f"the trace has no draws of {stale} that go with its redrawn fields; keep all in var_names")
@@ -164,7 +166,7 @@ class _Cell(NamedTuple):
 
 
 def _cells(target: Target, rule: str) -> list[_Cell]:
-    extensions = [Extension(each.field.graph, rule) for each in target.summands]
+    extensions = [extension_of(each.field, rule) for each in target.summands]
     if extensions:
         size = min(piece_size(each.field.covariance) for each in target.summands)
         parts = extensions[0].cells(target.summands[0].sites, size)

@@ -64,11 +64,13 @@ def _copies(sites: np.ndarray, options: dict[str, int], axes: np.ndarray | None)
 def with_graphs(data: Dataset, specification: Specification, scales: Scales) -> Specification:
     """Each field's own graph, or a default one. Fields that add up cost about as much as one of all their sites."""
     graphs = {}
+    is_rough = all(field.cov == "matern12" for field in specification.fields.values())
+    large = budgets.LARGE_ROUGH_LATENT if is_rough else budgets.LARGE_LATENT
     for part in parts_of(data):
         rows = data.rows.take(part.rows(data))
         sites = {name: sites_of(field, rows) for name, field in specification.fields.items()}
         sites = {name: unique_sites(each)[0] if specification.latent else each for name, each in sites.items()}
-        is_large = specification.latent and len(sites) * sum(map(len, sites.values())) > budgets.LARGE_LATENT
+        is_large = specification.latent and len(sites) * sum(map(len, sites.values())) > large
         options = budgets.THIN_GRAPH if is_large else {}
         for name, field in specification.fields.items():
             if field.graph is not None:

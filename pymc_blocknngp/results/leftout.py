@@ -8,7 +8,7 @@ from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.diagnostics.cavity import Marginals
 from pymc_blocknngp.diagnostics.pointwise import left_out_terms
 from pymc_blocknngp.distribution.draws import Draws
-from pymc_blocknngp.distribution.fields import fields_of, find_field
+from pymc_blocknngp.distribution.fields import find_field
 from pymc_blocknngp.distribution.groups import group_draws
 from pymc_blocknngp.engines.given import FieldsGivenDraws
 from pymc_blocknngp.notices import warn
@@ -19,16 +19,15 @@ from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Part, parts_of
 from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.predictive import Predictive
-from pymc_blocknngp.structure.reading import read_model
 
 _FAR = 1.25  # the ratio of the expected total to the observed one, either way, from which there may be a warning
 
 
-def _response(fitted: Fitted, advance: Advance) -> Predictive:
+def _response(fitted: Fitted, most_groups: int, advance: Advance) -> Predictive:
     field, y = find_field(fitted.model, None), fitted.data.y
     draws = fitted.draws().thinned(16 * budgets.RESIDUAL_DRAWS)
     evaluate = draws.evaluator([field.parameters, field.nugget, field.variable - field.mu])
-    groups = group_draws(draws.covariance_features(field), min(fewest_groups([field]), budgets.RESIDUAL_DRAWS))
+    groups = group_draws(draws.covariance_features(field), min(fewest_groups([field]), most_groups))
     means, variances = np.empty((2, len(y), len(groups)))
     for k, (leader, _) in enumerate(groups):
         parameters, nugget, residual = evaluate([leader])
@@ -39,17 +38,16 @@ def _response(fitted: Fitted, advance: Advance) -> Predictive:
     return Predictive(fitted.data.family, link, None, {"nugget": np.zeros((1, 1))}, np.ones(len(y)))
 
 
-def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
+def _latent(fitted: Fitted, part: Part, most_groups: int, advance: Advance) -> Mixture:
     """One normal a row. All is integrated out but the hyperparameters, on which one row has little effect."""
     data, draws = fitted.data, fitted.draws()
     model = build_model(data, fitted.specification._replace(method="inla"), [part])
-    values = {rv.name: draws.values[rv.name] for rv in read_model(model).hyper.free_RVs}
+    reading = read_model(model)
+    values = {rv.name: draws.values[rv.name] for rv in reading.hyper.free_RVs}
     hyper = Draws(model, values, draws.shape, draws.backend)
-    given, kept = FieldsGivenDraws(hyper, fields_of(model)), part.rows(data)
-    most = int(
-        np.clip(budgets.REDRAWING / given.marginal.conditional_cost, budgets.REDRAWN_GROUPS, budgets.RESIDUAL_DRAWS)
-    )
-    groups = group_draws(given.features(), most)
+    given, kept = FieldsGivenDraws(hyper, reading), part.rows(data)
+    affordable = max(int(budgets.REDRAWING / given.marginal.conditional_cost), budgets.REDRAWN_GROUPS)
+    groups = group_draws(given.features(), min(affordable, most_groups))
     means, variances = np.empty((2, len(kept), len(groups)))
     states = given.states([e.leader for e in groups], lambda state: (state.point, given.marginal.variances(state)))
     for k, (point, variance) in enumerate(states):
@@ -68,12 +66,12 @@ def _latent(fitted: Fitted, part: Part, advance: Advance) -> Mixture:
 
 
 @one_blas_thread()
-def left_out(fitted: Fitted, advance: Advance) -> Predictive:
+def left_out(fitted: Fitted, advance: Advance, most_groups: int = budgets.RESIDUAL_DRAWS) -> Predictive:
+    """It averages over at most so many values of the hyperparameters."""
     if not fitted.specification.latent:
-        return _response(fitted, advance)
-    return fitted.around(
-        [_latent(fitted, part, advance) for part in parts_of(fitted.data)], fitted.draws(), fitted.data.rows
-    )
+        return _response(fitted, most_groups, advance)
+    links = [_latent(fitted, part, most_groups, advance) for part in parts_of(fitted.data)]
+    return fitted.around(links, fitted.draws(), fitted.data.rows)
 
 
 def randomised_pit(predictive: Predictive, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_count, as_floats, as_generator, check_prob
 from pymc_blocknngp.bridge.compat import Trace, new_trace
 from pymc_blocknngp.cluster.routing import by_partition, in_memory
@@ -280,7 +281,7 @@ class Fit:
         with one_blas_thread(), progress("Adding up maps", count, progressbar) as advance:
             totals = draw_totals(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
         if scale != "link" and self._data.family.link != "identity":
-            warn_of_biased_total(local._left_out(progressbar), local._data.y)
+            warn_of_biased_total(local._left_out(progressbar, budgets.CHECKED_DRAWS), local._data.y)
         return totals_table(totals, prob, limits).set_axis(regions.labels)
 
     @keeps_warning_filters
@@ -361,12 +362,15 @@ class Fit:
         check_prob(prob)
         return effect_table(self._fitted, column, scale, prob)
 
-    def _left_out(self, progressbar: bool) -> Predictive:
+    def _left_out(self, progressbar: bool, most_groups: int = budgets.RESIDUAL_DRAWS) -> Predictive:
         """It is kept for as long as the trace is the same."""
         if vars(self).get("_kept", [None])[0] is not self.idata:
+            self._kept: tuple[Trace, dict[int, Predictive]] = self.idata, {}
+        by_groups = self._kept[1]
+        if most_groups not in by_groups:
             with progress("Leaving out", None, progressbar) as advance:
-                self._kept = self.idata, left_out(self._fitted, advance)
-        return self._kept[1]
+                by_groups[most_groups] = left_out(self._fitted, advance, most_groups)
+        return by_groups[most_groups]
 
     @keeps_warning_filters
     def residuals(self, random_seed: Any = None, *, progressbar: bool = True) -> pd.Series:

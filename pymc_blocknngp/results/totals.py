@@ -44,7 +44,7 @@ def weighted(regions: Regions, table: pd.DataFrame, weights: Any, how: str) -> R
 
 
 def draw_count(rows: int) -> int:
-    return int(np.clip(budgets.TOTAL_VALUES // max(rows, 1), *budgets.TOTAL_DRAWS))
+    return int(np.clip(budgets.TOTAL_EFFORT / np.sqrt(max(rows, 1)), *budgets.TOTAL_DRAWS))
 
 
 def totals_table(totals: np.ndarray, prob: float, limits: np.ndarray | None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_blocknngp import budgets
-from pymc_blocknngp.numerics.threads import thread_count
+from pymc_blocknngp.numerics.threads import counted_task, thread_count
 from pymc_blocknngp.runtime.memory import memory_limit
 
 
@@ -27,7 +27,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], lanes: in
     waiting, pool = [], ThreadPoolExecutor(lanes, initializer=functools.partial(np.seterr, **np.geterr()))
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            waiting.append(pool.submit(counted_task()(function), item))
             if len(waiting) >= ahead:
                 yield waiting.pop(0).result()
         while waiting:
