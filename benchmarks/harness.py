@@ -16,15 +16,22 @@ import pandas as pd
 
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"
+RELEASE = "fca8c66"  # the commit of version 0.2.0
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-def isolated(function, *arguments, timeout=None, **environment):
-    """Call a function in a new process and return its JSON result. Thread pools slow each other down."""
+def isolated(function, *arguments, timeout=None, python=sys.executable, **environment):
+    """Call a function in a new process and return its JSON result. Thread pools slow each other down.
+
+    The project's folder comes last on the path, so another `python` imports the package from its own environment.
+    """
     module = _module(function)
-    call = f"import json, {module} as m; print('\\n' + json.dumps(m.{function.__name__}(*{arguments!r})))"
+    call = (
+        f"import json, sys; sys.path.append({str(ROOT)!r}); import {module} as m; "
+        f"print('\\n' + json.dumps(m.{function.__name__}(*{arguments!r})))"
+    )
     done = subprocess.run(
-        [sys.executable, "-c", call],
+        [python, "-P", "-c", call],
         cwd=ROOT,
         env=os.environ | environment,
         capture_output=True,
@@ -34,6 +41,17 @@ def isolated(function, *arguments, timeout=None, **environment):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def released():
+    """The interpreter of an environment that holds version 0.2.0. The first call makes it."""
+    folder = ROOT / "build" / "released"
+    python = folder / "bin" / "python"
+    if not (folder / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", f"git+{ROOT.as_uri()}@{RELEASE}"], check=True)
+        (folder / "ready").touch()
+    return python
 
 
 def timed(function):

@@ -1,13 +1,12 @@
-"""Whole analyses: a trawl survey's index beside sdmTMB's, a prevalence model beside NUTS, and a large survey."""
+"""Whole analyses: a trawl survey's index beside sdmTMB's, and a prevalence model beside NUTS."""
 
 import sys
 import warnings
 
 import numpy as np
-import pandas as pd
 
-from benchmarks.harness import QUIET, isolated, peak_gb, real_data, report, timed
-from benchmarks.several import simulated
+from benchmarks.harness import QUIET, isolated, real_data, report, timed
+from benchmarks.spacetime import two_fields
 
 SDMTMB_INDEX = np.array([259276, 385597, 428192, 116533, 189156, 333698, 336523, 400682, 191431])
 SDMTMB_FIT = {"power": 1.58, "phi": 12.7, "range": 16.4, "sd": 1.86}
@@ -17,12 +16,6 @@ MODELS = {
     "Tweedie, AR(1)": ("tweedie", " + s(depth)", "ar1"),
     "Tweedie, no depth": ("tweedie", "", "iid"),
 }
-
-
-def two_fields(dynamics="iid"):
-    import pymc_blocknngp as bn
-
-    return {"space": bn.Field(), "yearly": bn.Field(time="year", dynamics=dynamics)}
 
 
 def one_field():
@@ -72,31 +65,12 @@ def gambia():
     return {"INLA (s)": ours, "NUTS (s)": theirs, "its least ESS": least} | errors.round(2).to_dict()
 
 
-def large(stations=2500, years=20):
-    """Every station is visited each year. The true slope is 0.3, the sds 0.7 and 0.5, the ranges 0.3 and 0.1."""
-    import pymc_blocknngp as bn
-
-    rng = np.random.default_rng(1)
-    sites, n = rng.random((stations, 2)), stations * years
-    table = pd.DataFrame(np.tile(sites, (years, 1)), columns=["e", "n"])
-    table = table.assign(year=np.arange(n) // stations, x=rng.normal(size=n))
-    yearly = simulated(rng, sites, 0.25, 0.05, years).ravel()
-    table["y"] = rng.poisson(np.exp(0.5 + 0.3 * table.x + np.tile(simulated(rng, sites, 0.49, 0.15), years) + yearly))
-    seconds, fit = timed(
-        lambda: bn.fit("y ~ x", table, sites=["e", "n"], family="poisson", fields=two_fields(), **QUIET)
-    )
-    names = ["beta[x]", "space_sd", "yearly_sd", "space_range", "yearly_range"]
-    return {"seconds": seconds, "peak GB": peak_gb()} | fit.summary()["mean"][names].to_dict()
-
-
-def main(parts=("pcod", "gambia", "large")):
+def main(parts=("pcod", "gambia")):
     if "pcod" in parts:
         report("density ~ s(depth), with 95% intervals", isolated(one_field))
         report("The yearly index", (isolated(index, name) for name in MODELS))
     if "gambia" in parts:
         report("Gambia: INLA's mean less NUTS's, in posterior sds", [isolated(gambia)])
-    if "large" in parts:
-        report("50,000 counts over 20 years, with two fields", [isolated(large)])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ A cost is about a second of one core's time. It is counted in arithmetic, so tha
 RESPONSE_LEVELS = 100  # of all groups together; with more, `fit`'s latent form is faster, as it keeps them sparse
 DENSE_COEFFICIENTS = 300  # so few cost less as one dense block than an order of elimination that includes them
 LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets the thinner graph below
-LARGE_ROUGH_LATENT = 1000  # the same for exponential covariances, whose nearest sites screen off the others
+LARGE_ROUGH_LATENT = 2000  # the same for several exponential fields, which fill in each other's factor
 THIN_GRAPH = {"block_size": 16, "n_neighbors": 32}
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
 

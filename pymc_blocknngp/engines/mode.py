@@ -24,7 +24,8 @@ class Mode(NamedTuple):
 
 def find_mode(
     posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray | Evaluation | None = None,
-    known: Sequence[Mode] = (), root: np.ndarray | None = None, near: Evaluation | None = None, roughly: bool = False, is_measured: bool = False,
+    known: Sequence[Mode] = (), root: np.ndarray | None = None, near: Evaluation | None = None,
+    roughly: bool = False, is_measured: bool = False,
 ) -> Mode:  # fmt: skip
     """BFGS, started and confirmed with a measured Hessian. It stops on coming near the top of a `known` hill.
 

@@ -16,11 +16,11 @@ from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.distribution.sensitivity import is_sensitive, may_be_very_smooth
 from pymc_blocknngp.engines.given import FieldsGivenDraws, read_given
 from pymc_blocknngp.graph.blockgraph import layout_of
-from pymc_blocknngp.graph.extension import Piece
+from pymc_blocknngp.graph.extension import Extension, Piece
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.threads import one_blas_thread
 from pymc_blocknngp.prediction.mixture import Mixture, MixtureBuilder
-from pymc_blocknngp.prediction.pieces import extension_of, krige_piece, piece_size
+from pymc_blocknngp.prediction.pieces import krige_piece, piece_size
 
 Values = Callable[[Group], dict[str, np.ndarray]]
 
@@ -166,7 +166,7 @@ class _Cell(NamedTuple):
 
 
 def _cells(target: Target, rule: str) -> list[_Cell]:
-    extensions = [extension_of(each.field, rule) for each in target.summands]
+    extensions = [Extension(each.field.graph, rule) for each in target.summands]
     if extensions:
         size = min(piece_size(each.field.covariance) for each in target.summands)
         parts = extensions[0].cells(target.summands[0].sites, size)

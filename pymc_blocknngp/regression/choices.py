@@ -65,7 +65,7 @@ def with_graphs(data: Dataset, specification: Specification, scales: Scales) -> 
     """Each field's own graph, or a default one. Fields that add up cost about as much as one of all their sites."""
     graphs = {}
     is_rough = all(field.cov == "matern12" for field in specification.fields.values())
-    large = budgets.LARGE_ROUGH_LATENT if is_rough else budgets.LARGE_LATENT
+    large = budgets.LARGE_ROUGH_LATENT if is_rough and len(specification.fields) > 1 else budgets.LARGE_LATENT
     for part in parts_of(data):
         rows = data.rows.take(part.rows(data))
         sites = {name: sites_of(field, rows) for name, field in specification.fields.items()}

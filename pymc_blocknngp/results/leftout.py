@@ -19,6 +19,7 @@ from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Part, parts_of
 from pymc_blocknngp.results.fitted import Advance, Fitted
 from pymc_blocknngp.results.predictive import Predictive
+from pymc_blocknngp.structure.reading import read_model
 
 _FAR = 1.25  # the ratio of the expected total to the observed one, either way, from which there may be a warning
 
