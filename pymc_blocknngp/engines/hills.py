@@ -59,9 +59,8 @@ def _quiet_start(posterior: HyperPosterior, at: Evaluation) -> np.ndarray | None
 
     steps = np.eye(len(at.theta))
     with np.errstate(all="ignore"):
-        changes = np.nan_to_num(
-            [log_curvature(at.theta + 0.1 * step) for step in steps] - np.float64(log_curvature(at.theta))
-        )
+        stepped = np.array([log_curvature(at.theta + 0.1 * step) for step in steps])
+        changes = np.nan_to_num(stepped - log_curvature(at.theta))
     if not np.abs(changes).max(initial=0) > 1e-3:
         return None
     strongest = np.abs(changes).argmax()

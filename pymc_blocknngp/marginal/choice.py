@@ -19,7 +19,7 @@ _FILLING_LEVELS = 2000  # of all groupings; more can join distant sites into a d
 _PLANAR_FLOPS = 0.55  # of the exact factor in the plane, for U's count of entries to the power 1.5
 _PLANAR_BYTES = 350  # of the same, with its inverse, for each entry of U
 # The exact factor's arithmetic, for each entry of the incomplete one, at which the two back ends take equally long.
-_BREAK_EVEN, _BREAK_EVEN_PROBED = 350, 3500
+_BREAK_EVEN, _BREAK_EVEN_PROBED = 350.0, 3500.0
 
 
 def is_response(form: Form) -> bool:

@@ -156,7 +156,8 @@ class LevelBlock(NamedTuple):
         columns /= np.sqrt(self.diagonal)
         return columns
 
-    solve_upper = solve_lower
+    def solve_upper(self, columns: np.ndarray) -> np.ndarray:
+        return self.solve_lower(columns)
 
     def covariances(self) -> np.ndarray:
         return 1 / self.diagonal

@@ -216,7 +216,7 @@ def _by_factors(factor: Factor, loadings: np.ndarray) -> list[np.ndarray]:
     """−ΣU for each field, in the order of the fields."""
     correction = factor.correction()
     signs = np.repeat([1.0, 1.0, -1.0], [loadings.shape[1], correction.draws.shape[1], correction.twins.shape[1]])
-    by_field = {}
+    by_field: dict[int, np.ndarray] = {}
     for stage in factor.sparse.stages:
         extra = np.hstack([columns[stage.span] for columns in (loadings, correction.draws, correction.twins)])
         by_field.update(zip(stage.block.fields, stage.factor.by_factors(extra, signs), strict=True))

@@ -45,7 +45,8 @@ def _field_groups(form: Form, rows: sp.csr_matrix) -> list[list[int]]:
         for group in groups:
             other = layout_of(form.latent[group[0]].graph)
             is_same_graph = np.array_equal(layout.members, other.members) and np.array_equal(layout.table, other.table)
-            if is_same_graph and sum(designs[k] for k in (*group, number)).getnnz(axis=1).max(initial=0) <= 1:
+            together = sum((designs[member] for member in group), designs[number]) if is_same_graph else None
+            if together is not None and together.getnnz(axis=1).max(initial=0) <= 1:
                 group.append(number)
                 break
         else:

@@ -83,7 +83,8 @@ def corrected_spreads(elimination: Elimination, correction: Correction) -> list[
         return [stage.spread() for stage in stages]
     later_variance = np.zeros(len(elimination.weights))
     later_twins = np.zeros((len(later_variance), correction.twins.shape[1]))
-    local_spreads, local_twins = [], []
+    local_spreads: list[np.ndarray] = []
+    local_twins: list[np.ndarray] = []
     for stage in reversed(stages):
         rows, variances = stage.block.design.rows, stage.variances()
         response = stage.spread() * ((1 - stage.kept) / np.where(variances > 0, variances, 1))[rows]

@@ -1,12 +1,16 @@
 """The iterative back end against dense algebra, finite differences and the exact one."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg
 
 import pymc_blocknngp as bn
 from pymc_blocknngp import budgets
@@ -14,7 +18,11 @@ from pymc_blocknngp.distribution.matrices import checked_factors
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.graph.blockgraph import layout_of
 from pymc_blocknngp.marginal import choice, iterative
+from pymc_blocknngp.marginal.backend import Precision
+from pymc_blocknngp.marginal.elimination import Coupling, Elimination
 from pymc_blocknngp.marginal.fieldblock import FieldBlock, FieldPattern
+from pymc_blocknngp.marginal.partition import Block
+from pymc_blocknngp.marginal.probes import Correction, remainders
 from pymc_blocknngp.numerics import krylov, threads
 from pymc_blocknngp.structure.reading import read_model
 from tests import cases, oracle
@@ -72,39 +80,64 @@ def test_the_gradient_is_that_of_the_incomplete_density_which_is_near_the_exact_
     assert np.sqrt(np.mean(errors**2)) < 0.03 and np.abs(errors).max() < 0.1
 
 
-def block(seed, n, size, neighbors, weight, nu=0.5):
-    """The fields' block, and the dense H in its order."""
-    rng = np.random.default_rng(seed)
-    graph = bn.multiscale_graph(rng.random((n, 2)), block_size=size, n_neighbors=neighbors)
-    pattern, weights = FieldPattern(layout_of(graph), 1), weight * rng.exponential(size=(n, 1))
-    dense = oracle.precision(graph, oracle.matern(graph.sites, nu=nu, ls=0.2))[np.ix_(pattern.order, pattern.order)]
-    kind = {0.5: pm.gp.cov.Matern12, 2.5: pm.gp.cov.Matern52}[nu]
-    return FieldBlock.of(pattern, checked_factors(graph, kind(2, 0.2)), weights), dense + np.diag(weights[:, 0])
+def eliminated(seed, n, size, neighbors, weight, nu=0.5, blocks=1):
+    """An `Elimination` of fields on different graphs and of levels, and the dense H in its order."""
+    rng, kind = np.random.default_rng(seed), {0.5: pm.gp.cov.Matern12, 2.5: pm.gp.cov.Matern52}[nu]
+    sizes = [n, n // 2 + 1, n // 3 + 1][:blocks]
+    graphs = [bn.multiscale_graph(rng.random((k, 2)), block_size=size, n_neighbors=neighbors) for k in sizes[:2]]
+    rows = sp.hstack([sp.identity(k, format="csr")[np.arange(n) % k] for k in sizes], format="csr")
+    weights = weight * rng.exponential(size=n)
+    priors = [oracle.precision(graph, oracle.matern(graph.sites, nu=nu, ls=0.2)) for graph in graphs]
+    if blocks == 3:  # the levels' prior is among the rows
+        rows = sp.vstack([rows, sp.identity(sum(sizes), format="csr")[-sizes[2] :]], format="csr")
+        weights, priors = np.append(weights, np.ones(sizes[2])), [*priors, np.zeros((sizes[2], sizes[2]))]
+    dense = linalg.block_diag(*priors) + (rows.T @ sp.diags(weights) @ rows).toarray()
+    made = []
+    for number, columns in enumerate(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])):
+        if number < 2:
+            pattern = FieldPattern(layout_of(graphs[number]), 1)
+            made.append(Block(rows, columns[np.argsort(pattern.rank)], [number], pattern))
+        else:
+            made.append(Block(rows, columns, [], None))
+    precision = Precision([checked_factors(graph, kind(2, 0.2)) for graph in graphs], rows.data, weights)
+    order = np.concatenate([block.design.columns for block in made])
+    couplings = [Coupling.of(*pair) for pair in itertools.pairwise(made)]
+    return Elimination(made, couplings, precision), dense[np.ix_(order, order)]
 
 
-@given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 9), st.integers(1, 14), st.sampled_from([0, 0.1, 50]))
-def test_products_and_solves_on_any_graph(seed, n, size, neighbors, weight):
-    (found, dense), columns = block(seed, n, size, neighbors, weight), np.random.default_rng(seed).normal(size=(n, 7))
+@given(
+    st.integers(0, 999), st.integers(1, 70), st.integers(1, 9), st.integers(1, 14), st.sampled_from([0, 0.1, 50]),
+    st.integers(1, 3),
+)  # fmt: skip
+def test_products_and_solves_on_any_graphs(seed, n, size, neighbors, weight, blocks):
+    found, dense = eliminated(seed, n, size, neighbors, weight, blocks=blocks)
+    columns = np.random.default_rng(seed).normal(size=(len(dense), 7))
     np.testing.assert_allclose(found.times(columns), dense @ columns, atol=1e-5 * np.abs(dense).max())
-    np.testing.assert_allclose(dense @ found.solve(columns, 1e-9), columns, atol=1e-4)
+    np.testing.assert_allclose(dense @ found.solve(columns, 1e-9, 0), columns, atol=1e-4)
+    lower = np.linalg.inv(found.solve_lower(np.eye(len(dense))))
+    np.testing.assert_allclose(found.solve_upper(lower.T.copy()), np.eye(len(dense)), atol=1e-6)
+    assert found.log_det == pytest.approx(2 * np.linalg.slogdet(lower)[1], abs=1e-6)
     if not weight:  # U is then the exact factor
         assert found.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
 
 
-def test_draws_and_probes_make_up_for_a_poor_factor():
-    found, dense = block(1, 150, 2, 3, 5.0)
-    root = found.coloured(np.eye(150))
-    assert np.abs(root @ root.T @ dense - np.eye(150)).max() < 0.01
-    assert np.abs(found.precondition(dense) - np.eye(150)).max() > 0.05
-    left, estimates = np.linalg.slogdet(dense)[1] - found.log_det, found.remainders(4000)
+@pytest.mark.parametrize("blocks", [1, 2, 3])
+def test_draws_and_probes_make_up_for_a_poor_factor(blocks):
+    found, dense = eliminated(1, 150, 2, 3, 5.0, blocks=blocks)
+    identity = np.eye(len(dense))
+    root = found.coloured(identity)
+    assert np.abs(root @ root.T @ dense - identity).max() < 0.01
+    assert np.abs(found.precondition(dense) - identity).max() > 0.05
+    left, estimates = np.linalg.slogdet(dense)[1] - found.log_det, remainders(found, 4000, seed=1)
     assert abs(estimates.mean() - left) < 4 * estimates.std() / np.sqrt(4000) < abs(left)
 
 
 def test_a_failed_pivot_is_remedied():
-    tried = (block(seed, 200, 2, 6, 300.0, nu=2.5) for seed in range(40))
+    tried = (eliminated(seed, 200, 2, 6, 300.0, nu=2.5) for seed in range(40))
     found, dense = next(each for each in tried if each[0].is_safe)
-    np.testing.assert_allclose(dense @ found.solve(np.ones((200, 1)), 1e-9), 1, atol=1e-3)
-    assert found.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=found.remainders(16).std())
+    np.testing.assert_allclose(dense @ found.solve(np.ones((200, 1)), 1e-9, 0), 1, atol=1e-3)
+    corrected = found.log_det + Correction.of(found).log_det
+    assert corrected == pytest.approx(np.linalg.slogdet(dense)[1], abs=remainders(found, 16, seed=1).std())
 
 
 def test_pivots_that_keep_failing_are_an_error(counts, monkeypatch):
@@ -115,7 +148,8 @@ def test_pivots_that_keep_failing_are_an_error(counts, monkeypatch):
 
 
 def test_a_matrix_that_is_not_positive_has_no_factor():
-    assert block(0, 50, 4, 8, -50.0)[0] is None
+    with pytest.raises(np.linalg.LinAlgError):
+        eliminated(0, 50, 4, 8, -50.0)
 
 
 def test_iterations_that_do_not_converge_say_so(monkeypatch):
@@ -142,10 +176,11 @@ def test_no_result_depends_on_the_threads(counts, monkeypatch):
     np.testing.assert_array_equal(*found)
 
 
-@pytest.mark.parametrize("reason", ["several sites", "different graphs", "no latent field", "coefficients"])
+@pytest.mark.parametrize("reason", ["several sites", "no latent field", "coefficients"])
 def test_what_it_cannot_serve_is_named_and_auto_is_then_exact(reason, rng, monkeypatch):
-    for name, value in {"SCHUR_COEFFICIENTS": 5, "ITERATIVE_SITES": 0, "DIRECT_COST": 1}.items():
-        monkeypatch.setattr(budgets, name, value)
+    monkeypatch.setattr(budgets, "SCHUR_COEFFICIENTS", 5)
+    monkeypatch.setattr(choice, "_FEWEST_SITES", 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
 
     def field(name):
         graph = bn.multiscale_graph(rng.random((20, 2)), block_size=3, n_neighbors=4)
@@ -154,7 +189,6 @@ def test_what_it_cannot_serve_is_named_and_auto_is_then_exact(reason, rng, monke
     with pm.Model() as model:
         eta = {
             "several sites": lambda: (w := field("w")) + w[::-1],
-            "different graphs": lambda: field("w") + field("v"),
             "no latent field": lambda: pm.Normal("u", shape=20),
             "coefficients": lambda: field("w") + pm.Normal("u", shape=20),
         }[reason]()
@@ -167,14 +201,15 @@ def test_what_it_cannot_serve_is_named_and_auto_is_then_exact(reason, rng, monke
 def test_auto_follows_time_and_memory(monkeypatch):
     form = read_model(model_of("counts")).form
     assert choice.backend_for(form, "auto") == "builtin"
-    monkeypatch.setattr(budgets, "ITERATIVE_SITES", 0)
+    monkeypatch.setattr(choice, "_FEWEST_SITES", 0)
     assert choice.backend_for(form, "auto") == "builtin"
     with monkeypatch.context() as patch:
         patch.setattr(choice, "memory_limit", lambda: 1000)
         assert choice.backend_for(form, "auto") == "iterative"
-    monkeypatch.setattr(budgets, "DIRECT_COST", 1)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
     assert choice.backend_for(form, "auto") == "iterative"
-    assert choice.backend_for(read_model(model_of("two fields")).form, "auto") == "builtin"  # one of them is smooth
+    monkeypatch.setattr(choice, "levels_of_fill", lambda form, fields: 2)  # as under a very smooth covariance
+    assert choice.backend_for(form, "auto") == "builtin"
 
 
 @pytest.fixture(scope="module")
@@ -200,7 +235,29 @@ def test_a_fit_agrees_with_the_exact_one_and_keeps_its_back_end(counts, tmp_path
     assert loaded.lpml(progressbar=False).value == pytest.approx(exact.lpml(progressbar=False).value, abs=2)
 
 
-def test_an_error_that_could_move_the_posterior_draws_a_warning(counts, monkeypatch):
-    monkeypatch.setattr(FieldBlock, "remainders", lambda self, count: np.full(count, 0.05 * self.log_det))
+def misstate_log_det(monkeypatch, share):
+    """Make the incomplete factor's log-determinant wrong by a share of itself, which probes then find."""
+    true_log_det, true_errors = iterative.Iterative.log_det, iterative.Iterative.log_det_errors
+
+    def log_det(self, factor):
+        return true_log_det(self, factor) + share * factor.sparse.log_det
+
+    def log_det_errors(self, factor, batch=0):
+        return true_errors(self, factor, batch) - share * factor.sparse.log_det
+
+    monkeypatch.setattr(iterative.Iterative, "log_det", log_det)
+    monkeypatch.setattr(iterative.Iterative, "log_det_errors", log_det_errors)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_error_in_the_log_determinant_is_taken_off(counts, monkeypatch):
+    exact = cases.fit("y ~ x", counts[:300], family="poisson").summary()
+    misstate_log_det(monkeypatch, 0.03)
+    ours = cases.fit("y ~ x", counts[:300], family="poisson", backend="iterative").summary()
+    assert (np.abs(ours["mean"] - exact["mean"]) < 0.2 * exact.sd).all()
+
+
+def test_an_error_too_large_to_take_off_draws_a_warning(counts, monkeypatch):
+    misstate_log_det(monkeypatch, 0.3)
     with pytest.warns(UserWarning, match="log-determinant may move"):
         cases.fit("y ~ x", counts[:300], family="poisson", backend="iterative", draws=10)
