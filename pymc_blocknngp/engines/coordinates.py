@@ -17,6 +17,8 @@ from pymc_blocknngp.engines.mode import Mode
 REACH = 40  # of each coordinate
 _GRID = np.linspace(-REACH, REACH, 8001)
 _MOST_STATIONS = 12
+_SHORT_AXIS = 0.15  # a posterior sd in θ over which the density's shape cannot change much, as a skew is of this order
+_GAUSSIAN_FALL = 0.1  # the relative error in u; a straight path is then off by under 0.3 at three sds
 
 Stations = list[tuple[float, np.ndarray]]
 
@@ -107,12 +109,18 @@ class Coordinates:
                 continue
             heading, u, z, near = (there - z) / stride, u + rise, there, latest
             stations.append((sign * u, z))
-            if u > self.far:
+            if u > self.far or self._is_gaussian(axis, stations):
                 return stations
             is_straight = abs(rise / stride - 1) < (0.25 if self.is_costly else 0.1)
             stride *= np.clip((1.8 if is_straight else 1.0) / rise, 0.4, 1.7)
         self.closed = False
         return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
+
+    def _is_gaussian(self, axis: int, stations: Stations) -> bool:
+        """Whether a costly walk may end at its first station: the axis is short, and the fall there is a Gaussian's."""
+        u, z = stations[-1]
+        is_short = np.abs(self.root[:, axis]).max() < _SHORT_AXIS
+        return self.is_costly and is_short and len(stations) == 2 and abs(u / z[axis] - 1) < _GAUSSIAN_FALL
 
     def _settle(self, z: np.ndarray, axis: int, sign: int, near: Evaluation) -> tuple[np.ndarray, float, Evaluation]:
         """The top of the ridge across from `z`, along the stiffer axes; the fall there; and an evaluation near it."""

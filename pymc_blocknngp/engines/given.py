@@ -72,9 +72,13 @@ class FieldsGivenDraws:
         """Numbers that tell draws apart by all that their factorisations depend on."""
         inputs = self.reading.inputs
         maps = [each.multipliers for each in (inputs.predictor, *inputs.residuals, inputs.prior)]
-        others = [*sum(inputs.psi, ()), *([] if self.marginal.exact else [inputs.predictor.offset])]
         moving = [each[1:9] for each in maps if isinstance(each, pt.Variable)]
-        moving += [each.astype("float64").mean()[None] for each in others if isinstance(each, pt.Variable)]
+        # A likelihood's inputs can be costly, as the Tweedie series is, so the parameters behind them stand in.
+        behind = self.draws.sources([each for each in sum(inputs.psi, ()) if isinstance(each, pt.Variable)])
+        hyper = self.reading.hyper
+        moving += [hyper[name].astype("float64").ravel()[:8] for name in behind if hyper[name] in hyper.free_RVs]
+        if not self.marginal.exact and isinstance(inputs.predictor.offset, pt.Variable):
+            moving.append(inputs.predictor.offset.mean()[None])
         count = self.draws.count
         return np.hstack([np.zeros((count, 1)), *self._features, *self.draws.evaluator(moving)(range(count))])
 

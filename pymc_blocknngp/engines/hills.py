@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
-from pymc_blocknngp.engines.mode import Mode, find_mode
+from pymc_blocknngp.engines.mode import Mode, find_mode, first_root
 from pymc_blocknngp.numerics.covariance import WHITE
 from pymc_blocknngp.structure.reading import Reading
 
@@ -74,8 +74,8 @@ def _first_hills(posterior: HyperPosterior, advance: Callable[[], None], start: 
     other = None if quiet is None else posterior.evaluate(quiet, at)
     if other is None or other.state is None:
         return [find_mode(posterior, advance, at)]
-    posterior.prepare_gradient(at)
-    rough = posterior.each(lambda first: find_mode(posterior, advance, first, roughly=True), [at, other])
+    root = first_root(posterior, at, posterior.gradient(at))
+    rough = posterior.each(lambda first: find_mode(posterior, advance, first, root=root, roughly=True), [at, other])
     higher, lower = sorted(rough, key=lambda mode: -mode.at.logp)
     hills = [find_mode(posterior, advance, higher.at, root=higher.root)]
     if lower.at.logp > hills[0].at.logp - 2 * _SLIGHT and is_apart(posterior, hills[0], lower):

@@ -138,10 +138,6 @@ class HyperPosterior:
             gradient = self._reverse(at.theta, *(each for each in gradients if each is not None))[0]
         return gradient + self.correction.gradient(at.theta) if self.correction else gradient
 
-    def prepare_gradient(self, at: Evaluation) -> None:
-        """Build the gradient's graphs, so that threads do not each build their own."""
-        self.gradient(at)
-
     @property
     def has_noisy_gradient(self) -> bool:
         """Whether probes estimate the gradient, which may then be off by most of a posterior sd."""

@@ -89,6 +89,8 @@ def inla_trace(
             f"most {budgets.MOST_HYPERPARAMETERS}. Only Gaussian variables that enter the predictor linearly are "
             'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
         )
+    if posterior.has_noisy_gradient:  # more digits would be lost in the probes' noise
+        posterior.tolerance = budgets.LOOSE_TOLERANCE
     with progress("Finding the mode", None, progressbar) as advance:
         hills = [find_mode(posterior, advance, posterior.vector(start))] if start else find_hills(posterior, advance)
         warn_of_one_sided(reading, marginal, hills[0].at.state)

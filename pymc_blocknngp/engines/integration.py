@@ -43,13 +43,13 @@ def _is_enough(marginal: Marginal, d: int, count: int, errors: list[float]) -> b
     cost = marginal.cost + (1e-3 if marginal.exact else 1e-2)  # with Python's share, which Newton's steps multiply
 
     def affordable(budget: float) -> float:
-        return float(np.clip(budget / cost, 5 * d + 5, 35 * d + 15))
+        return float(np.clip(budget / cost, 4 * d + 2, 35 * d + 15))
 
     if len(errors) == 1:
         return False
     if max(errors[-2:]) < _GOOD or (errors[-1] < _CLOSE and count >= affordable(budgets.POLISHING)):
         return True
-    return count >= affordable(budgets.INTEGRATION) * (1 if errors[-1] < _FAIR else 2.5)
+    return count >= affordable(budgets.INTEGRATION) * float(np.clip((errors[-1] / _FAIR) ** 2, 1, 2.5))
 
 
 def _integrate_hill(

@@ -43,7 +43,7 @@ def find_mode(
         return Mode(at, np.empty((0, 0)), True)
     gradient = posterior.gradient(at)
     if root is None:
-        root = _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
+        root = first_root(posterior, at, gradient)
     covariance, measured, radius = root @ root.T, False, 1.0
     measured_at = at.theta if is_measured else None
     noise = _NOISY_GAIN if posterior.has_noisy_gradient else 0.0
@@ -76,6 +76,11 @@ def find_mode(
             covariance = 2 * covariance
         at, gradient, measured = trial, new, False
     return Mode(at, _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta)), False)
+
+
+def first_root(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray) -> np.ndarray:
+    """A root of the inverse Hessian where nothing is known of its scale, from a short step in each entry of θ."""
+    return _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
 
 
 def _is_near(step: np.ndarray, root: np.ndarray) -> bool:

@@ -9,6 +9,10 @@ from pymc_blocknngp.marginal.likelihood import Derivatives
 
 _MOST_STEPS = 200
 _STEP_ERROR = 0.05  # of an iterated solve, relative to the step; the next step corrects it
+# An old factor is kept while each step leaves at most this share of the decrement. An incomplete factor is kept for
+# longer, since a new one would be no exact one either, and costs a dozen steps.
+_PROGRESS, _INCOMPLETE_PROGRESS = 0.2, 0.7
+_SECANTS = 8
 
 
 class Point(NamedTuple):
@@ -56,6 +60,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
     point, previous, radius = objective.at(z), np.inf, 2.0
     fresh, exact, near = False, False, factor
     secants: list[Any] = []
+    progress = _INCOMPLETE_PROGRESS if objective.solve else _PROGRESS
     if not point.is_finite():
         return None
     for _ in range(_MOST_STEPS):
@@ -72,7 +77,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
         decrement = float(step @ point.gradient)
         if fresh and (decrement < tolerance**2 or previous <= 2 * decrement < 1e-7):  # or only rounding is left
             return (point, factor) if exact else None
-        if not fresh and not 0.5 * tolerance**2 < decrement < 0.2 * previous:
+        if not fresh and not 0.3 * tolerance**2 < decrement < progress * previous:
             factor = None
             continue
 
@@ -95,6 +100,6 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
             continue
         s, y = trial.z - point.z, point.gradient - trial.gradient
         if 0.2 < (product := s @ y) / (length**2 * decrement) < 5:  # else H has changed too much along the step
-            secants = [*secants[-4:], (s, y, product)]
+            secants = [*secants[1 - _SECANTS :], (s, y, product)]
         point, previous, fresh = trial, decrement, False
     return None
