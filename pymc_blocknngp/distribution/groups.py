@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
+from scipy.cluster import vq
 
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 
 _NEAR = 0.5  # between a draw and its leader, on the hyperparameters' unconstrained scale
+_WIDTH_POWER = 0.5  # of an axis's sd; at 0 all axes count alike, and at 1 a short one would never be cut
 
 
 class Group(NamedTuple):
@@ -46,6 +48,31 @@ def group_draws(features: np.ndarray, most: int) -> list[Group]:
     return [
         Group(int(rows[((scores[rows] - target) ** 2).sum(axis=1).argmin()]), rows)
         for rows, target in zip(cells.split(), targets, strict=True)
+    ]
+
+
+def group_hyperparameters(thetas: np.ndarray, most: int) -> list[Group]:
+    """Groups of unconstrained draws, by k-means, in which the posterior's long principal axes count for more.
+
+    Along the ridge between a field's variance and its range, the intercept's conditional sd can change severalfold.
+    The far end of that ridge is rare and yet adds much to the sd, so groups of equal size would serve it badly.
+    """
+    if len(np.unique(thetas, axis=0)) <= max(most, 2 * thetas.shape[1]):
+        return group_draws(thetas, most)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(thetas.T)))
+    varies = variances > 1e-12 * variances[-1]
+    scores = (thetas - thetas.mean(axis=0)) @ axes[:, varies] / np.sqrt(variances[varies])
+    weights = variances[varies] ** (_WIDTH_POWER / 2)
+    points = scores * weights
+    means, _ = vq.kmeans(points, centres(points, kd_cells(points, most)), thresh=1e-4 * weights.max())
+    labels, _ = vq.vq(points, means)
+    cells = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    targets = np.array([scores[rows].mean(axis=0) for rows in cells])
+    spreads = np.sqrt(np.average(targets**2, axis=0, weights=[len(rows) for rows in cells]))
+    targets *= weights / np.maximum(spreads, 0.6)
+    return [
+        Group(int(rows[((points[rows] - target) ** 2).sum(axis=1).argmin()]), rows)
+        for rows, target in zip(cells, targets, strict=True)
     ]
 
 

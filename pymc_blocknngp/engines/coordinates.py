@@ -17,6 +17,7 @@ from pymc_blocknngp.engines.mode import Mode
 REACH = 40  # of each coordinate
 _GRID = np.linspace(-REACH, REACH, 8001)
 _MOST_STATIONS = 12
+_NOISY_STEP = 0.6  # posterior sds; a shorter step back to the ridge may be no more than the probes' noise
 _SHORT_AXIS = 0.15  # a posterior sd in θ over which the density's shape cannot change much, as a skew is of this order
 _GAUSSIAN_FALL = 0.1  # the relative error in u; a straight path is then off by under 0.3 at three sds
 
@@ -46,6 +47,8 @@ class Coordinates:
         self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
         self.posterior, self.mode, self.far, self.higher, self.closed = posterior, mode, far, higher, True
         self.is_costly = posterior.marginal.cost > budgets.COSTLY_EVALUATION
+        # The probes are the same everywhere, so a gradient's noise is much like that at the mode.
+        self._gradient_noise = posterior.gradient(mode.at) if posterior.has_noisy_gradient else np.zeros(len(axes))
         ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
         self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
         walks: list[Stations] = []
@@ -134,11 +137,13 @@ class Coordinates:
             best_z, best_drop, near = z, drop, at
             if axis == len(z) - 1 or abs(drop / (0.5 * z @ z) - 1) < 0.05:  # where it is Gaussian, save the gradient
                 break
-            step = np.nan_to_num(self.root.T @ self.posterior.gradient(at)) * (np.arange(len(z)) > axis)
+            slope = np.nan_to_num(self.posterior.gradient(at) - self._gradient_noise)
+            step = (self.root.T @ slope) * (np.arange(len(z)) > axis)
             size = np.linalg.norm(step)
-            if self.posterior.has_noisy_gradient and size < 1.5:
-                break
-            if size < 1:
+            if self.posterior.has_noisy_gradient:
+                if size < _NOISY_STEP:
+                    break
+            elif size < 1:
                 return z + step, drop - 0.5 * size**2, near
             z = z + step * min(1, 4 / size)
         return best_z, best_drop, near
