@@ -3,7 +3,9 @@
 import contextlib
 import importlib
 import inspect
+import itertools
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +18,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -79,14 +81,40 @@ def register_numba(op_type: type, build: Callable[[Any], tuple[Callable[..., Any
         return basic.numba_njit(function), f"{function.__module__.replace('.', '_')}_{key}"
 
 
+class _ByReference:
+    """Stands in for an Op and its node. Numba pickles what object mode calls, and keeps a dozen copies in its code.
+
+    An Op may hold gigabytes, so this is pickled as a number, which is good while the compiled function lives.
+    """
+
+    living: "weakref.WeakValueDictionary[int, _ByReference]" = weakref.WeakValueDictionary()
+    numbers = itertools.count()
+
+    def __init__(self, op: Op, node: Apply) -> None:
+        self.op, self.node, self.number = op, node, next(self.numbers)
+        self.outputs, self.dprint = node.outputs, node.dprint
+        self.living[self.number] = self
+
+    def perform(self, _: object, inputs: Any, outputs: Any) -> None:
+        self.op.perform(self.node, inputs, outputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _living, (self.number,)
+
+
+def _living(number: int) -> _ByReference:
+    return _ByReference.living[number]
+
+
 def register_object_mode(op_type: type) -> None:
     """Let the Numba back end call an Op's `perform`, without the warning that it does."""
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(op_type)
     def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
+        stand_in = _ByReference(op, node)
         with ignored_warnings():
-            return basic.generate_fallback_impl(op, node), None
+            return basic.generate_fallback_impl(stand_in, stand_in), None
 
 
 @contextlib.contextmanager
