@@ -87,13 +87,10 @@ class _ByReference:
     An Op may hold gigabytes, so this is pickled as a number, which is good while the compiled function lives.
     """
 
-    living: "weakref.WeakValueDictionary[int, _ByReference]" = weakref.WeakValueDictionary()
-    numbers = itertools.count()
-
     def __init__(self, op: Op, node: Apply) -> None:
-        self.op, self.node, self.number = op, node, next(self.numbers)
+        self.op, self.node, self.number = op, node, next(_NUMBERS)
         self.outputs, self.dprint = node.outputs, node.dprint
-        self.living[self.number] = self
+        _LIVING[self.number] = self
 
     def perform(self, _: object, inputs: Any, outputs: Any) -> None:
         self.op.perform(self.node, inputs, outputs)
@@ -102,8 +99,12 @@ class _ByReference:
         return _living, (self.number,)
 
 
+_LIVING: weakref.WeakValueDictionary[int, _ByReference] = weakref.WeakValueDictionary()
+_NUMBERS = itertools.count()
+
+
 def _living(number: int) -> _ByReference:
-    return _ByReference.living[number]
+    return _LIVING[number]
 
 
 def register_object_mode(op_type: type) -> None:

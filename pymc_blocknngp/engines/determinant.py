@@ -13,6 +13,8 @@ _STEP = 1.5  # posterior sds along each principal axis
 _FELT = 0.25  # posterior sds by which the hyperparameters may be moved before there is a warning
 _SURE = 0.06  # the standard error of a typical axis's slope, at which no more probes are drawn
 _MOST_BATCHES = 8
+_TRIAL_AXES = 2
+_HEIGHT_BATCHES = 5  # the marginal likelihood has the probes' whole noise, of which a slope has only a small part
 
 
 class Shortfall(NamedTuple):
@@ -35,31 +37,34 @@ def _is_iterative(posterior: HyperPosterior) -> bool:
 
 
 def _shortfall(posterior: HyperPosterior, mode: Mode, most_batches: int) -> Shortfall:
-    """The same probes serve the mode and a step along each axis. A first batch shows how many are needed."""
+    """The same probes serve the mode and a step along each axis. The first axes show how many are needed."""
     assert isinstance(posterior.marginal, LatentMarginal)
     backend = posterior.marginal.backend
     at_mode = [backend.log_det_errors(mode.at.state.factor)]
 
-    def slopes_along(axis: np.ndarray) -> np.ndarray:
-        """As many as there are probes at the mode."""
+    def slopes_along(axis: np.ndarray, first_batch: int = 0) -> np.ndarray:
+        """One for each probe at the mode, from that batch on."""
         for step in (_STEP, -_STEP):
             if there := posterior.evaluate(mode.at.theta + step * axis, mode.at).state:
-                changes = [backend.log_det_errors(there.factor, batch) - here for batch, here in enumerate(at_mode)]
+                batches = range(first_batch, len(at_mode))
+                changes = [backend.log_det_errors(there.factor, batch) - at_mode[batch] for batch in batches]
                 return -0.5 * np.concatenate(changes) / step
-        return np.concatenate(at_mode) + np.inf
+        return np.concatenate(at_mode[first_batch:]) + np.inf
 
-    def measured() -> Shortfall:
-        errors = np.concatenate(at_mode)
-        slopes = np.reshape(list(posterior.each(slopes_along, mode.root.T)), (-1, len(errors)))
-        return Shortfall(-0.5 * float(errors.mean()), slopes)
-
-    first = measured()
-    needed = np.nan_to_num(first.standard_error() ** 2 / (max(len(mode.root), 1) * _SURE**2))
-    batches = int(np.clip(np.round(needed), 1, most_batches))
-    if batches == 1:
-        return first
-    at_mode += [backend.log_det_errors(mode.at.state.factor, batch) for batch in range(1, batches)]
-    return measured()
+    axes = list(mode.root.T)
+    trial = list(posterior.each(slopes_along, axes[:_TRIAL_AXES]))
+    variance = np.mean([slopes.var(ddof=1) / len(slopes) for slopes in trial]) if trial else 0.0
+    batches = int(np.clip(np.floor(np.nan_to_num(variance) / _SURE**2), 1, most_batches))
+    at_mode += posterior.each(lambda batch: backend.log_det_errors(mode.at.state.factor, batch), range(1, batches))
+    if batches > 1:
+        more = posterior.each(lambda axis: slopes_along(axis, first_batch=1), axes[:_TRIAL_AXES])
+        trial = [np.append(first, rest) for first, rest in zip(trial, more, strict=True)]
+    errors = np.concatenate(at_mode)
+    slopes = [*trial, *posterior.each(slopes_along, axes[_TRIAL_AXES:])]
+    further = range(batches, min(_HEIGHT_BATCHES, most_batches) if backend.is_stochastic else 0)
+    for_height = posterior.each(lambda batch: backend.log_det_errors(mode.at.state.factor, batch), further)
+    height = -0.5 * float(np.concatenate([errors, *for_height]).mean())
+    return Shortfall(height, np.reshape(slopes, (-1, len(errors))))
 
 
 def _warn(shift: float) -> None:

@@ -80,9 +80,14 @@ def sample_inla(
 def inla_trace(
     reading: Reading, marginal: Marginal, workers: Workers, draws: int, wanted: list[Tensor], random_seed: Any,
     progressbar: bool, approximation: str, start: dict[str, np.ndarray] | None = None,
+    guess: dict[str, float] | None = None,
 ) -> Trace:  # fmt: skip
-    """INLA on a model that has been read. The `workers` take the integration points. `start` has value variables."""
+    """INLA on a model that has been read. The `workers` take the integration points.
+
+    `start` has all the value variables, near the only mode. `guess` has some, from which to look for the modes.
+    """
     posterior, rng, shape = HyperPosterior(reading, marginal), as_generator(random_seed), (CHAINS, draws)
+    posterior.start = posterior.vector(posterior.point(posterior.start) | (guess or {}))
     if len(posterior.start) > budgets.MOST_HYPERPARAMETERS:
         raise ValueError(
             f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "

@@ -14,7 +14,6 @@ from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
 from pymc_blocknngp.engines.mode import Mode, find_mode
 from pymc_blocknngp.engines.support import draws_in_support
 from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
-from pymc_blocknngp.marginal.interface import Marginal
 
 _GOOD, _CLOSE, _FAIR = 0.03, 0.08, 0.15  # errors in the log density: stop; stop after a small budget, or a large one
 _ROUGH = 0.25  # stop if points are costly and bring gradients, which then take out most of the error that they showed
@@ -38,8 +37,9 @@ def _fall(shared: tuple[HyperPosterior, Evaluation, bool], theta: np.ndarray) ->
     return np.append(peak.logp - at.logp, slope)
 
 
-def _is_enough(marginal: Marginal, d: int, count: int, errors: list[float]) -> bool:
+def _is_enough(posterior: HyperPosterior, d: int, count: int, errors: list[float]) -> bool:
     """Whether `count` points without gradients will do. The larger the latest error, the more it is worth spending."""
+    marginal = posterior.marginal
     cost = marginal.cost + (1e-3 if marginal.exact else 1e-2)  # with Python's share, which Newton's steps multiply
 
     def affordable(budget: float) -> float:
@@ -49,7 +49,8 @@ def _is_enough(marginal: Marginal, d: int, count: int, errors: list[float]) -> b
         return False
     if max(errors[-2:]) < _GOOD or (errors[-1] < _CLOSE and count >= affordable(budgets.POLISHING)):
         return True
-    return count >= affordable(budgets.INTEGRATION) * float(np.clip((errors[-1] / _FAIR) ** 2, 1, 2.5))
+    fair = _ROUGH if posterior.has_noisy_gradient else _FAIR  # probes leave the mode a little off
+    return count >= affordable(budgets.INTEGRATION) * float(np.clip((errors[-1] / fair) ** 2, 1, 2.5))
 
 
 def _integrate_hill(
@@ -105,7 +106,7 @@ def _integrate_hill(
                 break
             new = draw(surrogate, proposal, min(d + 6, 30), design)[0]
             new += 0.1 * (new - proposal.centre)
-        elif _is_enough(posterior.marginal, d, len(points), errors):
+        elif _is_enough(posterior, d, len(points), errors):
             break
         else:
             wide = proposal._replace(root=1.5 * proposal.root)

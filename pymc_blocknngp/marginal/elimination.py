@@ -26,7 +26,7 @@ from pymc_blocknngp.numerics.threads import threads_for_task
 _COLUMNS = 16  # that a thread takes at once; it is fixed, so that no result depends on the number of threads
 _FEWEST_SHARED = 100_000  # values; with fewer, most of the time is Python's, which threads cannot share
 _LEAST_SMOOTH_SHARE = 0.02  # a row sum of S, as a share of its diagonal entry; single ones can be negative
-_DRAW_TOLERANCE = 0.01  # of the change in K^−½ε from one Lanczos step to the next, relative to ε
+_DRAW_TOLERANCE = 0.01  # of `draws_change`
 
 
 def by_columns(function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
@@ -46,9 +46,14 @@ def inverse_root(values: np.ndarray) -> np.ndarray:
     return values**-0.5
 
 
-def draws_have_settled(earlier: Lanczos, later: Lanczos) -> bool:
+def draws_change(earlier: Lanczos, later: Lanczos) -> float:
+    """The largest change in K^−½ε from one Lanczos step to the next, relative to ε."""
     change = later.weights(inverse_root) - np.pad(earlier.weights(inverse_root), ((0, 0), (0, 1)))
-    return bool(np.linalg.norm(change, axis=1).max() < _DRAW_TOLERANCE)
+    return float(np.linalg.norm(change, axis=1).max())
+
+
+def draws_have_settled(earlier: Lanczos, later: Lanczos) -> bool:
+    return draws_change(earlier, later) < _DRAW_TOLERANCE
 
 
 class Coupling(NamedTuple):

@@ -15,17 +15,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_blocknngp.marginal.elimination import Elimination, by_columns, draws_have_settled, inverse_root
+from pymc_blocknngp.marginal.elimination import Elimination, by_columns, draws_change, draws_have_settled, inverse_root
 from pymc_blocknngp.numerics.krylov import Lanczos, lanczos
 
 PROBES = 16
 _LOG_DET_TOLERANCE = 0.1  # of the change from one Lanczos step to the next; the error that is left is a fifth of it
+_PROBE_TOLERANCE = 0.015  # the same for the draws of `Correction`, relative to ε; their noise is far greater
 _NOISE_BOUNDS = (0.1, 0.75)  # see `_bounded_share`
 
 
 def _has_settled(earlier: Lanczos, later: Lanczos) -> bool:
     change = later.quadratic_forms(np.log).mean() - earlier.quadratic_forms(np.log).mean()
     return abs(change) < _LOG_DET_TOLERANCE and draws_have_settled(earlier, later)
+
+
+class _ShortRun:
+    """A rule that stops Lanczos's method as soon as the draws are good enough for probes, and its quadrature.
+
+    What the quadrature then lacks is smooth in the hyperparameters, and is corrected with the rest. A whole step more
+    would make it jump, so the last step counts only up to the point at which the draws' change crossed the tolerance.
+    """
+
+    def __init__(self) -> None:
+        self.changes: list[float] = []
+        self.earlier: Lanczos | None = None
+
+    def has_settled(self, earlier: Lanczos, later: Lanczos) -> bool:
+        self.changes.append(draws_change(earlier, later))
+        is_settled = len(self.changes) > 1 and self.changes[-1] < _PROBE_TOLERANCE
+        self.earlier = earlier if is_settled else None
+        return is_settled
+
+    def log_forms(self, last: Lanczos) -> np.ndarray:
+        """εᵀ(log K)ε for each probe."""
+        forms = last.quadratic_forms(np.log)
+        if self.earlier is None:  # the basis spans all that K does to the probes
+            return forms
+        before, after = self.changes[-2:]
+        share = (before - _PROBE_TOLERANCE) / (before - after) if before > _PROBE_TOLERANCE else 0.0
+        return share * forms + (1 - share) * self.earlier.quadratic_forms(np.log)
 
 
 def _signs(size: int, count: int, seed: int) -> np.ndarray:
@@ -59,13 +87,14 @@ class Correction(NamedTuple):
             return np.vstack([np.zeros((start, columns.shape[1])), columns])
 
         def probe(probes: np.ndarray) -> np.ndarray:
-            steps = lanczos(lambda columns: elimination.whitened(padded(columns))[start:], probes, _has_settled)
+            run = _ShortRun()
+            steps = lanczos(lambda columns: elimination.whitened(padded(columns))[start:], probes, run.has_settled)
             draws = elimination.solve_upper(padded(steps.applied(inverse_root)))
             twins = padded(probes)
             for stage in elimination.stages:
                 if stage.span.start >= start:
                     stage.factor.solve_upper(twins[stage.span])
-            return np.vstack([steps.quadratic_forms(np.log), draws, twins])
+            return np.vstack([run.log_forms(steps), draws, twins])
 
         found = by_columns(probe, _signs(elimination.size - start, PROBES, seed=0))
         draws, twins = np.split(found[1:] / np.sqrt(PROBES), 2)

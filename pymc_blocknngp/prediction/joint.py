@@ -2,8 +2,9 @@
 
 By Matheron's rule a posterior draw is u + K(v − u): u is a prior draw at the fitted and new sites together, v the
 fitted values, and K the kriging of `predict`. So the draws have `predict`'s mean, and the covariance of its actual
-errors. u comes from one coarse-to-fine graph of all the sites, which keeps the long-range correlation of a fine grid.
-A local sd multiplies the error u − Ku.
+errors. A rough latent field is kriged from fewer sites, which adds little to those errors. u comes from one
+coarse-to-fine graph of all the sites, which keeps the long-range correlation of a fine grid. A local sd multiplies the
+error u − Ku.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.numerics.cliques import colour_columns
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.prediction.pieces import check_factored, extension_of, krige_piece, local_variance, piece_size
+from pymc_blocknngp.prediction.pieces import check_factored, joint_extension, krige_piece, local_variance, piece_size
 from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
 from pymc_blocknngp.runtime.lanes import lane_count, side_by_side
 
@@ -32,7 +33,7 @@ class _Simulator:
     def __init__(self, summand: Summand) -> None:
         self.field, graph, size = summand.field, summand.field.graph, piece_size(summand.field.covariance)
         new, self.rows = unique_sites(summand.sites)
-        self.pieces = extension_of(self.field, "nearest").pieces(new, size)
+        self.pieces = joint_extension(self.field).pieces(new, size)
         self.used = np.unique(np.concatenate([each.fitted for each in self.pieces]))
         sites, index = unique_sites(np.vstack([graph.sites[self.used], new]))
         self.at_used, self.at_new, self.size = index[: len(self.used)], index[len(self.used) :], len(sites)

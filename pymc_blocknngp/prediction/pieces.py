@@ -16,11 +16,11 @@ def piece_size(covariance: BlockCovariance) -> int:
     return 16_384 if covariance.template is None else 2048
 
 
-def extension_of(field: Field, rule: str) -> Extension:
+def joint_extension(field: Field) -> Extension:
     """A rough latent field is known exactly at its sites in each draw, so the nearest of them screen off the others."""
     has_nugget = not is_fixed(field.nugget) or value_of(field.nugget).any()
     is_screened = field.data is None and not has_nugget and is_rough(field.covariance.program)
-    return Extension(field.graph, rule, NARROW if is_screened else WIDE)
+    return Extension(field.graph, "nearest", NARROW if is_screened else WIDE)
 
 
 def piece_problem(

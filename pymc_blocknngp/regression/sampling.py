@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import stats
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_generator
@@ -38,6 +39,23 @@ def _traced(model: Any, draws: int) -> list[str] | None:
     return [each.name for each in model.unobserved_RVs if each not in large]
 
 
+def _prior_medians(specification: Specification) -> dict[str, float]:
+    """The unconstrained medians of the default kinds of prior, as a first guess for several fields.
+
+    PyMC would start a variance at its prior's mean and a lengthscale at its mode. Several fields then start far too
+    rough and too strong, and the search for the mode takes twice as many steps.
+    """
+    medians = {}
+    for name, prior in specification.priors.items() if len(specification.fields) > 1 else ():
+        if prior.name not in ("Weibull", "InverseGamma"):
+            continue
+        shape, scale = prior.arguments.get("alpha"), prior.arguments.get("beta")
+        if name.endswith(("_variance", "_lengthscale")) and isinstance(shape, float) and isinstance(scale, float):
+            family = stats.weibull_min if prior.name == "Weibull" else stats.invgamma
+            medians[f"{name}_log__"] = float(np.log(family.median(shape, scale=scale)))
+    return medians
+
+
 def joined(traces: list[Trace]) -> Trace:
     """The trace of independent parts together. Their densities, and their evaluations, add up."""
     if len(traces) == 1:
@@ -67,7 +85,8 @@ def sample(
         for own in [build_model(data, specification, [part]) for part in parts] if len(parts) > 1 else [model]:
             wanted = traced_variables(own, names and [name for name in names if name in own.named_vars], CHAINS * draws)
             placed = place(read_model(own), data, specification.backend)
-            traces.append(inla_trace(*placed, draws, wanted, rng, progressbar, specification.approximation, start))
+            settings = progressbar, specification.approximation, start, _prior_medians(specification)
+            traces.append(inla_trace(*placed, draws, wanted, rng, *settings))
         return joined(traces)
     options = {"model": model, "var_names": names, "random_seed": rng, "progressbar": progressbar}
     if method == "full":

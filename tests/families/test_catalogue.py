@@ -9,6 +9,7 @@ from scipy import stats
 import pymc_blocknngp as bn
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.families.catalogue import FAMILIES
+from pymc_blocknngp.families.likelihoods import LogNegativeBinomial
 from tests.families.definitions import definition, log_density, trials_of, typical
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
@@ -84,3 +85,12 @@ def test_a_collapsed_model_has_the_right_gradient(name, rng):
     at = np.full(len(small.value_vars), 0.2)
     steps = [function(*at + h)[0] - function(*at - h)[0] for h in 1e-4 * np.eye(len(at))]
     np.testing.assert_allclose(function(*at)[1], np.array(steps) / 2e-4, rtol=1e-4, atol=1e-4, equal_nan=False)
+
+
+@pytest.mark.parametrize("alpha", [0.01, 3.0, 900.0, 2e4, 1e7, 1e15])
+def test_the_negative_binomial_keeps_its_digits_as_it_nears_the_poisson(alpha):
+    y, mean = np.arange(40), 6.0
+    ratios = (alpha + y[:-1]) / (y[:-1] + 1) * mean / (alpha + mean)  # of each probability to the one before
+    expected = -alpha * np.log1p(mean / alpha) + np.append(0, np.cumsum(np.log(ratios)))
+    found = pm.logp(LogNegativeBinomial.dist(np.log(mean), alpha), y).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, expected, atol=1e-8)

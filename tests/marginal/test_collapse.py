@@ -7,6 +7,8 @@ import pytest
 from scipy import linalg, optimize, special, stats
 
 import pymc_blocknngp as bn
+from pymc_blocknngp.bridge.compat import PYMC6
+from pymc_blocknngp.numerics.sparse.pattern import Pattern
 from pymc_blocknngp.structure.reading import read_model
 from tests import cases, oracle
 from tests.cases import BACKENDS, quickly
@@ -270,3 +272,17 @@ def test_find_map_and_nuts_work_on_the_collapsed_model():
         idata = pm.sample(150, tune=150, chains=2, cores=2, nuts_sampler="nutpie", random_seed=1, progressbar=False)
     for name in ("sigma2", "tau2", "phi"):
         assert abs(idata.posterior[name].mean() - point[name]) < 1.5 * idata.posterior[name].std()
+
+
+@pytest.mark.skipif(not PYMC6, reason="only PyMC 6 compiles by Numba")
+def test_compiling_does_not_copy_the_factor_into_the_code(rng, monkeypatch):
+    def refuse(self):
+        raise AssertionError("the analysed pattern was pickled")
+
+    with pm.Model():
+        cov = pm.HalfNormal("variance") * pm.gp.cov.Matern12(2, 0.3)
+        w = bn.BlockNNGP("w", cov_func=cov, graph=bn.multiscale_graph(rng.random((30, 2))))
+        pm.Poisson("y", pm.math.exp(w), observed=rng.poisson(2, 30))
+        small = bn.collapse(backend="builtin")
+    monkeypatch.setattr(Pattern, "__reduce__", refuse, raising=False)
+    assert np.isfinite(small.compile_dlogp()(small.initial_point())).all()

@@ -257,7 +257,11 @@ def test_an_error_in_the_log_determinant_is_taken_off(counts, monkeypatch):
     assert (np.abs(ours["mean"] - exact["mean"]) < 0.2 * exact.sd).all()
 
 
+@pytest.mark.filterwarnings("ignore:INLA")
 def test_an_error_too_large_to_take_off_draws_a_warning(counts, monkeypatch):
-    misstate_log_det(monkeypatch, 0.3)
+    def log_det_errors(self, factor, batch=0):
+        return np.full(8, 0.5 * factor.sparse.log_det)
+
+    monkeypatch.setattr(iterative.Iterative, "log_det_errors", log_det_errors)
     with pytest.warns(UserWarning, match="log-determinant may move"):
         cases.fit("y ~ x", counts[:300], family="poisson", backend="iterative", draws=10)
