@@ -73,7 +73,7 @@ def table_to_index(name):
 
 
 def held_out(name):
-    """Scores for every fifth haul. They are of log(1 + catch), so that one haul does not decide them."""
+    """Scores for every fifth haul. One haul can decide the RMSE, so there is also that of log(1 + catch)."""
     warnings.simplefilter("ignore")
     hauls, cells = survey_tables(name)
     is_held = np.arange(len(hauls)) % 5 == 4
@@ -82,6 +82,7 @@ def held_out(name):
     fit.aggregate(cells[::10], by="year", **QUIET)  # so that the timed run finds all its kernels compiled
     observed = hauls[is_held][SURVEYS[name][0].split()[0]]
     return {
+        "evidence": float(fit.idata.posterior.attrs["log_marginal_likelihood"]),
         "RMSE": float(np.sqrt(np.mean((observed - expected) ** 2))),
         "RMSE of logs": float(np.sqrt(np.mean((np.log1p(observed) - np.log1p(expected)) ** 2))),
     }
@@ -96,7 +97,10 @@ def beside_release(name):
         "0.2.0 (s)": f"{old['fit']:.1f} + {old['index']:.1f}",
         "times faster": (old["fit"] + old["index"]) / (new["fit"] + new["index"]),
     }
-    changes = {f"{score} changes (%)": 100 * (scores[score] / old_scores[score] - 1) for score in scores}
+    changes = {
+        f"{score} changes (%)": 100 * (scores[score] / old_scores[score] - 1) for score in ("RMSE", "RMSE of logs")
+    }
+    changes["log evidence rises by"] = scores["evidence"] - old_scores["evidence"]
     return row | differences(new, old) | changes
 
 

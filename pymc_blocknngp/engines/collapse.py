@@ -95,7 +95,7 @@ def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Mode
     backend : {"auto", "builtin", "cholmod", "iterative"}
         Who factors the sparse matrix. "builtin" and "cholmod" are exact, and cost n^1.5; see `SparseCholesky`.
         "iterative" costs O(n), and its log-determinant is approximate. "auto" takes that where it can serve, if the
-        exact factor would not fit in memory, or if the covariance is rough and it should be twice as fast.
+        exact factor would not fit in memory, or if it should be faster for one rough field of 20,000 sites or more.
     """
     reading = read_model(pm.modelcontext(model))
-    return collapsed_model(reading, marginal_of(reading.form, backend))
+    return collapsed_model(reading, marginal_of(reading.form, backend, is_for_sampler=True))

@@ -54,7 +54,7 @@ def sample_inla(
     client : dask.distributed.Client, optional
         Spread the response form's blocks, or the latent form's integration points, over its workers.
     backend : str
-        As in `collapse`.
+        As in `collapse`. INLA corrects the iterative log-determinant, so its "auto" iterates whenever that is faster.
     approximation : {"auto", "laplace", "ep"}
         For a likelihood that is not Normal. Laplace's understates the field's variance under presences and low
         counts. Expectation propagation does not, and takes about twice as long. "auto" uses it where the

@@ -81,7 +81,8 @@ def sample_collapsed(
     model, rng = pm.modelcontext(model), as_generator(random_seed)
     options = _options(draws, tune, chains, cores, progressbar)
     wanted = traced_variables(model, var_names, options["chains"] * draws)
-    posterior = HyperPosterior(reading := read_model(model), marginal_of(reading.form, backend))
+    reading = read_model(model)
+    posterior = HyperPosterior(reading, marginal_of(reading.form, backend, is_for_sampler=True))
     if not posterior.shapes:
         raise ValueError("the model has no hyperparameters for a chain to move; sample_inla draws from it exactly")
     step = MarginalMetropolis(posterior, reading.hyper.value_vars, None, approximation)

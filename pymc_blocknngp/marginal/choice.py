@@ -14,6 +14,7 @@ from pymc_blocknngp.marginal.response import ResponseMarginal
 from pymc_blocknngp.runtime.memory import memory_limit
 
 _FEWEST_SITES = 2000  # below this "auto" is always exact, as little time could be saved
+_FEWEST_SAMPLED_SITES = 20_000  # the same for a sampler
 _COUNTED_SITES = {False: 30_000, True: 12_000}  # with one graph and with several; counting takes up to a second
 _FILLING_LEVELS = 2000  # of all groupings; more can join distant sites into a dense block that outweighs the field
 _PLANAR_FLOPS = 0.55  # of the exact factor in the plane, for U's count of entries to the power 1.5
@@ -32,8 +33,12 @@ def check_backend(backend: str) -> None:
         raise ValueError(f"backend must be one of {('auto', *BACKENDS)}; got {backend!r}")
 
 
-def backend_for(form: Form, wanted: str) -> str:
-    """By default exact, unless that is predicted not to fit in memory, or to be slower than iterating."""
+def backend_for(form: Form, wanted: str, is_for_sampler: bool = False) -> str:
+    """By default exact, unless that is predicted not to fit in memory, or to be slower than iterating.
+
+    A sampler takes the log-determinant uncorrected, and may need its true gradient. It therefore iterates for speed
+    only on one large field.
+    """
     if wanted == "iterative" and (reason := obstacle(form)):
         raise ValueError(f'backend="iterative" cannot serve this model, which has {reason}; use backend="auto"')
     if wanted != "auto":
@@ -47,7 +52,10 @@ def backend_for(form: Form, wanted: str) -> str:
     fill = max(levels_of_fill(form, fields) for fields in parts.fields)
     if fill > 1:  # under so smooth a covariance the incomplete factor may fail
         return "builtin"
-    break_even = _BREAK_EVEN_PROBED if len(parts.fields) + len(parts.levels) > 1 else _BREAK_EVEN
+    is_probed = len(parts.fields) + len(parts.levels) > 1
+    if is_for_sampler and (is_probed or fill or form.sites < _FEWEST_SAMPLED_SITES):
+        return "builtin"
+    break_even = _BREAK_EVEN_PROBED if is_probed else _BREAK_EVEN
     break_even *= (1 + len(parts.dense) / 50) * (1 + 2 * fill)
     return "iterative" if flops > break_even * sum(factor_entries(form, parts)) else "builtin"
 
@@ -78,11 +86,11 @@ def backend_after(form: Form, recorded: str) -> str:
     return backend_for(form, "iterative" if recorded == "iterative" and not obstacle(form) else "auto")
 
 
-def marginal_of(form: Form, backend: str = "builtin") -> Marginal:
+def marginal_of(form: Form, backend: str = "builtin", is_for_sampler: bool = False) -> Marginal:
     """The response form needs no sparse factor, unless its coefficients are many and each is in few rows."""
     check_backend(backend)
     if (design := form.observed[0].residual if is_response(form) else None) is not None and (
         form.size <= budgets.DENSE_COEFFICIENTS or len(design.columns) > 0.05 * design.shape[0] * form.size
     ):
         return ResponseMarginal(form)
-    return LatentMarginal(form, backend_for(form, backend))
+    return LatentMarginal(form, backend_for(form, backend, is_for_sampler))

@@ -208,6 +208,7 @@ def test_auto_follows_time_and_memory(monkeypatch):
         assert choice.backend_for(form, "auto") == "iterative"
     monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
     assert choice.backend_for(form, "auto") == "iterative"
+    assert choice.backend_for(form, "auto", is_for_sampler=True) == "builtin"
     monkeypatch.setattr(choice, "levels_of_fill", lambda form, fields: 2)  # as under a very smooth covariance
     assert choice.backend_for(form, "auto") == "builtin"
 
