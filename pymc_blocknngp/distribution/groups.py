@@ -57,7 +57,7 @@ def group_hyperparameters(thetas: np.ndarray, most: int) -> list[Group]:
     Along the ridge between a field's variance and its range, the intercept's conditional sd can change severalfold.
     The far end of that ridge is rare and yet adds much to the sd, so groups of equal size would serve it badly.
     """
-    if len(np.unique(thetas, axis=0)) <= max(most, 2 * thetas.shape[1]):
+    if most == 1 or len(np.unique(thetas, axis=0)) <= max(most, 2 * thetas.shape[1]):
         return group_draws(thetas, most)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(thetas.T)))
     varies = variances > 1e-12 * variances[-1]

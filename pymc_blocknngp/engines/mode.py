@@ -55,7 +55,7 @@ def find_mode(
         step = covariance @ gradient
         trial = None
         gain = step @ gradient
-        if gain > (1 if roughly else 0.3 if measured or noise else 0.1):
+        if gain > _least_gain(posterior, roughly, measured):
             trial, radius = _line_search(posterior, at, step, gain, radius, attempts=1 if gain < noise else 12)
         if trial is None:
             if roughly:
@@ -76,6 +76,15 @@ def find_mode(
             covariance = 2 * covariance
         at, gradient, measured = trial, new, False
     return Mode(at, _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta)), False)
+
+
+def _least_gain(posterior: HyperPosterior, roughly: bool, is_measured: bool) -> float:
+    """The squared distance to the mode, in posterior sds, that is worth a step. BFGS's own estimate is less sure."""
+    if roughly:
+        return 1.0
+    if posterior.has_noisy_gradient:
+        return 0.3
+    return 0.1 if is_measured else 0.02
 
 
 def first_root(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray) -> np.ndarray:

@@ -85,8 +85,8 @@ def sample(
         for own in [build_model(data, specification, [part]) for part in parts] if len(parts) > 1 else [model]:
             wanted = traced_variables(own, names and [name for name in names if name in own.named_vars], CHAINS * draws)
             placed = place(read_model(own), data, specification.backend)
-            settings = progressbar, specification.approximation, start, _prior_medians(specification)
-            traces.append(inla_trace(*placed, draws, wanted, rng, *settings))
+            approximation, guess = specification.approximation, _prior_medians(specification)
+            traces.append(inla_trace(*placed, draws, wanted, rng, progressbar, approximation, start, guess))
         return joined(traces)
     options = {"model": model, "var_names": names, "random_seed": rng, "progressbar": progressbar}
     if method == "full":
