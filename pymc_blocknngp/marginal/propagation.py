@@ -109,18 +109,27 @@ class Propagation(LatentMarginal):
         at = self.with_inverse(at._replace(point=point, factor=factor, inverse=None))
         sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * log_det
         first = self._matched(at, parabolas, sds, constant, tolerance)
-        if first is None or first.divergence < 3 * tolerance:
-            return first
+        if first is None:
+            return None
         second = self._matched(
             first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant, tolerance
         )
-        return second if second is not None and second.divergence < first.divergence else first
+        return second if second is not None and second.divergence < 2 * first.divergence else first
+
+    def _independence(self, state: LatentState) -> float:
+        """About the divergence as a share of the error in the log density.
+
+        The divergence counts each row alone. Where a row says little, many share each degree of freedom of the field,
+        and their errors add up. The mean leverage Wv is the number of degrees of freedom for each row.
+        """
+        leverages = np.abs(state.point.derivatives.curvature) * self.variances(state)
+        return float(np.clip(3 * leverages.mean(), 0.05, 1))
 
     def _settled(self, at: LatentState, log_root: float, tolerance: float) -> _Sweep | None:
         """Steps are halved while they do harm."""
         best, share = self._sweep(at, Parabolas.of(at), log_root, tolerance), 1.0
         for _ in range(_MOST_SWEEPS):
-            if best is None or best.divergence < 10 * tolerance or share < 0.05:
+            if best is None or best.divergence < 10 * tolerance * self._independence(best.state) or share < 0.05:
                 break
             new = self._sweep(best.state, Parabolas.of(best.state).toward(best.matched, share), log_root, tolerance)
             if new is not None and new.divergence < best.divergence:

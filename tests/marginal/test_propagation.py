@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_blocknngp as bn
+from pymc_blocknngp import budgets
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.marginal.choice import marginal_of
 from pymc_blocknngp.marginal.propagation import Propagation
@@ -115,3 +116,22 @@ def test_what_it_cannot_serve_is_named(sparse):
         cases.fit("y ~ 1", sparse, family="bernoulli", approximation="EP")
     with pytest.warns(UserWarning, match="not concave"):
         cases.fit("x ~ 1", sparse.assign(x=sparse.x**3), family="student_t", approximation="ep", fields={}, draws=5)
+
+
+def test_a_loose_tolerance_holds_where_many_rows_share_each_degree_of_freedom():
+    """Rare presences under a long range: each row's own error is tiny, but they all err in the same direction."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((6000, 2))
+    present = rng.logistic(size=6000) < -3.5 + 2 * np.sin(9 * sites[:, 0]) * np.cos(7 * sites[:, 1])
+    with pm.Model() as model:
+        cov = pm.LogNormal("variance") * pm.gp.cov.Matern12(2, pm.LogNormal("lengthscale"))
+        w = bn.BlockNNGP("w", cov_func=cov, graph=bn.multiscale_graph(sites, block_size=16, n_neighbors=16))
+        pm.Bernoulli("y", logit_p=pm.Normal("level", 0, 5) + w, observed=present)
+    posterior, centre = HyperPosterior(read_model(model)), np.array([1.5, -2.0])
+    posterior.marginal = Propagation(posterior.marginal, posterior.evaluate(centre).state)
+    near = posterior.evaluate(centre)
+    for step in ([0.3, 0.1], [-0.3, -0.3], [0.0, 0.3]):
+        posterior.tolerance = 1e-5
+        settled = posterior.evaluate(centre + step, near).logp
+        posterior.tolerance = budgets.LOOSE_TOLERANCE
+        assert posterior.evaluate(centre + step, near).logp == pytest.approx(settled, abs=0.15)
