@@ -31,7 +31,7 @@ def isolated(function, *arguments, timeout=None, python=sys.executable, **enviro
         f"print('\\n' + json.dumps(m.{function.__name__}(*{arguments!r})))"
     )
     done = subprocess.run(
-        [python, "-P", "-c", call],
+        [python, "-I", "-c", call],
         cwd=ROOT,
         env=os.environ | environment,
         capture_output=True,
