@@ -11,6 +11,7 @@ from benchmarks.harness import QUIET, isolated, on_two_cores, peak_gb, real_data
 from benchmarks.several import simulated
 
 YEARS = 20
+ROUNDS = 3  # of a survey's timing, of which the median counts
 DESIGNS = list(itertools.product(("new", "revisited"), ("iid", "ar1")))
 SURVEYS = {
     "pcod": ("density ~ 0 + C(year) + s(depth)", "tweedie"),
@@ -90,7 +91,13 @@ def held_out(name):
 
 def beside_release(name):
     old_scores, scores = isolated(held_out, name, python=released()), isolated(held_out, name)
-    old, new = isolated(table_to_index, name, python=released()), isolated(table_to_index, name)
+    rounds = [
+        [isolated(table_to_index, name, python=python) for python in (released(), sys.executable)]
+        for _ in range(ROUNDS)
+    ]
+    old, new = (
+        sorted(runs, key=lambda run: run["fit"] + run["index"])[ROUNDS // 2] for runs in zip(*rounds, strict=True)
+    )
     row = {
         "survey": name,
         "fit + index (s)": f"{new['fit']:.1f} + {new['index']:.1f}",

@@ -53,16 +53,16 @@ class _Simulator:
         left = prior[self.at_used]
         if nugget.any():
             left += np.sqrt(nugget[self.used] if len(nugget) > 1 else nugget)[:, None] * rng.standard_normal(left.shape)
-        result = prior[self.at_new]
-        for piece in self.pieces:
+        for piece in self.pieces:  # in place, since a fresh array of this size costs more than the kriging
             given, own = values[:, piece.fitted].T, left[np.searchsorted(self.used, piece.fitted)]
+            new = self.at_new[piece.new]
             if self.field.covariance.local is None:
-                result[piece.new] += krige_piece(piece, covariance, parameters, nugget, given - own)[0]
+                prior[new] += krige_piece(piece, covariance, parameters, nugget, given - own)[0]
                 continue
             mean, kriged = np.hsplit(krige_piece(piece, covariance, parameters, nugget, np.hstack([given, own]))[0], 2)
             sds = np.sqrt(local_variance(piece, self.field.covariance))
-            result[piece.new] = mean + sds[:, None] * (result[piece.new] - kriged)
-        return result[self.rows]
+            prior[new] = mean + sds[:, None] * (prior[new] - kriged)
+        return prior.take(self.at_new[self.rows], axis=0)
 
 
 class _Batch(NamedTuple):
