@@ -14,14 +14,20 @@ _FELT = 0.25  # posterior sds by which the hyperparameters may be moved before t
 _SURE = 0.06  # the standard error of a typical axis's slope, at which no more probes are drawn
 _MOST_BATCHES = 8
 _TRIAL_AXES = 2
+_SHORT_AXIS = 0.2  # a posterior sd in θ
+_OFF_CENTRE = 0.3  # posterior sds; a mode that is closer is not worth another evaluation
 _HEIGHT_BATCHES = 5  # the marginal likelihood has the probes' whole noise, of which a slope has only a small part
 
 
 class Shortfall(NamedTuple):
-    """What the log posterior lacks: its `height` at the mode, and each probe's `slopes`, of shape (axes, probes)."""
+    """What the log posterior lacks: its `height` at the mode, and each probe's `slopes`, of shape (axes, probes).
+
+    `tilts` are the slopes that it has already, as its values along each axis give them for a standard normal's shape.
+    """
 
     height: float
     slopes: np.ndarray
+    tilts: np.ndarray
 
     def shift(self) -> float:
         """The posterior sds by which it moves the mode."""
@@ -42,29 +48,33 @@ def _shortfall(posterior: HyperPosterior, mode: Mode, most_batches: int) -> Shor
     backend = posterior.marginal.backend
     at_mode = [backend.log_det_errors(mode.at.state.factor)]
 
-    def slopes_along(axis: np.ndarray, first_batch: int = 0) -> np.ndarray:
+    axes, tilts = mode.root.T, np.zeros(len(mode.root))
+
+    def slopes_along(axis: int, first_batch: int = 0) -> np.ndarray:
         """One for each probe at the mode, from that batch on."""
         for step in (_STEP, -_STEP):
-            if there := posterior.evaluate(mode.at.theta + step * axis, mode.at).state:
+            there = posterior.evaluate(mode.at.theta + step * axes[axis], mode.at)
+            if there.state is not None:
+                tilts[axis] = (there.logp - mode.at.logp) / step + step / 2
                 batches = range(first_batch, len(at_mode))
-                changes = [backend.log_det_errors(there.factor, batch) - at_mode[batch] for batch in batches]
+                changes = [backend.log_det_errors(there.state.factor, batch) - at_mode[batch] for batch in batches]
                 return -0.5 * np.concatenate(changes) / step
         return np.concatenate(at_mode[first_batch:]) + np.inf
 
-    axes = list(mode.root.T)
-    trial = list(posterior.each(slopes_along, axes[:_TRIAL_AXES]))
+    first_axes, other_axes = range(len(axes))[:_TRIAL_AXES], range(len(axes))[_TRIAL_AXES:]
+    trial = list(posterior.each(slopes_along, first_axes))
     variance = np.mean([slopes.var(ddof=1) / len(slopes) for slopes in trial]) if trial else 0.0
     batches = int(np.clip(np.floor(np.nan_to_num(variance) / _SURE**2), 1, most_batches))
     at_mode += posterior.each(lambda batch: backend.log_det_errors(mode.at.state.factor, batch), range(1, batches))
     if batches > 1:
-        more = posterior.each(lambda axis: slopes_along(axis, first_batch=1), axes[:_TRIAL_AXES])
+        more = posterior.each(lambda axis: slopes_along(axis, first_batch=1), first_axes)
         trial = [np.append(first, rest) for first, rest in zip(trial, more, strict=True)]
     errors = np.concatenate(at_mode)
-    slopes = [*trial, *posterior.each(slopes_along, axes[_TRIAL_AXES:])]
+    slopes = [*trial, *posterior.each(slopes_along, other_axes)]
     further = range(batches, min(_HEIGHT_BATCHES, most_batches) if backend.is_stochastic else 0)
     for_height = posterior.each(lambda batch: backend.log_det_errors(mode.at.state.factor, batch), further)
     height = -0.5 * float(np.concatenate([errors, *for_height]).mean())
-    return Shortfall(height, np.reshape(slopes, (-1, len(errors))))
+    return Shortfall(height, np.reshape(slopes, (-1, len(errors))), tilts)
 
 
 def _warn(shift: float) -> None:
@@ -95,7 +105,23 @@ def correct_determinant(posterior: HyperPosterior, hills: list[Mode]) -> tuple[l
     if error > _FELT:
         _warn(error)
     raised = [hill.at._replace(logp=hill.at.logp + correction.value(hill.at.theta)) for hill in hills]
-    return [hill._replace(at=at) for hill, at in zip(hills, raised, strict=True)], error
+    top, *others = (hill._replace(at=at) for hill, at in zip(hills, raised, strict=True))
+    if posterior.has_noisy_gradient:
+        top = _recentred(posterior, top, shortfall.tilts + correction.slopes)
+    return [top, *others], error
+
+
+def _recentred(posterior: HyperPosterior, mode: Mode, slopes: np.ndarray) -> Mode:
+    """A Newton step along slopes that come from values, since a noisy gradient leaves the mode up to an sd off.
+
+    The slopes along a long ridge mistake its skew for a tilt, so the step is taken only along the short axes.
+    """
+    axes, lengths, turn = np.linalg.svd(mode.root)
+    step = (turn @ slopes) * (lengths < _SHORT_AXIS)
+    if np.linalg.norm(step) < _OFF_CENTRE:
+        return mode
+    moved = posterior.evaluate(mode.at.theta + axes @ (lengths * step), mode.at)
+    return mode._replace(at=moved) if moved.logp > mode.at.logp else mode
 
 
 def uncorrected_error(posterior: HyperPosterior, mode: Mode) -> float | None:

@@ -25,7 +25,7 @@ from pymc_blocknngp.marginal.transport import Transport
 from pymc_blocknngp.runtime.lanes import lane_count
 
 BACKENDS = ("builtin", "cholmod", "iterative")
-_BESIDE_PROBES = 0.05  # posterior sds by which a solve may be off in a gradient that has the probes' noise anyway
+_BESIDE_PROBES = 0.15  # posterior sds by which a solve may be off in a gradient that has the probes' noise anyway
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
