@@ -9,6 +9,7 @@ from scipy.cluster import vq
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 
 _NEAR = 0.5  # between a draw and its leader, on the hyperparameters' unconstrained scale
+_MANY_FAR = 0.2  # a share of the draws that is no longer a tail
 _WIDTH_POWER = 0.5  # of an axis's sd; at 0 all axes count alike, and at 1 a short one would never be cut
 
 
@@ -76,16 +77,36 @@ def group_hyperparameters(thetas: np.ndarray, most: int) -> list[Group]:
     ]
 
 
-def tightened(groups: list[Group], thetas: np.ndarray, most: int) -> list[Group]:
-    """Regroup the draws that lie far from their leaders, as in the long tail of a nugget near zero.
+def _distances(thetas: np.ndarray, leaders: np.ndarray) -> np.ndarray:
+    """The largest difference in any entry, between each draw and its leader."""
+    return np.abs(thetas - thetas[leaders]).max(axis=1, initial=0)
 
-    A field drawn for a tenfold nugget would be at odds with the draw's own.
+
+def _leaders(groups: list[Group], count: int) -> np.ndarray:
+    leaders = np.empty(count, np.int64)
+    for leader, members in groups:
+        leaders[members] = leader
+    return leaders
+
+
+def tight_groups(thetas: np.ndarray, usual: int) -> list[Group]:
+    """Up to three times the `usual` number of groups, so that few draws lie far from their leaders.
+
+    A field drawn for a tenfold nugget would be at odds with the draw's own. If many draws are far, all are grouped more
+    finely. Then the furthest draw, as in the long tail of a nugget near zero, and those that are nearer to it than
+    to their leaders, become a group, again and again.
     """
-    for _ in range(4):
-        far = [np.abs(thetas[rows] - thetas[leader]).max(axis=1, initial=0) > _NEAR for leader, rows in groups]
-        strays = np.concatenate([rows[mask] for (_, rows), mask in zip(groups, far, strict=True)])
-        if not len(strays):
+    leaders = _leaders(group_hyperparameters(thetas, usual), len(thetas))
+    if np.mean(_distances(thetas, leaders) > _NEAR) > _MANY_FAR:
+        leaders = _leaders(group_hyperparameters(thetas, 2 * usual), len(thetas))
+    distances = _distances(thetas, leaders)
+    for _ in range(3 * usual - len(np.unique(leaders))):
+        furthest = distances.argmax()
+        if distances[furthest] <= _NEAR:
             break
-        groups = [Group(leader, rows[~mask]) for (leader, rows), mask in zip(groups, far, strict=True)]
-        groups += [Group(strays[leader], strays[rows]) for leader, rows in group_draws(thetas[strays], most)]
-    return groups
+        to_furthest = _distances(thetas, np.full(len(thetas), furthest))
+        members = np.flatnonzero(to_furthest < distances)
+        middle = ((thetas[members] - thetas[members].mean(axis=0)) ** 2).sum(axis=1).argmin()
+        leaders[members] = members[middle]
+        distances = _distances(thetas, leaders)
+    return [Group(int(leader), np.flatnonzero(leaders == leader)) for leader in np.unique(leaders)]

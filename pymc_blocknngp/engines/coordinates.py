@@ -17,6 +17,7 @@ from pymc_blocknngp.engines.mode import Mode
 REACH = 40  # of each coordinate
 _GRID = np.linspace(-REACH, REACH, 8001)
 _MOST_STATIONS = 12
+_LEAST_FIRST_RISE = 0.6  # of u, for each sd; a flat top would else be squeezed into less than the surrogate resolves
 _NOISY_STEP = 0.6  # posterior sds; a shorter step back to the ridge may be no more than the probes' noise
 _SHORT_AXIS = 0.15  # a posterior sd in θ over which the density's shape cannot change much, as a skew is of this order
 _GAUSSIAN_FALL = 0.1  # the relative error in u; a straight path is then off by under 0.3 at three sds
@@ -106,7 +107,8 @@ class Coordinates:
             advance()
             if drop < -self.higher - 0.5:  # `_settle` may promise up to 0.5 more than it saw
                 return stations
-            rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, 0.1)
+            least = _LEAST_FIRST_RISE * stride if len(stations) == 1 else 0.1
+            rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, least)
             if rise > 3 and stride > 0.2:  # into a wall
                 stride *= 0.4
                 continue

@@ -37,8 +37,11 @@ def _fall(shared: tuple[HyperPosterior, Evaluation, bool], theta: np.ndarray) ->
     return np.append(peak.logp - at.logp, slope)
 
 
-def _is_enough(posterior: HyperPosterior, d: int, count: int, errors: list[float]) -> bool:
-    """Whether `count` points without gradients will do. The larger the latest error, the more it is worth spending."""
+def _is_enough(posterior: HyperPosterior, d: int, count: int, errors: list[float], is_narrow: bool) -> bool:
+    """Whether `count` points without gradients will do. The larger the latest error, the more it is worth spending.
+
+    One close round ends it only if the posterior `is_narrow`. A wide one has bends that a round of points can miss.
+    """
     marginal = posterior.marginal
     cost = marginal.cost + (1e-3 if marginal.exact else 1e-2)  # with Python's share, which Newton's steps multiply
 
@@ -47,7 +50,7 @@ def _is_enough(posterior: HyperPosterior, d: int, count: int, errors: list[float
 
     if len(errors) == 1:
         return False
-    if max(errors[-2:]) < _GOOD or (errors[-1] < _CLOSE and count >= affordable(budgets.POLISHING)):
+    if max(errors[-2:]) < _GOOD or (is_narrow and errors[-1] < _CLOSE and count >= affordable(budgets.POLISHING)):
         return True
     fair = _ROUGH if posterior.has_noisy_gradient else _FAIR  # probes leave the mode a little off
     return count >= affordable(budgets.INTEGRATION) * float(np.clip((errors[-1] / fair) ** 2, 1, 2.5))
@@ -72,12 +75,14 @@ def _integrate_hill(
         return _integrate_hill(posterior, top, count, rng, advance, workers, climbs - 1)
 
     is_noisy = posterior.has_noisy_gradient
-    higher = np.inf if not climbs else 3 * _HIGHER if is_noisy else _HIGHER
+    higher = _HIGHER if climbs else np.inf
     try:
         coordinates = Coordinates(posterior, mode, advance, higher=higher)
     except HigherHill as hill:
         return from_higher(hill.theta)
     is_costly = posterior.marginal.cost > budgets.COSTLY_EVALUATION
+    is_loose = is_noisy or (posterior.tolerance >= budgets.LOOSE_TOLERANCE and not posterior.marginal.exact)
+    is_narrow = np.abs(coordinates.root).max() < budgets.WIDE_POSTERIOR
     with_gradients = d >= budgets.WITH_GRADIENTS * (2 if is_noisy else 1)
     spread = workers.mapper((posterior, mode.at, with_gradients), posterior.marginal.lanes)
 
@@ -95,7 +100,7 @@ def _integrate_hill(
     while True:
         if drops.min() < -higher:
             return from_higher(coordinates.theta(points)[drops.argmin()])
-        surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes)
+        surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes, is_loose)
         proposal = proposal.refined(surrogate, design)
         if with_gradients:
             if (
@@ -106,7 +111,7 @@ def _integrate_hill(
                 break
             new = draw(surrogate, proposal, min(d + 6, 30), design)[0]
             new += 0.1 * (new - proposal.centre)
-        elif _is_enough(posterior, d, len(points), errors):
+        elif _is_enough(posterior, d, len(points), errors, is_narrow):
             break
         else:
             wide = proposal._replace(root=1.5 * proposal.root)

@@ -6,6 +6,7 @@ tames steep walls. A smooth interpolant carries a slight trend on, far past its 
 hill there. So it may not go much under the least value that was seen, which keeps the tails Gaussian.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from scipy.spatial.distance import cdist
 _DEGREES = 4  # of the Student t from which candidates come
 _MARGIN = 0.1  # how far under
 _LENGTHSCALES = (1.5, 2.5, 4.0, 6.5, 10.0, 16.0)
+_NUGGETS = (0.0, 1e-5, 1e-4, 1e-3, 1e-2)  # as shares of the process's variance
 
 
 def _correlation(a: np.ndarray, b: np.ndarray, lengthscale: float) -> np.ndarray:
@@ -50,12 +52,13 @@ def _slope_correlation(points: np.ndarray, lengthscale: float) -> np.ndarray:
 class Surrogate:
     """Fitted to the falls `drops` at `points`, with the likeliest of a few lengthscales.
 
-    `slopes` has the gradients of the falls at the last of the points, if any are known.
+    `slopes` has the gradients of the falls at the last of the points, if any are known. If the falls come from
+    iterations that were cut short, it `is_noisy`, and the likeliest of a few nuggets keeps it from following the noise.
     """
 
     def __init__(
         self, points: np.ndarray, drops: np.ndarray, log_jacobian: Callable[[np.ndarray], np.ndarray],
-        slopes: np.ndarray | None = None,
+        slopes: np.ndarray | None = None, is_noisy: bool = False,
     ) -> None:  # fmt: skip
         self.log_jacobian, self.points, self.sloped = log_jacobian, points, points[:0]
         self.softness = _softness(points)
@@ -71,8 +74,10 @@ class Surrogate:
             noise = np.append(noise, np.repeat(noise[last], points.shape[1])) + 1e-7
             lengthscales = tuple(np.sqrt(points.shape[1]) * np.array([1.5, 3.0, 6.0]))
         fits: list[tuple[float, float, float, np.ndarray]] = []
-        for lengthscale in lengthscales:
-            lower = linalg.cholesky(self._matrix(lengthscale) + np.diag(noise), lower=True, check_finite=False)
+        nuggets = _NUGGETS if is_noisy and not len(self.sloped) else (0.0,)
+        for lengthscale, nugget in itertools.product(lengthscales, nuggets):
+            matrix = self._matrix(lengthscale) + np.diag(noise + nugget)
+            lower = linalg.cholesky(matrix, lower=True, check_finite=False)
             white = linalg.solve_triangular(lower, known, lower=True, check_finite=False)
             variance = white @ white / len(white) + 1e-12
             fit = 0.5 * len(white) * np.log(variance) + np.log(np.diag(lower)).sum(), lengthscale, variance, lower

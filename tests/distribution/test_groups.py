@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_blocknngp.distribution.groups import group_draws, tightened
+from pymc_blocknngp.distribution.groups import group_draws, group_hyperparameters, tight_groups
 
 
 @given(st.integers(1, 300), st.integers(1, 4), st.integers(1, 40), st.integers(0, 3))
@@ -13,7 +13,7 @@ def test_every_draw_is_in_one_group(count, d, most, decimals):
     features = np.random.default_rng(count).normal(size=(count, d)).round(decimals)
     groups = group_draws(features, most)
     assert len(groups) <= most and all(leader in members for leader, members in groups)
-    for each in (groups, tightened(groups, features, most)):
+    for each in (groups, tight_groups(features, most)):
         assert sorted(np.concatenate([members for _, members in each])) == list(range(count))
     if len(np.unique(features, axis=0)) <= most:
         assert all((features[members] == features[leader]).all() for leader, members in groups)
@@ -42,4 +42,23 @@ def test_a_long_tail_is_regrouped_near_its_leaders(rng):
         return max(np.abs(thetas[members] - thetas[leader]).max() for leader, members in groups)
 
     groups = group_draws(thetas, 8)
-    assert furthest(tightened(groups, thetas, 8)) <= 0.5 < 3 < furthest(groups)
+    assert furthest(tight_groups(thetas, 8)) <= 0.5 < 3 < furthest(groups)
+
+
+@given(st.integers(0, 999), st.integers(1, 80), st.integers(0, 4), st.integers(1, 20))
+def test_each_draw_is_in_one_group_with_its_leader(seed, count, dimensions, most):
+    thetas = np.random.default_rng(seed).normal(size=(count, dimensions)).round(seed % 3)
+    for groups, limit in ((group_hyperparameters(thetas, most), most), (tight_groups(thetas, most), 3 * most)):
+        assert len(groups) <= limit
+        assert all(group.leader in group.members for group in groups)
+        assert sorted(np.concatenate([group.members for group in groups])) == list(range(count))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_six_leaders_carry_a_variance_that_grows_along_a_skewed_ridge(seed):
+    rng = np.random.default_rng(seed)
+    ridge = 0.15 * rng.gamma(6, size=4000)
+    thetas = np.outer(ridge, [1, 1, 0, 0, 0]) + 0.05 * rng.normal(size=(4000, 5))
+    variances = np.exp(thetas[:, 0] + 0.5 * thetas[:, 1])
+    carried = sum(variances[leader] * len(members) for leader, members in group_hyperparameters(thetas, 6))
+    assert carried / 4000 == pytest.approx(variances.mean(), rel=0.08)
