@@ -97,7 +97,8 @@ def approximation(result):
 
 
 def test_auto_corrects_presences_and_leaves_large_counts_alone(sparse, tmp_path):
-    auto, laplace = (cases.fit("y ~ 1", sparse, family="bernoulli", approximation=e) for e in ("auto", "laplace"))
+    options = {"family": "bernoulli", "draws": 2000}  # with 100, the means' Monte Carlo error is as large as the margin
+    auto, laplace = (cases.fit("y ~ 1", sparse, approximation=name, **options) for name in ("auto", "laplace"))
     assert (approximation(auto), approximation(laplace)) == ("ep", "laplace")
     assert auto.summary()["mean"]["sd"] > laplace.summary()["mean"]["sd"] + 0.2 * laplace.summary().sd["sd"]
     assert approximation(cases.fit("many ~ 1", sparse, family="poisson")) == "laplace"

@@ -43,7 +43,7 @@ def assert_same_posterior(ours, exact):
 def test_a_lasting_field_beside_a_yearly_one(is_revisited, dynamics, formula, approximation):
     table = survey(is_revisited)
     fields = {"space": bn.Field(), "yearly": bn.Field(time="year", dynamics=dynamics)}
-    options = {"family": "poisson", "fields": fields, "approximation": approximation, "draws": 1000}
+    options = {"family": "poisson", "fields": fields, "approximation": approximation, "draws": 4000}
     ours, exact = (cases.fit(formula, table, backend=backend, **options) for backend in ("iterative", "builtin"))
     assert_same_posterior(ours, exact)
 
