@@ -37,6 +37,7 @@ POLISHING = 0.3  # the same once the interpolant is so close that more points mo
 CONDITIONALS = 0.35  # cost of the factorisations that like draws share
 CORRECTION = 0.02  # least cost of moving one from its mode to its mean, in some fifty calls of the likelihood
 CONDITIONAL_RANGE = (6, 128)  # fewer would lose the hyperparameters' variance, and more gain nothing that is seen
+WIDE_CONDITIONALS = 24  # the fewest if θ is wide along several axes; with six an intercept's interval varies by 20%
 CORRECTED_CONDITIONALS = 200  # after MCMC under a skewed likelihood, where each costs several evaluations
 FEW_UNKNOWNS = 64  # when no more are kept, a solve for each gives their covariance, and draws need no solve
 DRAWN_VALUES = 1 << 23  # draws × unknowns made at once: 64 MB

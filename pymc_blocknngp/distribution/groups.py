@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.cluster import vq
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.graph.spatial import centres, kd_cells
 
 _NEAR = 0.5  # between a draw and its leader, on the hyperparameters' unconstrained scale
@@ -50,6 +51,15 @@ def group_draws(features: np.ndarray, most: int) -> list[Group]:
         Group(int(rows[((scores[rows] - target) ** 2).sum(axis=1).argmin()]), rows)
         for rows, target in zip(cells.split(), targets, strict=True)
     ]
+
+
+def fewest_groups_for(thetas: np.ndarray) -> int:
+    """A few groups can follow one long axis of the posterior. Two such axes must each be cut, which takes more."""
+    if min(thetas.shape) < 2:
+        return budgets.CONDITIONAL_RANGE[0]
+    variances = np.linalg.eigvalsh(np.cov(thetas.T))
+    long_axes = np.sum(variances > budgets.WIDE_POSTERIOR**2)
+    return budgets.WIDE_CONDITIONALS if long_axes > 1 else budgets.CONDITIONAL_RANGE[0]
 
 
 def group_hyperparameters(thetas: np.ndarray, most: int) -> list[Group]:

@@ -12,7 +12,7 @@ from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.bridge.compat import Trace
 from pymc_blocknngp.bridge.symbolic import Tensor
 from pymc_blocknngp.cluster.workers import Workers, workers_of
-from pymc_blocknngp.distribution.groups import group_draws, group_hyperparameters, tight_groups
+from pymc_blocknngp.distribution.groups import fewest_groups_for, group_draws, group_hyperparameters, tight_groups
 from pymc_blocknngp.engines.approximation import approximation_of, check_approximation, refine
 from pymc_blocknngp.engines.completion import complete, has_sensitive_field, needs_fields, separate_conditionals
 from pymc_blocknngp.engines.determinant import backend_record, correct_determinant
@@ -107,7 +107,7 @@ def inla_trace(
         integral = integrate(posterior, hills, CHAINS * draws, rng, advance, workers)
     conditionals = int(np.clip(budgets.CONDITIONALS / posterior.marginal.conditional_cost, *budgets.CONDITIONAL_RANGE))
     if not needs_fields(reading, wanted):
-        groups = group_hyperparameters(integral.thetas, conditionals)
+        groups = group_hyperparameters(integral.thetas, max(conditionals, fewest_groups_for(integral.thetas)))
     else:
         groups = tight_groups(integral.thetas, conditionals)
         if has_sensitive_field(posterior, integral.thetas, groups):

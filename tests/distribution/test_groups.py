@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_blocknngp.distribution.groups import group_draws, group_hyperparameters, tight_groups
+from pymc_blocknngp.distribution.groups import fewest_groups_for, group_draws, group_hyperparameters, tight_groups
 
 
 @given(st.integers(1, 300), st.integers(1, 4), st.integers(1, 40), st.integers(0, 3))
@@ -62,3 +62,11 @@ def test_six_leaders_carry_a_variance_that_grows_along_a_skewed_ridge(seed):
     variances = np.exp(thetas[:, 0] + 0.5 * thetas[:, 1])
     carried = sum(variances[leader] * len(members) for leader, members in group_hyperparameters(thetas, 6))
     assert carried / 4000 == pytest.approx(variances.mean(), rel=0.08)
+
+
+def test_two_long_axes_get_more_groups_than_one(rng):
+    noise = rng.normal(size=(2000, 3))
+    ridge = 0.1 * noise + noise[:, :1] * [1, 1, 0]
+    beside_a_wide_parameter = ridge + noise * [0, 0, 1]
+    assert fewest_groups_for(ridge) == fewest_groups_for(0.1 * noise) == fewest_groups_for(noise[:, :1])
+    assert fewest_groups_for(beside_a_wide_parameter) >= 4 * fewest_groups_for(ridge)
