@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
 from pymc_blocknngp.bridge.compat import observe
-from pymc_blocknngp.bridge.symbolic import Tensor
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real
 from pymc_blocknngp.families.symbolic_draws import ComposedRV, filled
 
 _STIRLING = 1e4  # from here the series' next term, 1 / (360 α³), is below the rounding of log Γ
@@ -43,7 +43,7 @@ class LogitBeta(pm.Continuous):
 
     @classmethod
     def dist(cls, eta: Any, precision: Any, **options: Any) -> Tensor:
-        return super().dist([eta, precision], **options)
+        return super().dist([as_real(eta), as_real(precision)], **options)
 
     def support_point(rv: Any, size: Any, eta: Tensor, precision: Tensor) -> Tensor:
         return filled(pt.sigmoid(eta), size, precision)
@@ -69,7 +69,7 @@ class LogitBetaBinomial(pm.Discrete):
 
     @classmethod
     def dist(cls, n: Any, eta: Any, precision: Any, **options: Any) -> Tensor:
-        return super().dist([pt.as_tensor_variable(n).astype("float64"), eta, precision], **options)
+        return super().dist([as_real(n), as_real(eta), as_real(precision)], **options)
 
     def support_point(rv: Any, size: Any, n: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
         return filled(pt.round(n * pt.sigmoid(eta)), size, precision)
@@ -103,7 +103,7 @@ class LogNegativeBinomial(pm.Discrete):
 
     @classmethod
     def dist(cls, eta: Any, alpha: Any, **options: Any) -> Tensor:
-        return super().dist([eta, alpha], **options)
+        return super().dist([as_real(eta), as_real(alpha)], **options)
 
     def support_point(rv: Any, size: Any, eta: Tensor, alpha: Tensor) -> Tensor:
         return filled(pt.floor(pt.exp(eta)), size, alpha)
@@ -137,7 +137,7 @@ class PositiveNegativeBinomial(pm.Discrete):
 
     @classmethod
     def dist(cls, eta: Any, alpha: Any, **options: Any) -> Tensor:
-        return super().dist([eta, alpha], **options)
+        return super().dist([as_real(eta), as_real(alpha)], **options)
 
     def support_point(rv: Any, size: Any, eta: Tensor, alpha: Tensor) -> Tensor:
         return filled(1 + pt.floor(pt.exp(eta)), size, alpha)
@@ -165,7 +165,7 @@ class InflatedPoisson(pm.Discrete):
 
     @classmethod
     def dist(cls, eta: Any, psi: Any, **options: Any) -> Tensor:
-        return super().dist([eta, psi], **options)
+        return super().dist([as_real(eta), as_real(psi)], **options)
 
     def support_point(rv: Any, size: Any, eta: Tensor, psi: Tensor) -> Tensor:
         return filled(pt.floor(psi * pt.exp(eta)), size, psi)
