@@ -171,6 +171,7 @@ def test_every_method_takes_fields_and_terms(method, rng, tmp_path):
     assert (abs(found - expected)[["mean", "sd"]].max(axis=1) / expected["sd"]).max() < 4 / np.sqrt(300)
 
 
+@slow
 def test_a_change_of_units_changes_no_prediction(rng, tmp_path):
     table = simulated("tweedie", rng, 150).assign(depth=rng.uniform(1, 2, 150))
     other = table.assign(e=1e3 * table.e + 5e5, n=1e3 * table.n, x=50 * table.x, year=365.25 * table.year)

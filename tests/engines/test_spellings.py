@@ -71,7 +71,7 @@ def results(family, spelling, engine):
     ("family", "spelling", "engine"),
     [
         *(("Normal", each, "inla") for each in ("non-centred", "scale outside", "MvNormal", "field left out")),
-        *(("Poisson", each, "inla") for each in ("scale outside", "MvNormal", "index outside", "rate")),
+        *(("Poisson", each, "inla") for each in ("scale outside", "MvNormal")),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
@@ -80,6 +80,7 @@ def results(family, spelling, engine):
                     for each in ("plain", "non-centred", "scale outside", "MvNormal")
                     for engine in ("collapsed", "full")
                 ),
+                *(("Poisson", each, "inla") for each in ("index outside", "rate")),
                 *(("Poisson", each, "collapsed") for each in ("scale outside", "index outside")),
             ]
         ),

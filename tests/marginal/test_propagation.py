@@ -96,6 +96,7 @@ def approximation(result):
     return result.idata.posterior.attrs["approximation"]
 
 
+@pytest.mark.slow
 def test_auto_corrects_presences_and_leaves_large_counts_alone(sparse, tmp_path):
     options = {"family": "bernoulli", "draws": 2000}  # with 100, the means' Monte Carlo error is as large as the margin
     auto, laplace = (cases.fit("y ~ 1", sparse, approximation=name, **options) for name in ("auto", "laplace"))

@@ -58,18 +58,20 @@ def surveys(*marks_of_ar1):
         ("is_revisited", "dynamics", "formula", "approximation"),
         [
             (False, "iid", "y ~ x", "ep"),
-            pytest.param(True, "ar1", "y ~ s(x)", "laplace", marks=[pytest.mark.slow, *marks_of_ar1]),
-            pytest.param(False, "ar1", "y ~ x", "laplace", marks=[pytest.mark.slow, *marks_of_ar1]),
-            pytest.param(True, "iid", "y ~ x + (1 | vessel)", "ep", marks=pytest.mark.slow),
+            pytest.param(True, "ar1", "y ~ s(x)", "laplace", marks=marks_of_ar1),
+            pytest.param(False, "ar1", "y ~ x", "laplace", marks=marks_of_ar1),
+            (True, "iid", "y ~ x + (1 | vessel)", "ep"),
         ],
     )
 
 
+@pytest.mark.slow
 @surveys(pytest.mark.xfail(reason="far tails of weakly identified parameters come out short: see docs/choosing.md"))
 def test_the_spread_of_two_fields_parameters(is_revisited, dynamics, formula, approximation):
     assert_same_spread_of_hyperparameters(*both_fits(is_revisited, dynamics, formula, approximation))
 
 
+@pytest.mark.slow
 @surveys()
 def test_a_lasting_field_beside_a_yearly_one(is_revisited, dynamics, formula, approximation):
     table = survey(is_revisited)

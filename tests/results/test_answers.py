@@ -151,7 +151,7 @@ def test_residuals_show_up_surplus_zeros_and_compare_ranks_the_fits(rng):
             bn.compare({"a": fits["poisson"], "b": other})
 
 
-@pytest.mark.parametrize("family", ["gaussian", "hurdle_gamma"])
+@pytest.mark.parametrize("family", ["gaussian", pytest.param("hurdle_gamma", marks=pytest.mark.slow)])
 def test_cross_validation_matches_separate_fits_and_never_sees_the_fold(family):
     data = table(family)
     found, held = fitted(family).cross_validate(data.g % 3, **QUIET), data.g % 3 == 0

@@ -232,6 +232,7 @@ def test_parts_that_disagree_are_refused(path, change, message):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+@pytest.mark.slow
 def test_fuzzed_files_and_formulas_open_or_are_refused(tmp_path):
     command = [sys.executable, "-m", "tests.results.fuzz", tmp_path]
     done = subprocess.run(command, cwd=SAVED.parents[2], capture_output=True, text=True, timeout=180)
