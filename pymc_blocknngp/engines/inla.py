@@ -18,7 +18,7 @@ from pymc_blocknngp.engines.completion import complete, has_sensitive_field, nee
 from pymc_blocknngp.engines.determinant import backend_record, correct_determinant
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.engines.integration import integrate, sketch
+from pymc_blocknngp.engines.integration import integrate, is_poor, sketch
 from pymc_blocknngp.engines.mode import find_mode
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.trace import build_trace, dataset, traced_variables
@@ -30,7 +30,6 @@ from pymc_blocknngp.runtime.progress import progress
 from pymc_blocknngp.structure.reading import Reading, read_model
 
 CHAINS = 4
-_POOR = 0.4  # the error in the log density from which there is a warning
 
 
 @keeps_warning_filters
@@ -122,7 +121,7 @@ def inla_trace(
     advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
     if not integral.mode.found:
         warn(f"INLA did not find the hyperparameters' mode. {advice}")
-    elif error > _POOR * max(1, len(posterior.start) / 5) ** 0.5:  # the errors of many directions add up
+    elif is_poor(error, len(posterior.start)):
         warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}")
     attrs: dict[str, Any] = {
         "log_marginal_likelihood": integral.log_evidence,

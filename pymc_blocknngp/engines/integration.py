@@ -17,6 +17,7 @@ from pymc_blocknngp.engines.surrogate import Proposal, Surrogate, draw
 
 _GOOD, _CLOSE, _FAIR = 0.03, 0.08, 0.15  # errors in the log density: stop; stop after a small budget, or a large one
 _ROUGH = 0.25  # stop if points are costly and bring gradients, which then take out most of the error that they showed
+_POOR = 0.4  # the error from which there is a warning, for up to five hyperparameters
 _MOST_ROUNDS, _MOST_SLOPES = 5, 4000  # with gradients; the second bounds the interpolant's matrix
 _HIGHER = 0.5  # a point whose log density is so far above the mode's is on another hill
 
@@ -27,6 +28,11 @@ class Integral(NamedTuple):
     log_evidence: float
     error: float
     mode: Mode
+
+
+def is_poor(error: float, d: int) -> bool:
+    """Whether an error in the log density deserves a warning. The errors of many directions add up."""
+    return error > _POOR * max(1, d / 5) ** 0.5
 
 
 def _fall(shared: tuple[HyperPosterior, Evaluation, bool], theta: np.ndarray) -> np.ndarray:
@@ -54,6 +60,13 @@ def _is_enough(posterior: HyperPosterior, d: int, count: int, errors: list[float
         return True
     fair = _ROUGH if posterior.has_noisy_gradient else _FAIR  # probes leave the mode a little off
     return count >= affordable(budgets.INTEGRATION) * float(np.clip((errors[-1] / fair) ** 2, 1, 2.5))
+
+
+def _is_enough_with_gradients(d: int, slope_count: int, errors: list[float], is_costly: bool) -> bool:
+    """Whether the rounds so far will do. There may be twice as many while the latest one's error is poor."""
+    is_close = errors[-1] < (_ROUGH if is_costly else _FAIR)
+    most_rounds = 2 * _MOST_ROUNDS if is_poor(errors[-1], d) else _MOST_ROUNDS
+    return is_close or len(errors) > most_rounds or slope_count > _MOST_SLOPES
 
 
 def _integrate_hill(
@@ -103,11 +116,7 @@ def _integrate_hill(
         surrogate = Surrogate(points, drops, coordinates.log_jacobian, slopes, is_loose)
         proposal = proposal.refined(surrogate, design)
         if with_gradients:
-            if (
-                errors[-1] < (_ROUGH if is_costly else _FAIR)
-                or len(errors) > _MOST_ROUNDS
-                or slopes.size > _MOST_SLOPES
-            ):
+            if _is_enough_with_gradients(d, slopes.size, errors, is_costly):
                 break
             new = draw(surrogate, proposal, min(d + 6, 30), design)[0]
             new += 0.1 * (new - proposal.centre)
