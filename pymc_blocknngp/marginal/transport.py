@@ -88,8 +88,11 @@ class Transport(NamedTuple):
         if likelihood.quadratic or all(a is b for a, b in theirs):
             return False
         slopes = np.array([likelihood.derivatives(self.point.eta, each.psi).slope for each in (self.inputs, *probes)])
-        # A dispersion pulls each row its own way, in proportion to the slope there. Take that part out.
-        changes = slopes[1:] - np.outer(slopes[1:] @ slopes[0] / (slopes[0] @ slopes[0] + 1e-300), slopes[0])
+        # A dispersion pulls each row of its likelihood its own way, in proportion to the slope there. Take that out.
+        changes = slopes[1:]
+        for rows in likelihood.rows:
+            own = slopes[0, rows]
+            changes[:, rows] -= np.outer(changes[:, rows] @ own / (own @ own + 1e-300), own)
         pulls = changes @ self.form.predictor.matrix(self.inputs.predictor)
         return bool((pulls * self._precondition(pulls)).sum(axis=1).max() > _FELT**2)
 

@@ -14,6 +14,7 @@ from scipy import special, stats
 import pymc_blocknngp as bn
 from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import new_trace
+from pymc_blocknngp.marginal import transport
 from tests import cases, oracle
 from tests.cases import fit, predict
 
@@ -81,6 +82,19 @@ def test_draws_have_the_margins_of_predict(family, scale):
     )
     np.testing.assert_allclose(draws.std("draw"), expected.sd, rtol=0.12)
     np.testing.assert_allclose((draws > 1.5).mean("draw"), expected.exceedance, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_hurdles_dispersion_costs_no_solve_for_each_redrawn_field(monkeypatch):
+    new = grid(0.1, 0.9, 3).assign(x=0.3)
+    expected = predict(fitted("hurdle_gamma"), new, scale="mean")
+    monkeypatch.setattr(budgets, "STORED_FIELD", 0)
+    without_fields = fit("y ~ x", table("hurdle_gamma"), family="hurdle_gamma", draws=250)
+    monkeypatch.setattr(transport, "_FELT", 0.01)  # so that these few rows would feel any pull
+    monkeypatch.setattr(transport.Transport, "draw", lambda *arguments: pytest.fail("each draw got a solve of its own"))
+    draws = without_fields.draws(new, 3000, scale="mean", **QUIET)
+    assert (abs(draws.mean("draw") - expected["mean"].values) / expected.sd.values).max() < 0.15
+    np.testing.assert_allclose(draws.std("draw"), expected.sd, rtol=0.12)
 
 
 def test_a_total_is_the_sum_of_draws_and_is_seeded(tmp_path, monkeypatch):
