@@ -6,7 +6,6 @@ tames steep walls. A smooth interpolant carries a slight trend on, far past its 
 hill there. So it may not go much under the least value that was seen, which keeps the tails Gaussian.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,13 +74,14 @@ class Surrogate:
             lengthscales = tuple(np.sqrt(points.shape[1]) * np.array([1.5, 3.0, 6.0]))
         fits: list[tuple[float, float, float, np.ndarray]] = []
         nuggets = _NUGGETS if is_noisy and not len(self.sloped) else (0.0,)
-        for lengthscale, nugget in itertools.product(lengthscales, nuggets):
-            matrix = self._matrix(lengthscale) + np.diag(noise + nugget)
-            lower = linalg.cholesky(matrix, lower=True, check_finite=False)
-            white = linalg.solve_triangular(lower, known, lower=True, check_finite=False)
-            variance = white @ white / len(white) + 1e-12
-            fit = 0.5 * len(white) * np.log(variance) + np.log(np.diag(lower)).sum(), lengthscale, variance, lower
-            fits = [min([*fits, fit], key=lambda each: each[0])]
+        for lengthscale in lengthscales:
+            correlation = self._matrix(lengthscale)
+            for nugget in nuggets:
+                lower = linalg.cholesky(correlation + np.diag(noise + nugget), lower=True, check_finite=False)
+                white = linalg.solve_triangular(lower, known, lower=True, check_finite=False)
+                variance = white @ white / len(white) + 1e-12
+                misfit = 0.5 * len(white) * np.log(variance) + np.log(np.diag(lower)).sum()
+                fits = [min([*fits, (misfit, lengthscale, variance, lower)], key=lambda each: each[0])]
         _, self.lengthscale, self.variance, self.lower = fits[0]
         self.weights, self.floor = linalg.cho_solve((self.lower, True), known), residuals.min() - _MARGIN
 
