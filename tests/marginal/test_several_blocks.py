@@ -35,7 +35,9 @@ def assert_same_means_and_coefficients(ours, exact):
 
 
 def assert_same_spread_of_hyperparameters(ours, exact):
-    """On the log scale, since a positive parameter's own spread follows its mean, which may move by 0.2 sds."""
+    """The widths of all intervals, and the sds on the log scale, which do not follow a positive parameter's mean."""
+    found, expected = ours.summary(), exact.summary()
+    np.testing.assert_allclose(found.upper - found.lower, expected.upper - expected.lower, rtol=0.15)
     for name, draws in exact.idata.posterior.data_vars.items():
         if draws.ndim == 2:
             assert float(np.log(ours.idata.posterior[name]).std()) == pytest.approx(float(np.log(draws).std()), rel=0.1)
