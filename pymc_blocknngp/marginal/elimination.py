@@ -22,6 +22,7 @@ from pymc_blocknngp.marginal.fieldblock import FieldBlock, LevelBlock
 from pymc_blocknngp.marginal.partition import Block
 from pymc_blocknngp.numerics.krylov import Lanczos, conjugate_gradients, lanczos
 from pymc_blocknngp.numerics.threads import threads_for_task
+from pymc_blocknngp.numerics.triplets import Triplets
 
 _COLUMNS = 16  # that a thread takes at once; it is fixed, so that no result depends on the number of threads
 _FEWEST_SHARED = 100_000  # values; with fewer, most of the time is Python's, which threads cannot share
@@ -54,6 +55,13 @@ def draws_change(earlier: Lanczos, later: Lanczos) -> float:
 
 def draws_have_settled(earlier: Lanczos, later: Lanczos) -> bool:
     return draws_change(earlier, later) < _DRAW_TOLERANCE
+
+
+def _cross_product(left: sp.csr_matrix, weights: np.ndarray, right: sp.csr_matrix) -> Triplets:
+    """Aᵀ diag(weights) B, with its entries in the order of the rows."""
+    weighted = left.T.tocsr()
+    weighted.data *= weights[weighted.indices]
+    return Triplets.of(weighted @ right)
 
 
 class Coupling(NamedTuple):
@@ -145,55 +153,48 @@ class Elimination:
         self.weights = precision.weights
         self.log_det = sum(stage.factor.log_det for stage in self.stages)
         self.is_safe = any(stage.factor.is_safe for stage in self.stages)
+        self.design = sp.hstack([stage.design for stage in self.stages], format="csr")
+        self._of_rows = _cross_product(self.design, self.weights, self.design)
+        self._with_later = [  # A_kᵀ s_k [A_k+1 … A_K]
+            _cross_product(stage.design, stage.weights, self.design[:, stage.span.stop :]) for stage in self.stages[:-1]
+        ]
 
     def to_rows(self, columns: np.ndarray) -> np.ndarray:
         """AV."""
-        first, *others = self.stages
-        rows = first.design @ columns[first.span]
-        for stage in others:
-            rows += stage.design @ columns[stage.span]
-        return rows
+        return self.design @ columns
 
-    def from_rows(self, rows: np.ndarray | sp.spmatrix) -> np.ndarray:
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """AᵀR."""
-        return np.vstack([stage.transposed @ rows for stage in self.stages])
+        return self.design.T @ rows
 
     def times(self, columns: np.ndarray) -> np.ndarray:
         """HV."""
-        if len(self.stages) == 1:
-            factor = self.stages[0].factor
-            return factor.times(factor.diagonal, columns)
-        rows = self.to_rows(columns)
-        rows *= self.weights[:, None]
-        result = self.from_rows(rows)
+        result = np.zeros(columns.shape)
         for stage in self.stages:
-            result[stage.span] += stage.factor.times(np.empty((0, 0)), columns[stage.span])
+            stage.factor.add_prior_times(columns[stage.span], result[stage.span])
+        self._of_rows.add_product(1.0, columns, result)
         return result
 
     def solve_lower(self, columns: np.ndarray) -> np.ndarray:
         """L⁻¹B, in place."""
-        pulled = None  # Σ s_k A_k L_kk⁻ᵀ y_k over the earlier blocks
-        for stage in self.stages:
-            own = columns[stage.span]
-            if pulled is not None:
-                own -= stage.transposed @ pulled
-            stage.factor.solve_lower(own)
-            if stage is not self.stages[-1]:
-                rows = stage.design @ stage.factor.solve_upper(own.copy())
-                rows *= stage.weights[:, None]
-                pulled = rows if pulled is None else pulled + rows
+        *earlier, last = self.stages
+        for stage, with_later in zip(earlier, self._with_later, strict=True):
+            own = stage.factor.solve_lower(columns[stage.span])
+            solved = stage.factor.solve_upper(own.copy())
+            with_later.transposed().add_product(-1.0, solved, columns[stage.span.stop :])
+        last.factor.solve_lower(columns[last.span])
         return columns
 
     def solve_upper(self, columns: np.ndarray) -> np.ndarray:
         """L⁻ᵀB, in place."""
-        later = None  # Σ A_j x_j over the later blocks
-        for stage in reversed(self.stages):
+        *earlier, last = self.stages
+        last.factor.solve_upper(columns[last.span])
+        for stage, with_later in zip(earlier[::-1], self._with_later[::-1], strict=True):
             own = columns[stage.span]
-            if later is not None:
-                own -= stage.factor.solve_lower(stage.transposed @ (stage.weights[:, None] * later))
+            pull = np.zeros(own.shape)
+            with_later.add_product(1.0, columns[stage.span.stop :], pull)
+            own -= stage.factor.solve_lower(pull)
             stage.factor.solve_upper(own)
-            if stage is not self.stages[0]:
-                later = stage.design @ own if later is None else later + stage.design @ own
         return columns
 
     def precondition(self, columns: np.ndarray) -> np.ndarray:

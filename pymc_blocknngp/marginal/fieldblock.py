@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from pymc_blocknngp.graph.layout import FACTOR, PARENTS, Layout, Ragged
 from pymc_blocknngp.numerics import incomplete
+from pymc_blocknngp.numerics.cliques import add_precision_times
 
 _MOST_FILL = 4  # times the greatest number of parents; only a few coarse blocks would have more
 
@@ -107,9 +108,9 @@ class FieldBlock(NamedTuple):
                 return cls(pattern, factors, diagonal, lower, log_det, is_safe)
         return None
 
-    def times(self, diagonal: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(Σ UUᵀ + `diagonal`)V. A diagonal with no columns counts as zero."""
-        return incomplete.matrix_times(self.pattern.members, self.pattern.table, self.factors, diagonal, columns)
+    def add_prior_times(self, columns: np.ndarray, out: np.ndarray) -> None:
+        """Add Σ UUᵀV to `out`."""
+        add_precision_times(self.pattern.members, self.pattern.table, self.factors, columns, out)
 
     def solve_lower(self, columns: np.ndarray) -> np.ndarray:
         """L⁻¹B, in place."""
@@ -149,8 +150,8 @@ class LevelBlock(NamedTuple):
     def of(cls, diagonal: np.ndarray) -> "LevelBlock | None":
         return cls(diagonal, float(np.log(diagonal).sum())) if (diagonal > 0).all() else None
 
-    def times(self, diagonal: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return diagonal * columns if diagonal.size else np.zeros_like(columns)
+    def add_prior_times(self, columns: np.ndarray, out: np.ndarray) -> None:
+        """There is nothing to add, since the rows of M hold the levels' prior."""
 
     def solve_lower(self, columns: np.ndarray) -> np.ndarray:
         columns /= np.sqrt(self.diagonal)

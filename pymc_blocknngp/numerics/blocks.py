@@ -7,7 +7,7 @@ nugget of length 1 or n. For block k the joint covariance of its parents, then i
 import numpy as np
 from numba.extending import register_jitable
 
-from pymc_blocknngp.graph.layout import MATRIX, PARENTS, START, STRIDE
+from pymc_blocknngp.graph.layout import FACTOR, MATRIX, PARENTS, START, STRIDE
 from pymc_blocknngp.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
 from pymc_blocknngp.numerics.covariance import (
     EXPQUAD,
@@ -39,6 +39,13 @@ _WORK_A_THREAD = 100_000  # covariance entries that repay the start of a thread
 def block_shape(table: np.ndarray, k: int) -> tuple[int, int, int]:
     """Block k's first member, and its numbers of parents and of own sites."""
     return table[k, START], table[k, PARENTS], table[k + 1, START] - table[k, START] - table[k, PARENTS]
+
+
+@register_jitable
+def factor_place(table: np.ndarray, k: int) -> tuple[int, int, int, int]:
+    """Block k's first entry among the factors and its first member, and its factor's numbers of rows and columns."""
+    start, parents, own = block_shape(table, k)
+    return table[k, FACTOR], start, parents + own, own
 
 
 @register_jitable

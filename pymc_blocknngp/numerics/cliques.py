@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_blocknngp.graph.layout import FACTOR
 from pymc_blocknngp.numerics.blas import multiply, solve_left
-from pymc_blocknngp.numerics.blocks import block_shape, survey
+from pymc_blocknngp.numerics.blocks import block_shape, factor_place, survey
 from pymc_blocknngp.numerics.compiled import Index, Matrix, OutMatrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.indexed import gather_product, scatter_product
 
 
 def entry_count(sizes: np.ndarray) -> int:
@@ -43,41 +44,41 @@ def add_precision(table: Table, factors: Vector, positions: Index, out: OutVecto
 def precision_times(members: Index, table: Table, factors: Vector, field: Vector) -> tuple[np.ndarray, np.ndarray]:
     """The white noise Uᵀw, site by site, and Qw."""
     white, product = np.zeros(len(field)), np.zeros(len(field))
-    gathered, own_white = np.empty(8 * survey(table)[0]), np.empty(survey(table)[1])
+    own_white = np.empty(survey(table)[1])
     for k in range(len(table) - 1):
         start, parents, own = block_shape(table, k)
-        size, u = parents + own, factors[table[k, FACTOR] :]
-        for i in range(size):
-            gathered[i] = field[members[start + i]]
-        multiply(True, False, own, 1, size, 1.0, u, gathered, 0.0, own_white)
-        multiply(False, False, size, 1, own, 1.0, u, own_white, 0.0, gathered)
-        for i in range(size):
-            product[members[start + i]] += gathered[i]
+        gather_product(factors, members, factor_place(table, k), field, 1, own_white)
+        scatter_product(factors, members, factor_place(table, k), own_white, 1, product)
         for j in range(own):
             white[members[start + parents + j]] = own_white[j]
     return white, product
 
 
 @kernel
+def add_precision_times(members: Index, table: Table, factors: Vector, values: Matrix, out: OutMatrix) -> None:
+    """Add QV to `out`."""
+    q, flat, total = values.shape[1], values.reshape(values.size), out.reshape(out.size)
+    white = np.empty(survey(table)[1] * q)
+    for k in range(len(table) - 1):
+        gather_product(factors, members, factor_place(table, k), flat, q, white)
+        scatter_product(factors, members, factor_place(table, k), white, q, total)
+
+
+@kernel
 def root_times(members: Index, table: Table, factors: Vector, values: Matrix, is_white: bool) -> np.ndarray:
     """For columns V of shape (n, q): UV, which has covariance Q, if they are white noise, and otherwise QV."""
     q, out = values.shape[1], np.zeros(values.shape)
-    gathered, white = np.empty(8 * survey(table)[0] * q), np.empty(survey(table)[1] * q)
+    if not is_white:
+        add_precision_times(members, table, factors, values, out)
+        return out
+    white, total = np.empty(survey(table)[1] * q), out.reshape(out.size)
     for k in range(len(table) - 1):
         start, parents, own = block_shape(table, k)
-        size, u = parents + own, factors[table[k, FACTOR] :]
-        first, target = (parents, white) if is_white else (0, gathered)
-        for i in range(size - first):
-            source, row = values[members[start + first + i]], target[i * q :]
+        for i in range(own):
+            source, row = values[members[start + parents + i]], white[i * q :]
             for c in range(q):
                 row[c] = source[c]
-        if not is_white:
-            multiply(True, False, own, q, size, 1.0, u, gathered, 0.0, white)
-        multiply(False, False, size, q, own, 1.0, u, white, 0.0, gathered)
-        for i in range(size):
-            total, row = out[members[start + i]], gathered[i * q :]
-            for c in range(q):
-                total[c] += row[c]
+        scatter_product(factors, members, factor_place(table, k), white, q, total)
     return out
 
 

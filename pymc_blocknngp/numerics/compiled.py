@@ -43,7 +43,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:10]
 
 
-_LOW_LEVEL = ("registers.py", "strips.py", "tiles.py", "threads.py", "blas.py", "products.py")
+_LOW_LEVEL = ("registers.py", "strips.py", "tiles.py", "threads.py", "blas.py", "products.py", "indexed.py")
 _INTRINSICS = _digest("".join(Path(__file__).with_name(name).read_text("utf-8") for name in _LOW_LEVEL))
 
 

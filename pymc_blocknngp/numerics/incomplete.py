@@ -14,8 +14,9 @@ import numpy as np
 
 from pymc_blocknngp.graph.layout import FACTOR
 from pymc_blocknngp.numerics.blas import factor_lower, multiply, solve_right
-from pymc_blocknngp.numerics.blocks import block_shape, survey
+from pymc_blocknngp.numerics.blocks import block_shape, factor_place, survey
 from pymc_blocknngp.numerics.compiled import Index, Index32, Matrix, OutMatrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.numerics.indexed import gather_product, scatter_product
 
 Pattern = tuple[Index, Table, Index, Index32]  # members, table, each block's first pair, and `places`
 
@@ -93,18 +94,16 @@ def factor_incompletely(pattern: Pattern, factors: Vector, diagonal: Matrix, is_
 @kernel
 def solve_lower(members: Index, table: Table, factor: Vector, values: OutMatrix) -> None:
     """Overwrite the columns B with L⁻¹B."""
-    q, flat = np.uint64(values.shape[1]), values.reshape(values.size)
-    product = np.empty(8 * survey(table)[0] * values.shape[1])
+    q, flat = values.shape[1], values.reshape(values.size)
+    own_rows = np.empty(survey(table)[1] * q)
     for k in range(len(table) - 2, -1, -1):
         start, parents, own = block_shape(table, k)
-        mine, new = flat[np.uint64(members[start + parents]) * q :], product[np.uint64(parents) * q :]
-        multiply(False, False, parents + own, values.shape[1], own, 1.0, factor[table[k, FACTOR] :], mine, 0.0, product)
-        for i in range(np.uint64(parents)):
-            row = np.uint64(members[np.uint64(start) + i]) * q
-            for c in range(q):
-                flat[row + c] += product[i * q + c]
-        for i in range(np.uint64(own) * q):
-            mine[i] = new[i]
+        first = np.uint64(members[start + parents] * q)
+        for i in range(np.uint64(own * q)):
+            own_rows[i] = flat[first + i]
+        for i in range(np.uint64(own * q)):
+            flat[first + i] = 0.0
+        scatter_product(factor, members, factor_place(table, k), own_rows, q, flat)
 
 
 @kernel
@@ -120,36 +119,13 @@ def _collect(members: Index, flat: Vector, width: int, out: OutVector) -> None:
 def solve_upper(members: Index, table: Table, factor: Vector, values: OutMatrix) -> None:
     """Overwrite the columns B with L⁻ᵀB."""
     q, flat = values.shape[1], values.reshape(values.size)
-    gathered = np.empty(8 * survey(table)[0] * q)
+    own_rows = np.empty(survey(table)[1] * q)
     for k in range(len(table) - 1):
         start, parents, own = block_shape(table, k)
-        _collect(members[start : start + parents + own], flat, q, gathered)
-        mine = flat[members[start + parents] * q :]
-        multiply(True, False, own, q, parents + own, 1.0, factor[table[k, FACTOR] :], gathered, 0.0, mine)
-
-
-@kernel
-def matrix_times(members: Index, table: Table, factors: Vector, diagonal: Matrix, values: Matrix) -> np.ndarray:
-    """HV."""
-    q, width, out = np.uint64(values.shape[1]), diagonal.shape[1], np.zeros(values.shape)
-    flat, total = values.reshape(values.size), out.reshape(out.size)
-    gathered, white = np.empty(8 * survey(table)[0] * values.shape[1]), np.empty(survey(table)[1] * values.shape[1])
-    for i in range(len(diagonal)):
-        for j in range(width):
-            here, there = np.uint64(i) * q, np.uint64(i - i % width + j if width > 1 else i) * q
-            for c in range(q):
-                total[here + c] += diagonal[i, j] * flat[there + c]
-    for k in range(len(table) - 1):
-        start, parents, own = block_shape(table, k)
-        size, u = parents + own, factors[table[k, FACTOR] :]
-        _collect(members[start : start + size], flat, values.shape[1], gathered)
-        multiply(True, False, own, values.shape[1], size, 1.0, u, gathered, 0.0, white)
-        multiply(False, False, size, values.shape[1], own, 1.0, u, white, 0.0, gathered)
-        for i in range(np.uint64(size)):
-            row = np.uint64(members[np.uint64(start) + i]) * q
-            for c in range(q):
-                total[row + c] += gathered[i * q + c]
-    return out
+        gather_product(factor, members, factor_place(table, k), flat, q, own_rows)
+        first = np.uint64(members[start + parents] * q)
+        for i in range(np.uint64(own * q)):
+            flat[first + i] = own_rows[i]
 
 
 @kernel
