@@ -87,7 +87,8 @@ class FieldsGivenDraws:
 
     @np.errstate(all="ignore")
     def _mode(self, draw: int, start: LatentState | None) -> LatentState:
-        if (state := self.marginal.evaluate(self.inputs(draw), start, 0.03)) is None:
+        state = self.marginal.evaluate(self.inputs(draw), start, self.marginal.tolerance_of_means)
+        if state is None:
             raise ValueError(f"the field has no posterior mode given draw {draw}: is this trace from this model?")
         return state
 

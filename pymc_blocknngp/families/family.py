@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_blocknngp.numerics.exponentials import exponential
+
 LINKS: dict[str, Callable[..., Any]] = {"identity": np.positive, "log": np.log, "logit": special.logit}
-INVERSE_LINKS: dict[str, Callable[..., Any]] = {"identity": np.positive, "log": np.exp, "logit": special.expit}
+INVERSE_LINKS: dict[str, Callable[..., Any]] = {"identity": np.positive, "log": exponential, "logit": special.expit}
 
 HALF_NORMAL_VARIATION = ("InverseGamma", {"alpha": 0.5, "beta": 0.5})  # HalfNormal(1) on 1/√parameter
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.marginal.backend import Backend, Constrained, Inverse, Precision
@@ -26,7 +27,8 @@ from pymc_blocknngp.runtime.lanes import lane_count
 
 BACKENDS = ("builtin", "cholmod", "iterative")
 _BESIDE_PROBES = 0.15  # posterior sds by which a solve may be off in a gradient that has the probes' noise anyway
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+# Gauss–Hermite rules, by the largest sd of the predictor that each serves. They give E exp(η) to within 0.05%.
+_RULES = {0.6: hermegauss(3), 1.3: hermegauss(5), np.inf: hermegauss(7)}
 
 
 class LatentState(NamedTuple):
@@ -58,6 +60,11 @@ class LatentMarginal:
     @property
     def lanes(self) -> int:
         return lane_count(self.cost, self.backend.memory + 1)
+
+    @property
+    def tolerance_of_means(self) -> float:
+        """In posterior sds. It bounds the error of every linear function of z, and that of most is far smaller."""
+        return 0.15 if self.cost > budgets.COSTLY_EVALUATION else 0.03
 
     def _precision(self, inputs: Inputs, processes: list[Factored], curvature: np.ndarray) -> Precision:
         entries = np.append(
@@ -181,12 +188,14 @@ class LatentMarginal:
         if self.exact:
             return state
         sds = np.sqrt(self.variances(state))
+        nodes, weights = next(rule for widest, rule in _RULES.items() if not sds.max(initial=0) > widest)
 
         def expected(eta: np.ndarray) -> Derivatives:
-            parts = [self.likelihood.derivatives(eta + node * sds, state.inputs.psi) for node in _NODES]
-            return Derivatives(*(_WEIGHTS @ np.array(each) / _WEIGHTS.sum() for each in zip(*parts, strict=True)))
+            parts = [self.likelihood.derivatives(eta + node * sds, state.inputs.psi) for node in nodes]
+            return Derivatives(*(weights @ np.array(each) / weights.sum() for each in zip(*parts, strict=True)))
 
-        found = maximise(self._objective(state.inputs, state.processes, expected), state.point.z, state.factor, 0.03)
+        objective = self._objective(state.inputs, state.processes, expected)
+        found = maximise(objective, state.point.z, state.factor, self.tolerance_of_means)
         return state if found is None else state._replace(point=found[0], factor=found[1], inverse=None)
 
     def transport(self, state: LatentState) -> Transport:

@@ -119,7 +119,7 @@ def corrected_spreads(elimination: Elimination, correction: Correction) -> list[
         response = stage.spread() * ((1 - stage.kept) / np.where(variances > 0, variances, 1))[rows]
         twins = correction.twins[stage.span]
         local_spreads.insert(0, stage.spread() - response * (stage.kept * later_variance)[rows])
-        local_twins.insert(0, twins[stage.design.indices] - response[:, None] * later_twins[rows])
+        local_twins.insert(0, twins.take(stage.design.indices, axis=0) - response[:, None] * later_twins.take(rows, axis=0))
         later_variance = variances + stage.kept**2 * later_variance
         later_twins = stage.design @ twins + stage.kept[:, None] * later_twins
 
@@ -129,8 +129,9 @@ def corrected_spreads(elimination: Elimination, correction: Correction) -> list[
     spreads, kept_before = [], np.ones(len(later_variance))
     for stage, local, twins in zip(stages, local_spreads, local_twins, strict=True):
         rows = stage.block.design.rows
-        draws = correction.draws[stage.span][stage.design.indices]
-        difference = np.einsum("ij,ij->i", row_draws[rows], draws) - np.einsum("ij,ij->i", later_twins[rows], twins)
+        draws = correction.draws[stage.span].take(stage.design.indices, axis=0)
+        of_draws = np.einsum("ij,ij->i", row_draws.take(rows, axis=0), draws)
+        difference = of_draws - np.einsum("ij,ij->i", later_twins.take(rows, axis=0), twins)
         spreads.append(kept_before[rows] * local + share[rows] * difference)
         kept_before = kept_before * stage.kept
     return spreads

@@ -20,6 +20,12 @@ class Triplets(NamedTuple):
         listed = matrix.tocoo(copy=False)
         return cls(listed.row.astype(np.int32, copy=False), listed.col.astype(np.int32, copy=False), listed.data)
 
+    @classmethod
+    def one_in_each_row(cls, columns: np.ndarray, entries: np.ndarray | float) -> "Triplets":
+        """The matrix whose product picks these rows of another, and multiplies them by the entries."""
+        rows = np.arange(len(columns), dtype=np.int32)
+        return cls(rows, columns.astype(np.int32), np.full(len(columns), entries, float))
+
     def transposed(self) -> "Triplets":
         return Triplets(self.columns, self.rows, self.entries)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_blocknngp import budgets
+from pymc_blocknngp.bridge.symbolic import Tensor, as_real, value_of
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.distribution.groups import Group, group_draws
 from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
@@ -20,11 +21,19 @@ from pymc_blocknngp.graph.builders import multiscale_graph
 from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.numerics.cliques import colour_columns
 from pymc_blocknngp.numerics.factors import block_factors
-from pymc_blocknngp.prediction.pieces import check_factored, joint_extension, krige_piece, local_variance, piece_size
+from pymc_blocknngp.numerics.triplets import Triplets
+from pymc_blocknngp.prediction.pieces import check_factored, is_screened, joint_extension, krige_piece, local_variance, piece_size
 from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
 from pymc_blocknngp.runtime.lanes import lane_count, side_by_side
 
 _COPIES = 6  # of a batch's values that are held while it is made
+
+
+class Regressors(NamedTuple):
+    """A term `design` @ `coefficients` of a predictor. It takes one matrix product for a whole batch of draws."""
+
+    design: np.ndarray
+    coefficients: Tensor
 
 
 class _Simulator:
@@ -32,20 +41,29 @@ class _Simulator:
 
     def __init__(self, summand: Summand) -> None:
         self.field, graph, size = summand.field, summand.field.graph, piece_size(summand.field.covariance)
+        self.multiplier = value_of(as_real(summand.multiplier))  # in a regression it is a column of the data
         new, self.rows = unique_sites(summand.sites)
         self.pieces = joint_extension(self.field).pieces(new, size)
         self.used = np.unique(np.concatenate([each.fitted for each in self.pieces]))
         sites, index = unique_sites(np.vstack([graph.sites[self.used], new]))
         self.at_used, self.at_new, self.size = index[: len(self.used)], index[len(self.used) :], len(sites)
-        layout = layout_of(multiscale_graph(sites, scale=scale_of(graph)))
+        options = budgets.THIN_GRAPH if is_screened(self.field) else {}
+        layout = layout_of(multiscale_graph(sites, scale=scale_of(graph), **options))
         runs = np.array_split(np.arange(len(layout.table) - 1), -(-len(sites) // (4 * size)))
         self.runs = [layout.part(blocks) for blocks in runs]  # so that only a few factors are held at once
         self.cost = layout.cost() + sum(each.layout.cost() for each in self.pieces)
 
-    def draw(
+    def add_draws(
+        self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator, total: np.ndarray
+    ) -> None:
+        """Add the field times its multiplier to the `total`, of shape (rows, draws)."""
+        at_sites = self._draw(parameters, nugget, values, rng)
+        Triplets.one_in_each_row(self.at_new[self.rows], self.multiplier).add_product(1.0, at_sites, total)
+
+    def _draw(
         self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Shape (rows, draws), from zero-mean `values` of shape (draws, fitted sites)."""
+        """Shape (sites, draws), from zero-mean `values` of shape (draws, fitted sites). Only the new sites count."""
         covariance, prior = self.field.covariance.without_local(), rng.standard_normal((self.size, len(values)))
         for layout, rows in self.runs:
             check_factored(factors := block_factors(covariance.problem(layout, parameters, np.zeros(1))))
@@ -57,12 +75,13 @@ class _Simulator:
             given, own = values[:, piece.fitted].T, left[np.searchsorted(self.used, piece.fitted)]
             new = self.at_new[piece.new]
             if self.field.covariance.local is None:
-                prior[new] += krige_piece(piece, covariance, parameters, nugget, given - own)[0]
+                kriged = krige_piece(piece, covariance, parameters, nugget, given - own)[0]
+                Triplets.one_in_each_row(new, 1.0).transposed().add_product(1.0, kriged, prior)
                 continue
             mean, kriged = np.hsplit(krige_piece(piece, covariance, parameters, nugget, np.hstack([given, own]))[0], 2)
             sds = np.sqrt(local_variance(piece, self.field.covariance))
             prior[new] = mean + sds[:, None] * (prior[new] - kriged)
-        return prior.take(self.at_new[self.rows], axis=0)
+        return prior
 
 
 class _Batch(NamedTuple):
@@ -75,14 +94,16 @@ class _Batch(NamedTuple):
 
 
 def joint_draws(
-    draws: Draws, targets: list[Target], count: int, rng: np.random.Generator
+    draws: Draws, targets: list[Target], regressors: list[Regressors], count: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """Batches of `count` draws in all: their numbers in the trace, and each target's values, shape (rows, batch).
 
-    The targets' independent noise is left out. Like draws come together, so the order is not random.
+    Each target has its `regressors` added. The targets' independent noise is left out. Like draws come together, so
+    the order is not random.
     """
     simulators = [[_Simulator(each) for each in target.summands] for target in targets]
-    flat, expressions = [each for own in simulators for each in own], [each.expressions() for each in targets]
+    flat = [each for own in simulators for each in own]
+    expressions = [[target.mean, each.coefficients] for target, each in zip(targets, regressors, strict=True)]
     cost = 1e-3 + sum(each.cost for each in flat)
     most = max(budgets.KRIGING_GROUPS, int(budgets.KRIGING / cost))
     most = min(most, budgets.CONDITIONAL_RANGE[1])
@@ -105,14 +126,14 @@ def joint_draws(
 
     def simulate(batch: _Batch) -> tuple[np.ndarray, list[np.ndarray]]:
         sums = []
-        for target, own, evaluate in zip(targets, simulators, evaluators, strict=True):
-            mean, _, *multipliers = evaluate(batch.numbers)
-            total = np.array(np.broadcast_to(mean.T, (target.size, len(batch.numbers))), order="C")
-            for simulator, multiplier in zip(own, multipliers, strict=True):
+        for (design, _), own, evaluate in zip(regressors, simulators, evaluators, strict=True):
+            mean, coefficients = evaluate(batch.numbers)
+            total = design @ coefficients.T
+            if mean.any():
+                total += mean.T
+            for simulator in own:
                 parameters, nugget = batch.covariances[simulator]
-                field = simulator.draw(parameters, nugget, batch.values[simulator.field.name], batch.rng)
-                field *= multiplier.T
-                total += field
+                simulator.add_draws(parameters, nugget, batch.values[simulator.field.name], batch.rng, total)
             sums.append(total)
         return batch.numbers, sums
 

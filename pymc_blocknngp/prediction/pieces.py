@@ -16,11 +16,14 @@ def piece_size(covariance: BlockCovariance) -> int:
     return 16_384 if covariance.template is None else 2048
 
 
-def joint_extension(field: Field) -> Extension:
+def is_screened(field: Field) -> bool:
     """A rough latent field is known exactly at its sites in each draw, so the nearest of them screen off the others."""
     has_nugget = not is_fixed(field.nugget) or value_of(field.nugget).any()
-    is_screened = field.data is None and not has_nugget and is_rough(field.covariance.program)
-    return Extension(field.graph, "nearest", NARROW if is_screened else WIDE)
+    return field.data is None and not has_nugget and is_rough(field.covariance.program)
+
+
+def joint_extension(field: Field) -> Extension:
+    return Extension(field.graph, "nearest", NARROW if is_screened(field) else WIDE)
 
 
 def piece_problem(

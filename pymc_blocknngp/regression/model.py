@@ -66,6 +66,23 @@ def mean_of(model: Any, part: Part, rows: Rows) -> Tensor:
     return sum((effect_of(model, part, label, terms) for label in (*terms.smooths, *terms.groups)), mean)
 
 
+def dense_design_of(model: pm.Model, part: Part, rows: Rows) -> tuple[np.ndarray, Tensor]:
+    """The offset, the fixed design and the smooths' bases as one matrix, and the coefficients of its columns."""
+    terms = rows.predictors[part.name]
+    offset = np.broadcast_to(terms.offset, len(rows.sites))
+    coefficients = [pt.ones(1, "float64")]
+    if terms.x.shape[1]:
+        coefficients.append(model[part.variable("beta")])
+    coefficients += [model[part.variable(group_variable(label, "effect"))] for label in terms.smooths]
+    return np.column_stack([offset, terms.x, *terms.smooths.values()]), pt.concatenate(coefficients)
+
+
+def group_effects_of(model: pm.Model, part: Part, rows: Rows) -> Tensor:
+    """What `mean_of` has beyond `dense_design_of`."""
+    terms = rows.predictors[part.name]
+    return sum((effect_of(model, part, label, terms) for label in terms.groups), pt.zeros(1, "float64"))
+
+
 def own_parameters(model: Any, data: Dataset, rows: Rows, local: Any = 1.0) -> dict[str, Tensor]:
     """The family's, at these rows. The Gaussian nugget is times the `local` variance, plus the rows' known noise."""
     family = data.family

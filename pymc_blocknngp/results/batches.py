@@ -7,7 +7,8 @@ import numpy as np
 from pymc_blocknngp.datasets.rows import Rows
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.families.family import Family
-from pymc_blocknngp.prediction.joint import joint_draws
+from pymc_blocknngp.prediction.joint import Regressors, joint_draws
+from pymc_blocknngp.regression.model import dense_design_of, group_effects_of
 from pymc_blocknngp.regression.specification import MEAN, parts_of
 from pymc_blocknngp.results.ceiling import Tally, log_ceiling
 from pymc_blocknngp.results.fitted import Fitted
@@ -30,7 +31,9 @@ def map_batches(
         for number, part in enumerate(parts)
         for label, sd in fitted.new_levels(part, rows).items()
     ]
-    for some, links in joint_draws(draws, [fitted.target(part, rows) for part in parts], count, rng):
+    targets = [fitted.target(part, rows)._replace(mean=group_effects_of(fitted.model, part, rows)) for part in parts]
+    designs = [Regressors(*dense_design_of(fitted.model, part, rows)) for part in parts]
+    for some, links in joint_draws(draws, targets, designs, count, rng):
         for number, sd_of, codes in levels:
             links[number] += sd_of(some)[0].T * rng.standard_normal((codes.max() + 1, len(some)))[codes]
         if scale == "link":
@@ -44,10 +47,11 @@ def responses(
     ceiling: np.ndarray, scale: str, rng: np.random.Generator, tally: Tally,
 ) -> np.ndarray:  # fmt: skip
     """Expected responses or new observations, from draws of each part's predictor, of shape (rows, draws)."""
-    eta = np.minimum(links[0], ceiling[:, None])
+    is_capped = links[0] > ceiling[:, None]
+    eta = np.minimum(links[0], ceiling[:, None]) if is_capped.any() else links[0]
     presence_logit = links[1] if len(links) > 1 else None
     expected = expected_response(family, eta, presence_logit, own)
-    tally.add(expected, links[0] > ceiling[:, None])
+    tally.add(expected, is_capped)
     if scale == "mean":
         return expected
     return new_observations(family, rng, eta, presence_logit, own, np.reshape(trials, (-1, 1)))

@@ -1,11 +1,11 @@
-"""The small matrix product and the softplus on vector registers, against NumPy."""
+"""The small matrix product and the exponentials on vector registers, against NumPy."""
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pymc_blocknngp.numerics.products import MOST_TERMS, multiply_small
-from pymc_blocknngp.numerics.softplus import softplus
+from pymc_blocknngp.numerics.exponentials import exponential, softplus
 
 
 @given(st.integers(0, 30), st.integers(0, 30), st.integers(0, MOST_TERMS), st.booleans(), st.booleans(), st.booleans())
@@ -17,6 +17,13 @@ def test_a_small_product(m, n, k, turn_a, turn_b, is_added):
     multiply_small(turn_a, turn_b, m, n, k, -0.5, stored_a, stored_b, float(is_added), result)
     np.testing.assert_allclose(result[: m * n], is_added * before[: m * n] - 0.5 * (a @ b).ravel(), atol=1e-12)
     np.testing.assert_array_equal(result[m * n :], before[m * n :])
+
+
+def test_the_exponential_keeps_its_digits_up_to_overflow():
+    x = np.concatenate([np.linspace(-800, 800, 50_001), np.linspace(-40, 40, 50_000), [np.inf, -np.inf, np.nan, 0]])
+    columns = x.reshape(5, -1).T
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(exponential(columns), np.exp(columns), rtol=1e-12)
 
 
 def test_softplus_keeps_its_digits_in_both_tails():
