@@ -13,7 +13,7 @@ PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthsc
 
 # Back ends
 SCHUR_COEFFICIENTS = 2000  # the iterative back end solves for a column of the field for each
-LANE_COST = 0.006  # evaluations that cost less are mostly Python, which threads cannot share
+LANE_COST = 0.002  # evaluations that cost less are mostly Python, which threads cannot share
 MOST_LANES = 8  # few steps of a fit have more independent evaluations
 
 # What is integrated out

@@ -28,9 +28,9 @@ def _gamma_spread(shape: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _gamma_table(count: int) -> np.ndarray:
-    """log(quantile / shape) over its spread, for (shapes, levels). Looking it up is 30 times faster than inverting."""
-    shape, levels = np.exp(_LOG_SHAPES)[:, None], (np.arange(count) + 0.5) / count
+def _gamma_row(count: int, row: int) -> np.ndarray:
+    """log(quantile / shape) over its spread, at each level. Looking it up is 30 times faster than inverting."""
+    shape, levels = np.exp(_LOG_SHAPES[row]), (np.arange(count) + 0.5) / count
     small = (np.log(levels) + special.gammaln(shape + 1)) / shape
     logs = np.where(small < -40, small, np.log(np.maximum(special.gammaincinv(shape, levels), 1e-300)))
     return (logs - np.log(shape)) / _gamma_spread(shape)
@@ -75,10 +75,13 @@ class SharedPoints:
 
     def _log_gamma(self, shape: np.ndarray) -> np.ndarray:
         shape = np.maximum(shape, 1e-300)
-        table, log_shape = _gamma_table(self.count).ravel(), np.log(shape)
+        log_shape = np.log(shape)
         place = np.clip((log_shape - _LOG_SHAPES[0]) / (_LOG_SHAPES[1] - _LOG_SHAPES[0]), 0, len(_LOG_SHAPES) - 1.001)
         cell = place.astype(np.intp)
-        index = cell * self.count + ((levels := self.random()) * self.count).astype(np.intp)
+        first, last = cell.min(initial=len(_LOG_SHAPES) - 2), cell.max(initial=0)
+        table = np.ravel([_gamma_row(self.count, row) for row in range(first, last + 2)])  # most fits need few rows
+        levels = self.random()
+        index = (cell - first) * self.count + (levels * self.count).astype(np.intp)
         low = table[index]
         found = log_shape + (low + (place - cell) * (table[index + self.count] - low)) * _gamma_spread(shape)
         return np.where(log_shape < _LOG_SHAPES[0], np.log(levels) / shape - np.euler_gamma, found)

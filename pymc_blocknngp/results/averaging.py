@@ -14,6 +14,7 @@ from pymc_blocknngp.results.ceiling import log_moment
 # The scales on which a likelihood is nearly a polynomial in a parameter; the rest use the logarithm.
 # With the power as it is, a change of units moves log φ along a straight line, which the rule follows exactly.
 _SCALES: dict[str, Any] = {"nugget": (np.sqrt, np.square), "psi": (np.sqrt, np.square), "power": (np.array, np.array)}
+_CACHED_VALUES = 1 << 15  # so many are worked on at once, so that the passes over them stay in the processor's cache
 _BREAKS = np.array([-38, -9, -5, -3, -1.5, 0, 1.5, 3, 5, 9, 38])
 
 
@@ -64,12 +65,14 @@ def logistic_moments(link: Mixture) -> tuple[np.ndarray, np.ndarray]:
     means, tiers = np.where(flip[:, None], -link.means, link.means), np.digitize(sds.max(axis=1), list(_LOGIT_RULES))
     mean, variance = np.full((2, len(means)), np.nan)
     for tier, (nodes, weights) in enumerate(_LOGIT_RULES.values()):
-        rows, weights = tiers == tier, np.outer(link.weights, weights).ravel()
-        with np.errstate(over="ignore"):
-            p = 1 / (1 + np.exp(-means[rows, :, None] - sds[rows, :, None] * nodes).reshape(-1, len(weights)))
-        mean[rows] = np.einsum("ij,j->i", p, weights)
-        p -= mean[rows, None]
-        variance[rows] = np.einsum("ij,ij,j->i", p, p, weights)
+        in_tier, weights = np.flatnonzero(tiers == tier), np.outer(weights, link.weights).ravel()
+        for rows in np.array_split(in_tier, 1 + len(in_tier) * len(weights) // _CACHED_VALUES):
+            with np.errstate(over="ignore"):
+                odds_against = np.exp(-means[rows, None] - sds[rows, None] * nodes[:, None])
+            p = 1 / (1 + odds_against.reshape(len(rows), len(weights)))
+            mean[rows] = np.einsum("ij,j->i", p, weights)
+            p -= mean[rows, None]
+            variance[rows] = np.einsum("ij,ij,j->i", p, p, weights)
     return np.where(flip, 1 - mean, mean), variance
 
 
