@@ -27,8 +27,8 @@ from scipy import special
 
 from pymc_blocknngp.bridge.batching import batched_node, may_vary_in_shape, reads_only_shape
 from pymc_blocknngp.bridge.compat import CALLING, IfElse
-from pymc_blocknngp.numerics.polygamma import polygamma
 from pymc_blocknngp.numerics.exponentials import softplus
+from pymc_blocknngp.numerics.polygamma import polygamma
 
 # Scalar Ops that name no NumPy function, and which PyTensor would call entry by entry.
 _SCALARS: dict[str, Callable[..., Any]] = {

@@ -21,6 +21,7 @@ _LEAST_FIRST_RISE = 0.6  # of u, for each sd; a flat top would else be squeezed 
 _NOISY_STEP = 0.6  # posterior sds; a shorter step back to the ridge may be no more than the probes' noise
 _SHORT_AXIS = 0.15  # a posterior sd in θ over which the density's shape cannot change much, as a skew is of this order
 _GAUSSIAN_FALL = 0.1  # the relative error in u; a straight path is then off by under 0.3 at three sds
+_OFF_RIDGE = 1.0  # the share by which a fall along a short axis may exceed a Gaussian's before the ridge is looked for
 
 Stations = list[tuple[float, np.ndarray]]
 
@@ -121,11 +122,14 @@ class Coordinates:
         self.closed = False
         return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
 
+    def _is_straight(self, axis: int) -> bool:
+        """Whether a costly walk may take the axis as its path: it is too short for the ridge to bend away from it."""
+        return self.is_costly and np.abs(self.root[:, axis]).max() < _SHORT_AXIS
+
     def _is_gaussian(self, axis: int, stations: Stations) -> bool:
         """Whether a costly walk may end at its first station: the axis is short, and the fall there is a Gaussian's."""
         u, z = stations[-1]
-        is_short = np.abs(self.root[:, axis]).max() < _SHORT_AXIS
-        return self.is_costly and is_short and len(stations) == 2 and abs(u / z[axis] - 1) < _GAUSSIAN_FALL
+        return self._is_straight(axis) and len(stations) == 2 and abs(u / z[axis] - 1) < _GAUSSIAN_FALL
 
     def _settle(self, z: np.ndarray, axis: int, sign: int, near: Evaluation) -> tuple[np.ndarray, float, Evaluation]:
         """The top of the ridge across from `z`, along the stiffer axes; the fall there; and an evaluation near it."""
@@ -137,7 +141,8 @@ class Coordinates:
             if drop >= best_drop:
                 break
             best_z, best_drop, near = z, drop, at
-            if axis == len(z) - 1 or abs(drop / (0.5 * z @ z) - 1) < 0.05:  # where it is Gaussian, save the gradient
+            excess = drop / (0.5 * z @ z) - 1  # where it is Gaussian, save the gradient
+            if axis == len(z) - 1 or abs(excess) < 0.05 or (self._is_straight(axis) and excess < _OFF_RIDGE):
                 break
             slope = np.nan_to_num(self.posterior.gradient(at) - self._gradient_noise)
             step = (self.root.T @ slope) * (np.arange(len(z)) > axis)

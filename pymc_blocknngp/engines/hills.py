@@ -67,14 +67,17 @@ def _quiet_start(posterior: HyperPosterior, at: Evaluation) -> np.ndarray | None
     return at.theta + _QUIET * np.sign(changes[strongest]) * steps[strongest]
 
 
-def _first_hills(posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray) -> list[Mode]:
+def _first_hills(
+    posterior: HyperPosterior, advance: Callable[[], None], start: np.ndarray, root: np.ndarray | None
+) -> list[Mode]:
     """The modes from the start and from the quiet start. They are sought side by side, and at first only roughly."""
     at = posterior.evaluate(start)
     quiet = _quiet_start(posterior, at)
     other = None if quiet is None else posterior.evaluate(quiet, at)
     if other is None or other.state is None:
-        return [find_mode(posterior, advance, at)]
-    root = first_root(posterior, at, posterior.gradient(at))
+        return [find_mode(posterior, advance, at, root=root)]
+    if root is None:
+        root = first_root(posterior, at, posterior.gradient(at))
     rough = posterior.each(lambda first: find_mode(posterior, advance, first, root=root, roughly=True), [at, other])
     higher, lower = sorted(rough, key=lambda mode: -mode.at.logp)
     hills = [find_mode(posterior, advance, higher.at, root=higher.root)]
@@ -114,12 +117,15 @@ def is_apart(posterior: HyperPosterior, first: Mode, second: Mode) -> bool:
     return any(posterior.evaluate(first.at.theta + share * step, first.at).logp < floor for share in (0.5, 0.25, 0.75))
 
 
-def find_hills(posterior: HyperPosterior, advance: Callable[[], None]) -> list[Mode]:
-    """The tops that hold some of the mass, the greatest first. More starts are tried where there may be several."""
+def find_hills(posterior: HyperPosterior, advance: Callable[[], None], root: np.ndarray | None = None) -> list[Mode]:
+    """The tops that hold some of the mass, the greatest first. More starts are tried where there may be several.
+
+    A guess at the `root` of the posterior covariance saves measuring it at the start.
+    """
     start, loadings = posterior.start.copy(), _loadings(posterior)
     for places in loadings:  # a loading of zero is a saddle, from which no slope leads
         start[places] = np.where(start[places] == 0, 0.3, start[places])
-    hills = _first_hills(posterior, advance, start)
+    hills = _first_hills(posterior, advance, start, root)
     for other in _other_starts(posterior, hills[0]) if len(start) else ():
         at = posterior.evaluate(other)
         if at.state is not None:

@@ -8,11 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform, LogTransform
 
+from pymc_blocknngp import budgets
 from pymc_blocknngp.bridge.compat import stabilised
 from pymc_blocknngp.bridge.interpreter import interpreted
 from pymc_blocknngp.bridge.symbolic import substitute
 from pymc_blocknngp.distribution.draws import Draws
 from pymc_blocknngp.marginal.choice import marginal_of
+from pymc_blocknngp.marginal.drift import Drift
 from pymc_blocknngp.marginal.interface import Inputs, Marginal
 from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.runtime.lanes import side_by_side
@@ -25,11 +27,12 @@ _LINEAR_REACH = 6.0  # posterior sds
 
 
 class Evaluation(NamedTuple):
-    """`state` is the marginal's, and None where the density is zero."""
+    """`state` is the marginal's, and None where the density is zero. The `drift` of its mode may be known."""
 
     theta: np.ndarray
     logp: float
     state: Any
+    drift: Drift | None = None
 
 
 class Correction(NamedTuple):
@@ -90,6 +93,12 @@ class HyperPosterior:
         """`map`, for independent tasks that evaluate the posterior and have small results."""
         return side_by_side(function, items, self.marginal.lanes)
 
+    def start_from(self, point: dict[str, np.ndarray | float]) -> None:
+        """Begin the search for the mode at these values of some of the value variables."""
+        self.start = self.vector(self.point(self.start) | point)
+        if self.has_noisy_gradient:  # more digits would be lost in the probes' noise
+            self.tolerance = budgets.LOOSE_TOLERANCE
+
     def vector(self, point: dict[str, Any]) -> np.ndarray:
         return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self.shapes)])
 
@@ -121,16 +130,19 @@ class HyperPosterior:
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: np.ndarray, near: Evaluation | None = None) -> Evaluation:
-        """The log posterior. Newton's method starts from the mode that was found for `near`."""
+        """The log posterior. Newton's method starts from the mode that was found for `near`, moved by its drift."""
         prior, *moving = self._forward(theta)
         state = None
         if np.isfinite(prior):
             self.evaluated.append(None)
-            state = self.marginal.evaluate(self.reading.filled(moving), near and near.state, self.tolerance)
+            start = near and near.state
+            if near is not None and near.drift is not None:
+                start = near.state._replace(point=near.drift.predicted(near.state.point, theta - near.theta))
+            state = self.marginal.evaluate(self.reading.filled(moving), start, self.tolerance)
         if state is None:
             return Evaluation(theta, -np.inf, None)
         correction = self.correction.value(theta) if self.correction else 0.0
-        return Evaluation(theta, float(prior) + state.logp + correction, state)
+        return Evaluation(theta, float(prior) + state.logp + correction, state, near and near.drift)
 
     def gradient(self, at: Evaluation) -> np.ndarray:
         with np.errstate(all="ignore"), derivatives_of(f"the density in {list(self.shapes)}"):

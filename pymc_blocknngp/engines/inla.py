@@ -19,7 +19,7 @@ from pymc_blocknngp.engines.determinant import backend_record, correct_determina
 from pymc_blocknngp.engines.hills import find_hills
 from pymc_blocknngp.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.engines.integration import integrate, is_poor, sketch
-from pymc_blocknngp.engines.mode import find_mode
+from pymc_blocknngp.engines.mode import Guess, find_mode
 from pymc_blocknngp.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.engines.trace import build_trace, dataset, traced_variables
 from pymc_blocknngp.marginal.choice import marginal_of
@@ -79,24 +79,26 @@ def sample_inla(
 def inla_trace(
     reading: Reading, marginal: Marginal, workers: Workers, draws: int, wanted: list[Tensor], random_seed: Any,
     progressbar: bool, approximation: str, start: dict[str, np.ndarray] | None = None,
-    guess: dict[str, float] | None = None,
+    guess: Guess | None = None,
 ) -> Trace:  # fmt: skip
     """INLA on a model that has been read. The `workers` take the integration points.
 
-    `start` has all the value variables, near the only mode. `guess` has some, from which to look for the modes.
+    `start` has all the value variables, near the only mode. Otherwise the search begins at the `guess`.
     """
     posterior, rng, shape = HyperPosterior(reading, marginal), as_generator(random_seed), (CHAINS, draws)
-    posterior.start = posterior.vector(posterior.point(posterior.start) | (guess or {}))
+    guess = guess or Guess({})
+    posterior.start_from(guess.point)
     if len(posterior.start) > budgets.MOST_HYPERPARAMETERS:
         raise ValueError(
             f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
             f"most {budgets.MOST_HYPERPARAMETERS}. Only Gaussian variables that enter the predictor linearly are "
             'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
         )
-    if posterior.has_noisy_gradient:  # more digits would be lost in the probes' noise
-        posterior.tolerance = budgets.LOOSE_TOLERANCE
     with progress("Finding the mode", None, progressbar) as advance:
-        hills = [find_mode(posterior, advance, posterior.vector(start))] if start else find_hills(posterior, advance)
+        if start:
+            hills = [find_mode(posterior, advance, posterior.vector(start))]
+        else:
+            hills = find_hills(posterior, advance, guess.root)
         warn_of_one_sided(reading, marginal, hills[0].at.state)
         if marginal.cost > budgets.COSTLY_EVALUATION:
             posterior.tolerance = budgets.LOOSE_TOLERANCE

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_blocknngp.engines.hyperposterior import Evaluation, HyperPosterior
+from pymc_blocknngp.marginal.drift import Change, Drift
 from pymc_blocknngp.marginal.latent import LatentMarginal
 from pymc_blocknngp.structure.predictor import USE_NUTS
 
@@ -20,6 +21,21 @@ class Mode(NamedTuple):
     at: Evaluation
     root: np.ndarray
     found: bool
+
+
+class Guess(NamedTuple):
+    """Some value variables from which to look for the mode. If they are all there, a `root` may come with them."""
+
+    point: dict[str, np.ndarray | float]
+    root: np.ndarray | None = None
+
+
+class _Difference(NamedTuple):
+    """What a step in θ does."""
+
+    step: np.ndarray
+    fall_of_gradient: np.ndarray
+    change_of_mode: Change | None
 
 
 def find_mode(
@@ -64,7 +80,8 @@ def find_mode(
             if measured or roughly or (is_near and gain < 1 + noise):
                 return Mode(at, root, bool(gain < 1 + noise))
             steps = 0.3 * _capped(np.linalg.cholesky(covariance), posterior.strides(at.theta))
-            root = _measure(posterior, at, gradient, steps)
+            root, drift = _measure(posterior, at, gradient, steps)
+            at = at._replace(drift=drift)
             covariance, measured, measured_at = root @ root.T, True, at.theta
             continue
         new = posterior.gradient(trial)
@@ -89,7 +106,7 @@ def _least_gain(posterior: HyperPosterior, roughly: bool, is_measured: bool) -> 
 
 def first_root(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray) -> np.ndarray:
     """A root of the inverse Hessian where nothing is known of its scale, from a short step in each entry of θ."""
-    return _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))
+    return _measure(posterior, at, gradient, np.diag(0.02 * posterior.strides(at.theta)))[0]
 
 
 def _is_near(step: np.ndarray, root: np.ndarray) -> bool:
@@ -133,18 +150,29 @@ def _line_search(
     return None, radius
 
 
-def _measure(posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """A root of the inverse Hessian, made positive definite, from the gradient's change along each column."""
+def _measure(
+    posterior: HyperPosterior, at: Evaluation, gradient: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, Drift | None]:
+    """A root of the inverse Hessian, made positive definite, from the gradient's change along each column.
 
-    def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    The same evaluations give the drift of the latent mode, if that has to be searched for.
+    """
+    has_latent_mode = isinstance(posterior.marginal, LatentMarginal) and not posterior.marginal.exact
+
+    def difference(step: np.ndarray) -> _Difference:
         for _ in range(8):
-            if (other := posterior.evaluate(at.theta + step, at)).state is not None:
-                return step, gradient - posterior.gradient(other)
+            other = posterior.evaluate(at.theta + step, at)
+            if other.state is not None:
+                of_mode = Change.between(at.state.point, other.state.point) if has_latent_mode else None
+                return _Difference(step, gradient - posterior.gradient(other), of_mode)
             step = -0.3 * step
-        return step, 0 * step
+        return _Difference(step, 0 * step, None)
 
-    steps, changes = map(np.column_stack, zip(*posterior.each(change, steps.T), strict=True))
-    curvature = np.nan_to_num(steps.T @ changes)
+    differences = list(posterior.each(difference, steps.T))
+    steps = np.column_stack([each.step for each in differences])
+    curvature = np.nan_to_num(steps.T @ np.column_stack([each.fall_of_gradient for each in differences]))
     values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
-    return steps @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))
+    root = steps @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))
+    changes = [each.change_of_mode for each in differences if each.change_of_mode is not None]
+    return root, Drift.of(steps, changes, root) if len(changes) == len(differences) else None

@@ -11,7 +11,10 @@ _MOST_STEPS = 200
 _STEP_ERROR = 0.05  # of an iterated solve, relative to the step; the next step corrects it
 # An old factor is kept while each step leaves at most this share of the decrement. An incomplete factor is kept for
 # longer, since a new one would be no exact one either, and costs a dozen steps.
-_PROGRESS, _INCOMPLETE_PROGRESS = 0.2, 0.7
+_PROGRESS, _INCOMPLETE_PROGRESS = 0.2, 0.95
+# An old factor understates the decrement, so its steps go on to this share of the tolerance's square. That spares the
+# new factor a step, after which it would have to be made again.
+_MARGIN, _INCOMPLETE_MARGIN = 0.3, 0.05
 _SECANTS = 8
 
 
@@ -61,6 +64,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
     fresh, exact, near = False, False, factor
     secants: list[Any] = []
     progress = _INCOMPLETE_PROGRESS if objective.solve else _PROGRESS
+    margin = _INCOMPLETE_MARGIN if objective.solve else _MARGIN
     if not point.is_finite():
         return None
     for _ in range(_MOST_STEPS):
@@ -77,7 +81,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: Any, tolerance: float)
         decrement = float(step @ point.gradient)
         if fresh and (decrement < tolerance**2 or previous <= 2 * decrement < 1e-7):  # or only rounding is left
             return (point, factor) if exact else None
-        if not fresh and not 0.3 * tolerance**2 < decrement < progress * previous:
+        if not fresh and not margin * tolerance**2 < decrement < progress * previous:
             factor = None
             continue
 

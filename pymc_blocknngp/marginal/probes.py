@@ -119,7 +119,9 @@ def corrected_spreads(elimination: Elimination, correction: Correction) -> list[
         response = stage.spread() * ((1 - stage.kept) / np.where(variances > 0, variances, 1))[rows]
         twins = correction.twins[stage.span]
         local_spreads.insert(0, stage.spread() - response * (stage.kept * later_variance)[rows])
-        local_twins.insert(0, twins.take(stage.design.indices, axis=0) - response[:, None] * later_twins.take(rows, axis=0))
+        local_twins.insert(
+            0, twins.take(stage.design.indices, axis=0) - response[:, None] * later_twins.take(rows, axis=0)
+        )
         later_variance = variances + stage.kept**2 * later_variance
         later_twins = stage.design @ twins + stage.kept[:, None] * later_twins
 

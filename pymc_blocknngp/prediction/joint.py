@@ -22,7 +22,14 @@ from pymc_blocknngp.graph.sites import unique_sites
 from pymc_blocknngp.numerics.cliques import colour_columns
 from pymc_blocknngp.numerics.factors import block_factors
 from pymc_blocknngp.numerics.triplets import Triplets
-from pymc_blocknngp.prediction.pieces import check_factored, is_screened, joint_extension, krige_piece, local_variance, piece_size
+from pymc_blocknngp.prediction.pieces import (
+    check_factored,
+    is_screened,
+    joint_extension,
+    krige_piece,
+    local_variance,
+    piece_size,
+)
 from pymc_blocknngp.prediction.streaming import Summand, Target, fitted_values
 from pymc_blocknngp.runtime.lanes import lane_count, side_by_side
 
@@ -54,7 +61,12 @@ class _Simulator:
         self.cost = layout.cost() + sum(each.layout.cost() for each in self.pieces)
 
     def add_draws(
-        self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator, total: np.ndarray
+        self,
+        parameters: np.ndarray,
+        nugget: np.ndarray,
+        values: np.ndarray,
+        rng: np.random.Generator,
+        total: np.ndarray,
     ) -> None:
         """Add the field times its multiplier to the `total`, of shape (rows, draws)."""
         at_sites = self._draw(parameters, nugget, values, rng)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 from pymc_blocknngp import budgets
 from pymc_blocknngp.arguments import as_generator
@@ -19,6 +18,7 @@ from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
 from pymc_blocknngp.engines.trace import traced_variables
 from pymc_blocknngp.marginal.interface import Marginal
 from pymc_blocknngp.notices import ignored_warnings
+from pymc_blocknngp.regression.guess import first_guess
 from pymc_blocknngp.regression.model import build_model
 from pymc_blocknngp.regression.specification import Specification, parts_of
 from pymc_blocknngp.structure.predictor import size_of
@@ -37,23 +37,6 @@ def _traced(model: Any, draws: int) -> list[str] | None:
         return None
     large = {each for field in fields for each in (field.variable, field.white)}
     return [each.name for each in model.unobserved_RVs if each not in large]
-
-
-def _prior_medians(specification: Specification) -> dict[str, float]:
-    """The unconstrained medians of the default kinds of prior, as a first guess for several fields.
-
-    PyMC would start a variance at its prior's mean and a lengthscale at its mode. Several fields then start far too
-    rough and too strong, and the search for the mode takes twice as many steps.
-    """
-    medians = {}
-    for name, prior in specification.priors.items() if len(specification.fields) > 1 else ():
-        if prior.name not in ("Weibull", "InverseGamma"):
-            continue
-        shape, scale = prior.arguments.get("alpha"), prior.arguments.get("beta")
-        if name.endswith(("_variance", "_lengthscale")) and isinstance(shape, float) and isinstance(scale, float):
-            family = stats.weibull_min if prior.name == "Weibull" else stats.invgamma
-            medians[f"{name}_log__"] = float(np.log(family.median(shape, scale=scale)))
-    return medians
 
 
 def joined(traces: list[Trace]) -> Trace:
@@ -82,10 +65,12 @@ def sample(
     names, rng, method = _traced(model, draws), as_generator(random_seed), specification.method
     if method == "inla":
         traces, parts = [], parts_of(data)
-        for own in [build_model(data, specification, [part]) for part in parts] if len(parts) > 1 else [model]:
+        for part in parts:
+            own = build_model(data, specification, [part]) if len(parts) > 1 else model
             wanted = traced_variables(own, names and [name for name in names if name in own.named_vars], CHAINS * draws)
             placed = place(read_model(own), data, specification.backend)
-            approximation, guess = specification.approximation, _prior_medians(specification)
+            guess = None if start else first_guess(data, specification, part)
+            approximation = specification.approximation
             traces.append(inla_trace(*placed, draws, wanted, rng, progressbar, approximation, start, guess))
         return joined(traces)
     options = {"model": model, "var_names": names, "random_seed": rng, "progressbar": progressbar}

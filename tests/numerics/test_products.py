@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_blocknngp.numerics.products import MOST_TERMS, multiply_small
 from pymc_blocknngp.numerics.exponentials import exponential, softplus
+from pymc_blocknngp.numerics.products import MOST_TERMS, multiply_small
 
 
 @given(st.integers(0, 30), st.integers(0, 30), st.integers(0, MOST_TERMS), st.booleans(), st.booleans(), st.booleans())
