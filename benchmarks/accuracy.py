@@ -20,7 +20,7 @@ def graphs():
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.distribution.matrices import density_at_zero, fixed_problem
+    from pymc_blocknngp.process.distribution.matrices import density_at_zero, fixed_problem
 
     sites = uniform_sites(N)
     families = {

@@ -34,9 +34,9 @@ def evaluation(n):
 
     import pymc_blocknngp as bn
     from pymc_blocknngp.cluster.shards import sharded
-    from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-    from pymc_blocknngp.numerics.threads import one_blas_thread
-    from pymc_blocknngp.structure.reading import read_model
+    from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
+    from pymc_blocknngp.inference.structure.parsing import parse_model
+    from pymc_blocknngp.process.numerics.threads import one_blas_thread
 
     x, y = np.random.default_rng(1).normal(size=(2, n))
     with pm.Model() as model:
@@ -44,9 +44,9 @@ def evaluation(n):
         bn.BlockNNGP(
             "y", pm.Flat("a") + pm.Flat("b") * x, cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y
         )
-    local = HyperPosterior(reading := read_model(model))
+    local = HyperPosterior(parsed_model := parse_model(model))
     with one_blas_thread(), _client() as client:
-        remote = HyperPosterior(*sharded(reading, client))
+        remote = HyperPosterior(*sharded(parsed_model, client))
         calls = [lambda each=each: each.evaluate(local.start) for each in (local, remote)]
         # In turn, so that a change in the machine's speed affects both. The first round loads the kernels.
         seconds, moved = np.array([[_timed_traffic(call) for call in calls] for _ in range(21)][1:]).T

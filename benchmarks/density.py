@@ -4,7 +4,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
-from pymc_blocknngp.graph.blockgraph import layout_of
+from pymc_blocknngp.process.graph.blockgraph import layout_of
 
 N, NUGGET = 100_000, 0.1
 CASES = {"exponential": (0.5, 1 / 3), "Matérn 3/2": (1.5, 0.1)}  # smoothness and lengthscale

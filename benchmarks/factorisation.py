@@ -17,8 +17,8 @@ def ours(n, backend):
     import contextlib
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.numerics.sparse.supernodal import assemble
-    from pymc_blocknngp.numerics.threads import one_blas_thread
+    from pymc_blocknngp.process.numerics.sparse.supernodal import assemble
+    from pymc_blocknngp.process.numerics.threads import one_blas_thread
 
     matrix = posterior_precision(n)
     analysis, cholesky = timed(lambda: bn.SparseCholesky(matrix, backend=backend))
@@ -37,7 +37,7 @@ def ours(n, backend):
 
 def cholmod_alone(n):
     """CHOLMOD's numeric phase in its own METIS order, without copying its factor out."""
-    from pymc_blocknngp.numerics.sparse import cholmod
+    from pymc_blocknngp.process.numerics.sparse import cholmod
 
     matrix = sp.tril(posterior_precision(n)).tocsc()
     factor = cholmod.analyse(matrix, "metis")

@@ -133,9 +133,9 @@ def simulated_table(n):
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.distribution.matrices import checked_factors
-    from pymc_blocknngp.graph.blockgraph import layout_of
-    from pymc_blocknngp.numerics.factors import colour
+    from pymc_blocknngp.process.distribution.matrices import checked_factors
+    from pymc_blocknngp.process.graph.blockgraph import layout_of
+    from pymc_blocknngp.process.numerics.factors import colour
 
     rng, sites = np.random.default_rng(1), uniform_sites(n)
     graph = bn.multiscale_graph(sites, block_size=24, n_neighbors=56)  # not the graph that will be fitted

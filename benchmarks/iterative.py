@@ -24,9 +24,9 @@ def simulated(n, family="poisson", cov="matern12", lines=False):
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.distribution.matrices import checked_factors
-    from pymc_blocknngp.graph.blockgraph import layout_of
-    from pymc_blocknngp.numerics.factors import colour
+    from pymc_blocknngp.process.distribution.matrices import checked_factors
+    from pymc_blocknngp.process.graph.blockgraph import layout_of
+    from pymc_blocknngp.process.numerics.factors import colour
 
     rng = np.random.default_rng(0)
     sites = rng.random((n + NEW, 2))

@@ -13,8 +13,8 @@ def _stages(n):
     import pymc as pm
 
     import pymc_blocknngp as bn
-    from pymc_blocknngp.distribution.matrices import fixed_problem
-    from pymc_blocknngp.numerics.density import log_density
+    from pymc_blocknngp.process.distribution.matrices import fixed_problem
+    from pymc_blocknngp.process.numerics.density import log_density
     from tests.cases import posterior
 
     (sites, new), y = np.split(uniform_sites(2 * n), 2), np.random.default_rng(1).normal(size=n)

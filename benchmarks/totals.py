@@ -40,7 +40,7 @@ def large_totals():
     table = simulated_table(5000).assign(y=lambda t: np.random.default_rng(0).poisson(np.exp(0.5 * t.w + 0.3 * t.x)))
     fit, rows = bn.fit("y ~ x", table, sites=["east", "north"], family="poisson", **QUIET), []
     fit.aggregate(grid(10), **QUIET)
-    bn.budgets.TOTAL_DRAWS = (200, 200)
+    bn.regression.results.totals.TOTAL_DRAWS = (200, 200)
     for side in (316, 1000):
         seconds, _ = timed(lambda side=side: fit.aggregate(grid(side), **QUIET))
         rows.append({"cells": side**2, "seconds": seconds, "peak GB": peak_gb()})

@@ -2,31 +2,31 @@
 
 from importlib import metadata as _metadata
 
-from pymc_blocknngp.covariance.functions import Gneiting, Matern, Rotated, Spherical
-from pymc_blocknngp.diagnostics.criteria import lpml, waic
-from pymc_blocknngp.diagnostics.holdout import scores
-from pymc_blocknngp.diagnostics.pointwise import compute_log_likelihood
-from pymc_blocknngp.distribution.blocknngp import BlockNNGP
-from pymc_blocknngp.distribution.matrices import factors, kl_divergence, precision
-from pymc_blocknngp.engines.collapse import collapse
-from pymc_blocknngp.engines.inla import sample_inla
-from pymc_blocknngp.engines.mcmc import sample_collapsed, sample_full
-from pymc_blocknngp.engines.steps import FieldGibbs, JointMetropolis
-from pymc_blocknngp.families.tweedie import Tweedie
-from pymc_blocknngp.fitting import fit
-from pymc_blocknngp.graph.blockgraph import BlockGraph
-from pymc_blocknngp.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
-from pymc_blocknngp.graph.sites import lonlat_to_xyz, unique_sites
-from pymc_blocknngp.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.inference.diagnostics.criteria import lpml, waic
+from pymc_blocknngp.inference.diagnostics.holdout import scores
+from pymc_blocknngp.inference.diagnostics.pointwise import compute_log_likelihood
+from pymc_blocknngp.inference.engines.collapse import collapse
+from pymc_blocknngp.inference.engines.inla import sample_inla
+from pymc_blocknngp.inference.engines.mcmc import sample_collapsed, sample_full
+from pymc_blocknngp.inference.engines.steps import FieldGibbs, JointMetropolis
+from pymc_blocknngp.inference.prediction.conditional import conditional
+from pymc_blocknngp.inference.prediction.predict import predict
 from pymc_blocknngp.plots.checks import plot_effect, plot_residuals
 from pymc_blocknngp.plots.graphs import plot_accuracy, plot_correlation, plot_graph, plot_precision
 from pymc_blocknngp.plots.maps import plot_map
 from pymc_blocknngp.plots.posterior import plot_variogram
-from pymc_blocknngp.prediction.conditional import conditional
-from pymc_blocknngp.prediction.predict import predict
-from pymc_blocknngp.regression.field import Field
-from pymc_blocknngp.results.comparison import compare
-from pymc_blocknngp.results.result import Fit, load
+from pymc_blocknngp.process.covariance.functions import Gneiting, Matern, Rotated, Spherical
+from pymc_blocknngp.process.distribution.blocknngp import BlockNNGP
+from pymc_blocknngp.process.distribution.matrices import factors, kl_divergence, precision
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph
+from pymc_blocknngp.process.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
+from pymc_blocknngp.process.graph.sites import lonlat_to_xyz, unique_sites
+from pymc_blocknngp.process.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.regression.families.tweedie import Tweedie
+from pymc_blocknngp.regression.fitting import fit
+from pymc_blocknngp.regression.modelling.field import Field
+from pymc_blocknngp.regression.results.comparison import compare
+from pymc_blocknngp.regression.results.result import Fit, load
 
 try:
     __version__ = _metadata.version("pymc-blocknngp")

@@ -1,10 +1,10 @@
 """What `fit` makes of a table, without sampling."""
 
-from pymc_blocknngp.datasets.columns import Roles, fitted_columns
-from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.families.catalogue import FAMILIES
-from pymc_blocknngp.formulas.lists import Formulas
-from pymc_blocknngp.tables.containers import as_table
+from pymc_blocknngp.regression.datasets.columns import Roles, fitted_columns
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.tables.containers import as_table
 
 
 def dataset(formula, data, functions=None, family="gaussian", time=None, offset=None, groups=(), **others):

@@ -1,6 +1,7 @@
 """Imports point down the layers, and the public interface stays as it was promised."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -12,65 +13,93 @@ import pymc_blocknngp as bn
 from docs import analyses
 
 SOURCE = Path(bn.__file__).parent
-LAYERS = [  # lowest first, with the libraries that each is the first to use
-    ("arguments", {"numpy"}),
-    ("budgets", set()),
-    ("notices", set()),
-    ("graph", {"scipy"}),
-    ("numerics", {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"}),
-    ("runtime", {"psutil", "rich"}),
-    ("tables", {"pandas"}),
-    ("formulas", {"formulaic"}),
-    ("bridge", {"pymc", "pytensor", "xarray", "arviz"}),
-    *((name, set()) for name in ("ops", "covariance", "distribution", "families", "datasets", "marginal", "structure")),
-    ("cluster", {"dask", "distributed", "cloudpickle"}),
-    *((name, set()) for name in ("engines", "prediction", "diagnostics", "regression", "results")),
-    ("plots", {"matplotlib"}),
-    ("fitting", set()),
-]
-TREES = {path: ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py")}
+LAYERS = {  # folders or files, lowest first, with the libraries that each is the first to use
+    "arguments": {"numpy"},
+    "notices": set(),
+    "process.graph": {"scipy"},
+    "process.numerics": {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"},
+    "adapters.runtime": {"psutil", "rich"},
+    "adapters.bridge": {"pymc", "pytensor", "xarray", "arviz", "pandas"},
+    "process.ops": set(),
+    "process.covariance": set(),
+    "process.distribution": set(),
+    "inference.marginal": set(),
+    "inference.structure": set(),
+    "cluster.client": {"dask", "distributed", "cloudpickle"},
+    "cluster.shards": set(),
+    "cluster.workers": set(),
+    "inference.engines": set(),
+    "inference.prediction": set(),
+    "inference.diagnostics": set(),
+    "regression.tables": set(),
+    "regression.formulas": {"formulaic"},
+    "regression.families": set(),
+    "regression.datasets": set(),
+    "regression.modelling": set(),
+    "cluster": set(),
+    "regression.results": set(),
+    "plots": {"matplotlib"},
+    "regression.fitting": set(),
+    "demo": set(),
+}
+TREES = {
+    ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in SOURCE.rglob("*.py")
+    if path.name != "__init__.py"
+}
 
 
-def _place(path):
-    return path.relative_to(SOURCE).parts[0].removesuffix(".py")
+def _layer_of(name):
+    """The layer of a dotted name within the package; or, for any other name, its library."""
+    matches = [layer for layer in LAYERS if f"{name}.".startswith(f"{layer}.")]
+    return max(matches, key=len, default=name.split(".")[0])
 
 
 def _imports(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
-                yield (
-                    f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").removeprefix("pymc_blocknngp.").split(".")
-                )
+                yield f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").removeprefix("pymc_blocknngp.")
 
 
-@pytest.mark.parametrize("height", range(len(LAYERS)), ids=lambda height: LAYERS[height][0])
-def test_imports_point_down(height):
-    above = {name for place, libraries in LAYERS[height + 1 :] for name in (place, *libraries)}
-    above |= set() if LAYERS[height][0] == "cluster" else {"dask", "distributed"}
-    for path in (path for path in TREES if _place(path) == LAYERS[height][0]):
-        for name in _imports(TREES[path]):
-            assert name[0] not in above, f"{path} imports {name}"
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    higher = list(LAYERS)[list(LAYERS).index(layer) + 1 :]
+    forbidden = {name for other in higher for name in (other, *LAYERS[other])}
+    if not layer.startswith("cluster"):
+        forbidden |= {"dask", "distributed"}
+    for module, tree in TREES.items():
+        if _layer_of(module) == layer:
+            for name in _imports(tree):
+                assert _layer_of(name) not in forbidden, f"{module} imports {name}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imported = {module: {name.rpartition(".")[0] for name in _imports(tree)} for module, tree in TREES.items()}
+    order = list(graphlib.TopologicalSorter(imported).static_order())
+    assert set(TREES) <= set(order)
 
 
 def test_every_part_has_a_layer_and_every_file_its_own_name():
-    assert {_place(path) for path in TREES} - {"demo", "__init__"} == {place for place, _ in LAYERS}
-    names = [path.name for path in TREES if path.name != "__init__.py"]
+    assert {_layer_of(module) for module in TREES} == set(LAYERS)
+    names = [module.split(".")[-1] for module in TREES]
     assert len(names) == len(set(names))
 
 
 def test_no_folder_reaches_into_anothers_private_names():
     defined, used = {}, []
-    for path, tree in TREES.items():
-        used += [(name[-1], path) for name in _imports(tree) if name[0] in dict(LAYERS)]
+    for module, tree in TREES.items():
+        folder = module.rpartition(".")[0]
+        used += [(name.split(".")[-1], folder) for name in _imports(tree) if _layer_of(name) in LAYERS]
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load):
-                used += [] if ast.unparse(node.value) == "self" else [(node.attr, path)]
+                used += [] if ast.unparse(node.value) == "self" else [(node.attr, folder)]
             elif isinstance(node, ast.FunctionDef | ast.ClassDef) or isinstance(getattr(node, "ctx", None), ast.Store):
-                name = next(filter(None, (getattr(node, each, None) for each in ("name", "id", "attr"))), "")
-                defined.setdefault(name, set()).add(_place(path))
-    for name, path in used:
-        assert not re.match("_[^_]", name) or _place(path) in defined.get(name, {_place(path)}), f"{path} uses {name}"
+                name = next(filter(None, (getattr(node, key, None) for key in ("name", "id", "attr"))), "")
+                defined.setdefault(name, set()).add(folder.removesuffix(".sparse"))
+    for name, folder in used:
+        is_at_home = name not in defined or folder.removesuffix(".sparse") in defined[name]
+        assert not re.match("_[^_]", name) or is_at_home, f"{folder} uses {name}"
 
 
 def _signature(name, function):

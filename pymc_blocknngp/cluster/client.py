@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 
 from pymc_blocknngp.notices import ignored_warnings
-from pymc_blocknngp.numerics.threads import one_blas_thread, set_thread_count
+from pymc_blocknngp.process.numerics.threads import one_blas_thread, set_thread_count
 
 
 def is_dask(data: Any) -> bool:

@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_blocknngp import budgets
 from pymc_blocknngp.cluster.client import place, slots, submit
 from pymc_blocknngp.cluster.shards import Shard, ShardedMarginal, shard_count, shared_out, split_nugget
-from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.datasets.rows import Rows
-from pymc_blocknngp.formulas.lists import Formulas
-from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
-from pymc_blocknngp.graph.builders import multiscale_graph
-from pymc_blocknngp.graph.layout import Layout
-from pymc_blocknngp.graph.regions import COARSE, Regions, fine_blocks, ranked
-from pymc_blocknngp.graph.sites import canonical_order, search_points
-from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.structure.reading import Reading
-from pymc_blocknngp.tables.table import column, is_categorical, is_numeric, numbers
+from pymc_blocknngp.inference.marginal.response import ResponseMarginal
+from pymc_blocknngp.inference.structure.parsing import ParsedModel
+from pymc_blocknngp.process.graph.blockgraph import layout_of, scale_of
+from pymc_blocknngp.process.graph.builders import multiscale_graph
+from pymc_blocknngp.process.graph.layout import Layout
+from pymc_blocknngp.process.graph.regions import COARSE, Regions, fine_blocks, ranked
+from pymc_blocknngp.process.graph.sites import canonical_order, search_points
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.rows import Rows
+from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.tables.table import column, is_categorical, is_numeric, numbers
+
+CLIENT_SAMPLE = 20_000  # rows of a Dask table that fix the design, the priors and the regions
 
 
 class Count(NamedTuple):
@@ -37,7 +38,7 @@ def _partition_sample(table: pd.DataFrame, formula: Formulas, share: float) -> p
     for name in (*formula.covariate_columns, *formula.response_columns) if len(table) else []:
         values = column(table, name)
         if is_categorical(values) or not is_numeric(values) or name in formula.label_columns:
-            keep[np.flatnonzero(~values.duplicated())[: budgets.CLIENT_SAMPLE]] = True
+            keep[np.flatnonzero(~values.duplicated())[:CLIENT_SAMPLE]] = True
         if is_numeric(values) and name in formula.covariate_columns:
             keep[[numbers(values).argmin(), numbers(values).argmax()]] = True
     return table[keep]
@@ -51,9 +52,7 @@ def sample_rows(client: Any, data: Any, formula: Formulas, others: list[str | No
     present = data[formula.response_columns].notnull().all(axis=1)
     known, total = client.gather(client.compute([present.sum(), present.size]))
     parts = client.compute(data[list(names)].to_delayed())
-    samples = [
-        submit(client, _partition_sample, part, formula, budgets.CLIENT_SAMPLE / max(known, 1)) for part in parts
-    ]
+    samples = [submit(client, _partition_sample, part, formula, CLIENT_SAMPLE / max(known, 1)) for part in parts]
     del parts  # so that the workers drop each partition once it is sampled
     sample = pd.concat(client.gather(samples), ignore_index=True)
     # Partitions with unknown categories each have their own, which pandas joins as plain values.
@@ -159,12 +158,12 @@ def _build_shards(client: Any, table: Any, plan: Plan) -> list[Any]:
 
 
 def place_rows(
-    client: Any, table: Any, size: int, data: Dataset, reading: Reading
-) -> tuple[Reading, ShardedMarginal, Plan]:
+    client: Any, table: Any, size: int, data: Dataset, parsed_model: ParsedModel
+) -> tuple[ParsedModel, ShardedMarginal, Plan]:
     """A marginal with the priors and parameters of the sample's reading, and the density of all the rows."""
-    reading, local = split_nugget(reading)[0], ResponseMarginal(reading.form)
+    parsed_model, local = split_nugget(parsed_model)[0], ResponseMarginal(parsed_model.structure)
     scale = scale_of(local.process.graph)
     regions = Regions.of(_points(located(data.rows), data, scale), shard_count(client, size))
-    plan = Plan(data, regions, scale, local.start(reading.inputs))
+    plan = Plan(data, regions, scale, local.start(parsed_model.inputs))
     shares = shared_out(client, _build_shards(client, table, plan))
-    return reading, ShardedMarginal(local, client, shares, plan.start, size), plan
+    return parsed_model, ShardedMarginal(local, client, shares, plan.start, size), plan

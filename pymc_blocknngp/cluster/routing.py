@@ -11,17 +11,19 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from pymc_blocknngp.adapters.runtime.memory import check_memory
 from pymc_blocknngp.cluster.client import is_dask, on_worker, place
 from pymc_blocknngp.cluster.partitions import Plan, located
 from pymc_blocknngp.cluster.shards import Shard
-from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.datasets.rows import NewRows, Rows, Terms
-from pymc_blocknngp.graph.blockgraph import BlockGraph, trusted_graph
-from pymc_blocknngp.graph.layout import Ragged
-from pymc_blocknngp.runtime.memory import check_memory
-from pymc_blocknngp.tables.containers import as_table
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph, trusted_graph
+from pymc_blocknngp.process.graph.layout import Ragged
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.rows import NewRows, Rows, Terms
+from pymc_blocknngp.regression.tables.containers import as_table
 
-Predictor = Callable[[Dataset, BlockGraph, Rows], np.ndarray]  # from a region's fitted rows and graph, and new rows
+RegionPredictor = Callable[
+    [Dataset, BlockGraph, Rows], np.ndarray
+]  # from a region's fitted rows and graph, and new rows
 Packer = Callable[[NewRows, np.ndarray], pd.DataFrame]
 
 
@@ -96,7 +98,7 @@ class PlacedRows(NamedTuple):
         check_memory(size, f"gathering {self.size:,} rows from the cluster", "Use predict, which leaves them there.")
         return self.client.compute(self.table[names]).result()
 
-    def predict(self, new_data: Any, names: list[str], predictor: Predictor, pack: Packer) -> Any:
+    def predict(self, new_data: Any, names: list[str], predictor: RegionPredictor, pack: Packer) -> Any:
         """A table of these columns, which is lazy if the new one is."""
         import dask
         import dask.dataframe

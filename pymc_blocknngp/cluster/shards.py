@@ -8,18 +8,19 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 
-from pymc_blocknngp import budgets
-from pymc_blocknngp.bridge.symbolic import as_real, is_fixed, shape_of, value_of
+from pymc_blocknngp.adapters.bridge.symbolic import as_real, is_fixed, shape_of, value_of
 from pymc_blocknngp.cluster.client import place, slots, submit
-from pymc_blocknngp.graph.blockgraph import layout_of, scale_of
-from pymc_blocknngp.graph.layout import Layout
-from pymc_blocknngp.graph.sites import in_units
-from pymc_blocknngp.graph.spatial import centres, kd_cells
-from pymc_blocknngp.marginal.interface import Inputs
-from pymc_blocknngp.marginal.response import ResponseMarginal
-from pymc_blocknngp.numerics.density import quadratic_forms
-from pymc_blocknngp.numerics.scaling import scaling_of
-from pymc_blocknngp.structure.reading import Reading
+from pymc_blocknngp.inference.marginal.interface import Inputs
+from pymc_blocknngp.inference.marginal.response import ResponseMarginal
+from pymc_blocknngp.inference.structure.parsing import ParsedModel
+from pymc_blocknngp.process.graph.blockgraph import layout_of, scale_of
+from pymc_blocknngp.process.graph.layout import Layout
+from pymc_blocknngp.process.graph.sites import in_units
+from pymc_blocknngp.process.graph.spatial import centres, kd_cells
+from pymc_blocknngp.process.numerics.density import quadratic_forms
+from pymc_blocknngp.process.numerics.scaling import scaling_of
+
+SHARD_SIZE = 250_000  # sites; a task then takes ten times Dask's fixed cost, and a few hundred MB
 
 
 @dataclasses.dataclass
@@ -69,7 +70,7 @@ def shared_out(client: Any, shards: list[Any]) -> list[Any]:
 def shard_count(client: Any, sites: int) -> int:
     """A multiple of the cluster's threads, so that they finish together."""
     threads = len(slots(client))
-    return threads * -(-sites // (threads * budgets.SHARD_SIZE))
+    return threads * -(-sites // (threads * SHARD_SIZE))
 
 
 class ShardedMarginal(ResponseMarginal):
@@ -89,12 +90,12 @@ class ShardedMarginal(ResponseMarginal):
         return (*_summed(parts), None)
 
 
-def split_nugget(reading: Reading) -> tuple[Reading, np.ndarray]:
+def split_nugget(parsed_model: ParsedModel) -> tuple[ParsedModel, np.ndarray]:
     """The reading with one nugget for all sites, and the known variances to add. Refuses what cannot be sharded."""
-    (covariance,), (residual,) = reading.inputs.covariances, reading.inputs.residuals
-    if reading.responses[0].covariance.template is not None:
+    (covariance,), (residual,) = parsed_model.inputs.covariances, parsed_model.inputs.residuals
+    if parsed_model.responses[0].covariance.template is not None:
         raise ValueError("client= needs a covariance on the tuned path; leave client out for this cov_func")
-    if scaling_of(reading.responses[0].covariance.program):
+    if scaling_of(parsed_model.responses[0].covariance.program):
         raise ValueError('client= does not take a local sd, as of ScaledCov or cov="flexible"; leave client out')
     if any(isinstance(each, pt.Variable) for each in residual):
         raise ValueError("client= needs a mean that is linear in Normal or Flat variables, with no other parameters")
@@ -106,15 +107,19 @@ def split_nugget(reading: Reading) -> tuple[Reading, np.ndarray]:
         raise ValueError("client= needs a nugget that is one parameter, known variances, or their sum")
     known = sum((value_of(each) for each in terms if each not in moving), np.zeros(1))
     covariance = covariance._replace(nugget=as_real(sum(moving)) if moving else np.zeros(1))
-    return reading._replace(inputs=reading.inputs._replace(covariances=(covariance,))), known
+    return parsed_model._replace(inputs=parsed_model.inputs._replace(covariances=(covariance,))), known
 
 
-def sharded(reading: Reading, client: Any) -> tuple[Reading, ShardedMarginal]:
+def sharded(parsed_model: ParsedModel, client: Any) -> tuple[ParsedModel, ShardedMarginal]:
     """Place compact shards of a model's blocks on the workers."""
-    (reading, noise), local, workers = split_nugget(reading), ResponseMarginal(reading.form), slots(client)
-    (values, start), graph = local.values(reading.inputs), local.process.graph
+    (parsed_model, noise), local, workers = (
+        split_nugget(parsed_model),
+        ResponseMarginal(parsed_model.structure),
+        slots(client),
+    )
+    (values, start), graph = local.values(parsed_model.inputs), local.process.graph
     whole = Shard(layout_of(graph), values, noise)
     middles = centres(in_units(graph.sites, scale_of(graph)), whole.layout.blocks_and_parents()[0])
     cells = kd_cells(middles, min(len(middles), shard_count(client, local.rows)))
     shards = [place(client, whole.part(blocks), workers[i % len(workers)]) for i, blocks in enumerate(cells.split())]
-    return reading, ShardedMarginal(local, client, shared_out(client, shards), start, local.rows)
+    return parsed_model, ShardedMarginal(local, client, shared_out(client, shards), start, local.rows)

@@ -8,11 +8,11 @@ from pymc_blocknngp.cluster.client import is_dask
 from pymc_blocknngp.cluster.partitions import place_rows, sample_rows
 from pymc_blocknngp.cluster.routing import PlacedRows
 from pymc_blocknngp.cluster.workers import Workers, workers_of
-from pymc_blocknngp.datasets.dataset import Dataset
-from pymc_blocknngp.formulas.lists import Formulas
-from pymc_blocknngp.marginal.interface import Marginal
-from pymc_blocknngp.structure.reading import Reading
-from pymc_blocknngp.tables.containers import as_table
+from pymc_blocknngp.inference.marginal.interface import Marginal
+from pymc_blocknngp.inference.structure.parsing import ParsedModel
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.tables.containers import as_table
 
 
 class Source:
@@ -33,8 +33,8 @@ class Source:
     def left_out(self, data: Dataset) -> int:
         return int((~data.kept).sum())
 
-    def marginal(self, reading: Reading, data: Dataset, backend: str) -> tuple[Reading, Marginal, Workers]:
-        return self.workers.marginal(reading, backend)
+    def marginal(self, parsed_model: ParsedModel, data: Dataset, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
+        return self.workers.marginal(parsed_model, backend)
 
 
 class DaskSource(Source):
@@ -61,10 +61,10 @@ class DaskSource(Source):
     def left_out(self, data: Dataset) -> int:
         return self.count.missing
 
-    def marginal(self, reading: Reading, data: Dataset, backend: str) -> tuple[Reading, Marginal, Workers]:
-        reading, marginal, plan = place_rows(self.client, self.table, self.count.present, data, reading)
+    def marginal(self, parsed_model: ParsedModel, data: Dataset, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
+        parsed_model, marginal, plan = place_rows(self.client, self.table, self.count.present, data, parsed_model)
         self.placed = PlacedRows(self.client, plan, marginal.shares, self.count.present, self.table)
-        return reading, marginal, Workers()
+        return parsed_model, marginal, Workers()
 
 
 def source_of(data: Any, client: Any) -> Source:

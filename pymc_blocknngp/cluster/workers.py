@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from pymc_blocknngp.adapters.runtime.parallel import parallel_map
 from pymc_blocknngp.cluster.client import mapper, slots
 from pymc_blocknngp.cluster.shards import sharded
-from pymc_blocknngp.marginal.choice import is_response, marginal_of
-from pymc_blocknngp.marginal.interface import Marginal
-from pymc_blocknngp.runtime.lanes import side_by_side
-from pymc_blocknngp.structure.reading import Reading
+from pymc_blocknngp.inference.marginal.choice import is_response, marginal_of
+from pymc_blocknngp.inference.marginal.interface import Marginal
+from pymc_blocknngp.inference.structure.parsing import ParsedModel
 
 Map = Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]
 
@@ -20,13 +20,13 @@ class Workers:
     def count(self) -> int:
         return 1
 
-    def mapper(self, shared: Any, lanes: int = 1) -> Map:
+    def mapper(self, shared: Any, parallelism: int = 1) -> Map:
         """A `map` of `function(shared, item)`, in order. Here it may use so many threads."""
-        return lambda function, items: side_by_side(functools.partial(function, shared), items, lanes)
+        return lambda function, items: parallel_map(functools.partial(function, shared), items, parallelism)
 
-    def marginal(self, reading: Reading, backend: str) -> tuple[Reading, Marginal, "Workers"]:
+    def marginal(self, parsed_model: ParsedModel, backend: str) -> tuple[ParsedModel, Marginal, "Workers"]:
         """A marginal, the reading that it takes, and the workers that are left for its evaluations at many points."""
-        return reading, marginal_of(reading.form, backend), self
+        return parsed_model, marginal_of(parsed_model.structure, backend), self
 
 
 class ClusterWorkers(Workers):
@@ -36,13 +36,13 @@ class ClusterWorkers(Workers):
     def count(self) -> int:
         return len(slots(self.client))
 
-    def mapper(self, shared: Any, lanes: int = 1) -> Map:
+    def mapper(self, shared: Any, parallelism: int = 1) -> Map:
         return mapper(self.client, shared)
 
-    def marginal(self, reading: Reading, backend: str) -> tuple[Reading, Marginal, Workers]:
-        if is_response(reading.form):
-            return *sharded(reading, self.client), Workers()
-        return super().marginal(reading, backend)
+    def marginal(self, parsed_model: ParsedModel, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
+        if is_response(parsed_model.structure):
+            return *sharded(parsed_model, self.client), Workers()
+        return super().marginal(parsed_model, backend)
 
 
 def workers_of(client: Any) -> Workers:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymc_blocknngp.graph.spatial import nearest, tree_of
 from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, scatter_sites
 from pymc_blocknngp.plots.pairs import BinnedPairs
-from pymc_blocknngp.results.result import Fit, residual_context
+from pymc_blocknngp.process.graph.spatial import nearest, tree_of
+from pymc_blocknngp.regression.results.result import Fit, residual_context
 
 _DOTS = 20_000
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_blocknngp.bridge.symbolic import value_of
-from pymc_blocknngp.covariance.paths import read_covariance
-from pymc_blocknngp.distribution.matrices import checked_factors, density_at_zero, exact_layout, fixed_problem
-from pymc_blocknngp.graph.blockgraph import BlockGraph, check_graph, layout_of
-from pymc_blocknngp.graph.spatial import centres
-from pymc_blocknngp.numerics.factors import colour, colour_pullback
+from pymc_blocknngp.adapters.bridge.symbolic import value_of
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
-from pymc_blocknngp.prediction.pieces import pair_covariances
+from pymc_blocknngp.process.covariance.pairwise import pair_covariances
+from pymc_blocknngp.process.covariance.paths import read_covariance
+from pymc_blocknngp.process.distribution.matrices import checked_factors, density_at_zero, exact_layout, fixed_problem
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph, check_graph, layout_of
+from pymc_blocknngp.process.graph.spatial import centres
+from pymc_blocknngp.process.numerics.factors import colour, colour_pullback
 
 _ARROWS = 250
 _PIXELS = 600

@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_blocknngp.arguments import as_floats
-from pymc_blocknngp.datasets.conventions import raster_axes
-from pymc_blocknngp.graph.sites import as_sites
 from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.plots.axes import Axes, labelled_axes, plane, scatter_sites
+from pymc_blocknngp.process.graph.sites import as_sites
+from pymc_blocknngp.regression.datasets.conventions import raster_axes
 
 _STYLES: dict[str, dict[str, Any]] = {
     "mean": {"cmap": "viridis"},

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_blocknngp.graph.spatial import nearest, tree_of
+from pymc_blocknngp.process.graph.spatial import nearest, tree_of
 
 _BINS = 20
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pymc as pm
 
-from pymc_blocknngp.bridge.compat import Trace
-from pymc_blocknngp.distribution.draws import Draws
-from pymc_blocknngp.distribution.fields import find_field
-from pymc_blocknngp.distribution.groups import Group
+from pymc_blocknngp.adapters.bridge.compat import Trace
+from pymc_blocknngp.inference.prediction.streaming import fitted_values
 from pymc_blocknngp.plots.axes import Axes, labelled_axes
 from pymc_blocknngp.plots.pairs import BinnedPairs
-from pymc_blocknngp.prediction.pieces import pair_covariances
-from pymc_blocknngp.prediction.streaming import fitted_values
+from pymc_blocknngp.process.covariance.pairwise import pair_covariances
+from pymc_blocknngp.process.distribution.clustering import DrawCluster
+from pymc_blocknngp.process.distribution.draws import Draws
+from pymc_blocknngp.process.distribution.fields import find_field
 
 
 def plot_variogram(
@@ -33,7 +33,7 @@ def plot_variogram(
     sites = chosen.graph.sites
     pairs = BinnedPairs(sites)
     first, second, binned = pairs.first, pairs.second, pairs.mean
-    group = Group(0, np.arange(draws.count))
+    group = DrawCluster(0, np.arange(draws.count))
     values_of = fitted_values(draws, [chosen], 1, np.random.default_rng(0), []).opened([group])
     values, fitted = values_of(group)[chosen.name], []
     for parameters, nugget in zip(

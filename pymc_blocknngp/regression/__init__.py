@@ -1,1 +1,1 @@
-"""From a dataset, its family, fields and priors to a PyMC model."""
+"""From a table and a formula to a `Fit`, and the questions that it answers."""

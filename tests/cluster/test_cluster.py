@@ -9,13 +9,12 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pymc_blocknngp as bn
-from pymc_blocknngp import budgets
-from pymc_blocknngp.bridge.compat import group
+from pymc_blocknngp.adapters.bridge.compat import group
 from pymc_blocknngp.cluster import shards
-from pymc_blocknngp.distribution.matrices import density_at_zero, fixed_problem
-from pymc_blocknngp.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.prediction import streaming
-from pymc_blocknngp.structure.reading import read_model
+from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.inference.prediction import streaming
+from pymc_blocknngp.inference.structure.parsing import parse_model
+from pymc_blocknngp.process.distribution.matrices import density_at_zero, fixed_problem
 from tests import cases
 
 pytestmark = pytest.mark.slow
@@ -41,9 +40,9 @@ def table():
 
 
 def test_densities_and_gradients_equal_the_local_ones(client, table, monkeypatch):
-    monkeypatch.setattr(budgets, "SHARD_SIZE", 400)
-    reading = read_model(cases.fit("y ~ x + soil", table[:3000], noise_sd="error").model)
-    local, remote = HyperPosterior(reading), HyperPosterior(*shards.sharded(reading, client))
+    monkeypatch.setattr("pymc_blocknngp.cluster.shards.SHARD_SIZE", 400)
+    parsed_model = parse_model(cases.fit("y ~ x + soil", table[:3000], noise_sd="error").model)
+    local, remote = HyperPosterior(parsed_model), HyperPosterior(*shards.sharded(parsed_model, client))
     assert [len(share) for share in client.gather(remote.marginal.shares)] == [
         4,
         4,
@@ -68,7 +67,7 @@ def test_fits_and_predictions_equal_the_local_ones(client, table, family, monkey
 
 
 def test_a_dask_table_from_parquet_to_parquet(client, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(budgets, "SHARD_SIZE", 1700)
+    monkeypatch.setattr("pymc_blocknngp.cluster.shards.SHARD_SIZE", 1700)
     fitted, new = table[:10_000], table[10_000:].assign(x=lambda t: t.x.mask(t.index == 10_003))
     dd.from_pandas(pd.concat([fitted, new.assign(y=np.nan)]), npartitions=7).to_parquet(tmp_path / "in")
     with pytest.warns(UserWarning, match="2,000 row"):

@@ -1,0 +1,1 @@
+"""What adapts the package to PyMC, PyTensor and the machine."""

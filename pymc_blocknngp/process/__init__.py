@@ -1,0 +1,1 @@
+"""The block nearest-neighbour Gaussian process itself: graphs, covariances, kernels and the PyMC distribution."""

@@ -1,0 +1,1 @@
+"""From a dataset, its family, fields and priors to a PyMC model."""
