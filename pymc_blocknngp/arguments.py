@@ -6,23 +6,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+_MOST_ROWS_LISTED = 5  # an error message lists so many offending rows, and counts the rest
+
+# A generator with no seed sequence seeds a new one by drawing so many whole numbers, each below the bound.
+_SEED_LENGTH = 4
+_SEED_BOUND = 2**31
+
 
 def first_rows(offending: np.ndarray) -> str:
-    """The first rows at which a mask is true, for an error message."""
+    """Name the first rows at which a mask is true, for an error message: for example, `rows 3, 8`."""
     rows = np.flatnonzero(offending)
-    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    noun = "rows" if len(rows) > 1 else "row"
+    listed = ", ".join(str(row) for row in rows[:_MOST_ROWS_LISTED])
+    n_unlisted = len(rows) - _MOST_ROWS_LISTED
+    if n_unlisted > 0:
+        return f"{noun} {listed} and {n_unlisted:,} more"
+    return f"{noun} {listed}"
 
 
 def as_floats(values: ArrayLike, name: str) -> np.ndarray:
-    """A new float64 array, in which every kind of missing value is NaN."""
+    """Return the argument of this `name` as a new float64 array, in which every kind of missing value is NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
-        if hasattr(values, "iloc"):
+        if hasattr(values, "iloc"):  # a pandas object, which turns its own missing values into NaN
             values = values.astype(float)  # type: ignore[union-attr]
         array = np.asarray(values)
-        if array.dtype.kind in "cmM":
+        if array.dtype.kind in "cmM":  # complex numbers, durations and dates, which NumPy would convert
             raise TypeError(f"got values of type {array.dtype}")
         return np.array(array, dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -30,7 +40,7 @@ def as_floats(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def as_count(value: int, name: str, least: int) -> int:
-    """A whole number that is at least `least`."""
+    """Return the argument of this `name` as an int. It must be a whole number, and at least `least`."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -41,13 +51,19 @@ def as_count(value: int, name: str, least: int) -> int:
 
 
 def as_generator(seed: Any) -> np.random.Generator:
-    """A generator from any seed that PyMC takes. An old `RandomState` has no seed sequence, so it draws a seed."""
+    """Return a generator that has a seed sequence, from any seed that PyMC takes.
+
+    An old `RandomState` has no seed sequence, nor has a generator made from one. So these draw a seed for a new one.
+    """
     if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31, size=4)
+        seed = seed.randint(_SEED_BOUND, size=_SEED_LENGTH)
     rng = np.random.default_rng(seed)
-    return rng if rng.bit_generator.seed_seq is not None else np.random.default_rng(rng.integers(2**31, size=4))
+    if rng.bit_generator.seed_seq is None:
+        return np.random.default_rng(rng.integers(_SEED_BOUND, size=_SEED_LENGTH))
+    return rng
 
 
 def check_prob(prob: float) -> None:
+    """Refuse an interval's probability unless it lies strictly between 0 and 1."""
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95; got {prob}")

@@ -13,13 +13,17 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import ParamSpec, TypeVar
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+# The list into which `warn` puts its messages within `collected_warnings`, and None elsewhere.
 _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
-_WRAPPERS = ("pymc_blocknngp", "pymc", "pytensor", "contextlib", "functools", "numpy")
+
+# The packages whose frames may lie between the user's line of code and a warning.
+_LIBRARY_PACKAGES = ("pymc_blocknngp", "pymc", "pytensor", "contextlib", "functools", "numpy")
 
 
 class _FilterGuard:
@@ -27,19 +31,21 @@ class _FilterGuard:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.threads: list[int] = []  # an entry for each call
-        self.have_overlapped = False
-        self.filters = warnings.filters
-        self.entries = list(warnings.filters)
+        self.threads: list[int] = []  # the thread of each call that is under way
+        self.have_overlapped = False  # whether calls in different threads have run at once since the filters were saved
+        self.filters = warnings.filters  # the list itself, which `catch_warnings` swaps for another
+        self.entries = list(warnings.filters)  # a copy of what it held
 
     def enter(self) -> None:
+        """Record the start of a call, and save the filters if no other is under way."""
         with self.lock:
             if not self.threads:
                 self.have_overlapped = False
                 self.filters = warnings.filters
                 self.entries = list(warnings.filters)
             self.threads.append(threading.get_ident())
-            self.have_overlapped |= len(set(self.threads)) > 1
+            if len(set(self.threads)) > 1:
+                self.have_overlapped = True
 
     def repair(self) -> None:
         """Put the filters back, if calls in several threads may have mixed them up."""
@@ -49,6 +55,7 @@ class _FilterGuard:
                 warnings.filters = self.filters
 
     def leave(self) -> None:
+        """Record the end of a call, after repairing the filters."""
         self.repair()
         with self.lock:
             self.threads.remove(threading.get_ident())
@@ -71,15 +78,22 @@ def keeps_warning_filters(function: Callable[_Arguments, _Result]) -> Callable[_
     return guarded
 
 
+def _is_in_library(frame: FrameType) -> bool:
+    """Return whether a frame runs the code of this package or of a library around it, and not the user's."""
+    module_name = frame.f_globals.get("__name__", "")
+    package, _, _ = module_name.partition(".")
+    return package in _LIBRARY_PACKAGES
+
+
 def warn(message: str) -> None:
-    """Give a UserWarning that points at the user's own line of code."""
+    """Give a UserWarning that points at the user's own line of code, unless warnings are being collected."""
     messages = _collected.get()
     if messages is not None:
         messages.append(message)
         return
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _WRAPPERS:
+    while frame is not None and _is_in_library(frame):
         frame = frame.f_back
         level += 1
     _guard.repair()
@@ -88,7 +102,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Hold back this thread's calls of `warn`, and list their messages."""
+    """Hold back this thread's calls of `warn`, and yield the list that receives their messages."""
     messages: list[str] = []
     token = _collected.set(messages)
     try:
@@ -107,6 +121,7 @@ class _PatternInThread:
         self.thread: int | None = threading.get_ident()
 
     def match(self, message: str) -> bool:
+        """Return whether the message starts with the expression, and arose in this pattern's thread."""
         return threading.get_ident() == self.thread and re.match(self.expression, message) is not None
 
 
@@ -114,7 +129,7 @@ class _PatternInThread:
 def ignored_warnings(expression: str = "") -> Iterator[None]:
     """Ignore this thread's warnings whose text starts with a regular expression; by default all of them."""
     pattern = _PatternInThread(expression)
-    entry = ("ignore", pattern, Warning, None, 0)
+    entry = ("ignore", pattern, Warning, None, 0)  # the action, message, category, module and line of a filter
     filters: list[object] = warnings.filters  # type: ignore[assignment]
     filters.insert(0, entry)
     try:

@@ -6,10 +6,12 @@ import inspect
 import itertools
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -18,7 +20,8 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -27,17 +30,22 @@ from pymc_blocknngp.notices import ignored_warnings
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
-IfElse = type(pytensor.ifelse(pt.iscalar(), pt.dscalar(), pt.dscalar()).owner.op)  # its module moved in PyTensor 3.4
+# The class of this Op is taken from an example, because its module moved in PyTensor 3.4.
+IfElse = type(pytensor.ifelse(pt.iscalar(), pt.dscalar(), pt.dscalar()).owner.op)
 
-CALLING = threading.RLock()  # a PyTensor function keeps its arguments in storage that threads would share
+# Held while a compiled PyTensor function runs, as it keeps its arguments in storage that threads would share.
+CALLING = threading.RLock()
 
-register_logp, register_support_point, register_resize = (
-    _logprob.register,
-    _support_point.register,
-    _change_dist_size.register,
-)
+# Decorators that give a random variable's Op its log density, its starting value, and its way of changing size.
+register_logp = _logprob.register
+register_support_point = _support_point.register
+register_resize = _change_dist_size.register
 
 Trace = Any  # an xarray.DataTree under PyMC 6, an arviz.InferenceData under PyMC 5
+_LooResult = Any  # ArviZ's ELPDData, whose module and attributes differ between its versions
+
+
+# Ops, distributions and models
 
 
 class DifferentiableOp(Op):
@@ -45,7 +53,7 @@ class DifferentiableOp(Op):
 
     if not PYMC6:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
             return self.pullback(inputs, outputs, cotangents)
 
 
@@ -56,7 +64,10 @@ class PrintedAsBlockNNGP:
 
 
 def distribution_name(op: Op) -> str:
-    return getattr(op, "_print_name", [str(op)])[0]
+    """Return the name by which PyMC shows a random variable's distribution."""
+    if hasattr(op, "_print_name"):
+        return op._print_name[0]
+    return str(op)
 
 
 class PlainStep(BlockedStep):
@@ -65,20 +76,91 @@ class PlainStep(BlockedStep):
     _state_class = StepMethodState
 
 
-def factor_list(cov_func: Any) -> list[Any]:
-    """The terms of a `pm.gp.cov.Add`, or the factors of a `Prod`."""
+def factor_list(cov_func: pm.gp.cov.Combination) -> list[pm.gp.cov.Covariance | Variable]:
+    """Return the terms of a `pm.gp.cov.Add`, or the factors of a `Prod`. Some may be numbers or arrays."""
     return cov_func._factor_list
 
 
-def register_numba(op_type: type, build: Callable[[Any], tuple[Callable[..., Any], str]]) -> None:
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Build graphs in float64, whatever PyTensor's default. PyMC would also cut counts to 16 bits under float32."""
+    if pytensor.config.floatX == "float64":
+        yield
+    else:
+        with pytensor.config.change_flags(floatX="float64"):
+            yield
+
+
+def observe(model: pm.Model, rv: Variable, name: str, data: np.ndarray, dims: Sequence[str | None] | None) -> None:
+    """Register an observed variable with exactly these data.
+
+    PyMC would wrap whole numbers round at 2³¹, so the constant that it makes of the data is replaced.
+    """
+    model.register_rv(rv, name, observed=data, dims=dims)
+    del model.values_to_rvs[model.rvs_to_values[rv]]
+    value = pt.constant(data, name=name, dtype=rv.dtype)
+    rv.tag.observations = value
+    model.rvs_to_values[rv] = value
+    model.values_to_rvs[value] = rv
+
+
+def cholesky_or_nan(matrix: Variable) -> Variable:
+    """Return a matrix's lower Cholesky factor, which is NaN if the matrix is not positive definite."""
+    if PYMC6:
+        return pt.linalg.cholesky(matrix)
+    return pt.linalg.cholesky(matrix, on_error="nan", check_finite=False)
+
+
+def standard_normal(rng: Variable, size: Sequence[int | Variable]) -> tuple[Variable, Variable]:
+    """Return the next state of a symbolic generator, and its standard normal draws."""
+    if PYMC6:
+        return pt.random.normal(size=size, rng=rng, return_next_rng=True)
+    next_rng, draws = pt.random.normal(size=size, rng=rng).owner.outputs
+    return next_rng, draws
+
+
+@node_rewriter([pt.log1p])
+def _log_of_failure(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Rewrite log1p(−1 × sigmoid(x)), the log probability of a failure, as −softplus(x).
+
+    PyMC 5 and 6.0 leave the first form, whose gradient is NaN for a large x.
+    """
+    product = node.inputs[0].owner
+    if product is None or product.op != pt.mul or len(product.inputs) != 2:
+        return None
+    factor, probability = product.inputs
+    is_minus_one = isinstance(factor, Constant) and np.all(factor.data == -1)
+    if not is_minus_one or probability.owner is None or probability.owner.op != pt.sigmoid:
+        return None
+    stable = -pt.softplus(probability.owner.inputs[0])
+    if stable.type != node.outputs[0].type:
+        return None
+    return [stable]
+
+
+def stabilised(graph: Variable) -> Variable:
+    """Return an expression after the rewrites for numerical stability that PyMC applies before taking a gradient."""
+    if PYMC6:
+        graph = pm.pytensorf.rewrite_pregrad(graph)
+    else:
+        # PyTensor 2 would apply the excluded rewrite without end to a derivative's zeros.
+        graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))
+    return rewrite_graph(graph, include=(), custom_rewrite=in2out(_log_of_failure))
+
+
+# PyTensor's Numba back end
+
+
+def register_numba(op_type: type[Op], build: Callable[[Op], tuple[Callable[..., object], str]]) -> None:
     """Run an Op natively in the Numba back end. `build(op)` gives a function and the key of its cache."""
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(op_type)
-    def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
+    def funcify(op: Op, node: Apply | None = None, **kwargs: object) -> tuple[Callable[..., object], str]:
         function, key = build(op)
         # Cached code imports its function's module by name, so it must not outlive a move of the file.
-        return basic.numba_njit(function), f"{function.__module__.replace('.', '_')}_{key}"
+        module_name = function.__module__.replace(".", "_")
+        return basic.numba_njit(function), f"{module_name}_{key}"
 
 
 class _ByReference:
@@ -88,173 +170,160 @@ class _ByReference:
     """
 
     def __init__(self, op: Op, node: Apply) -> None:
-        self.op, self.node, self.number = op, node, next(_NUMBERS)
-        self.outputs, self.dprint = node.outputs, node.dprint
-        _LIVING[self.number] = self
+        self.op = op
+        self.node = node
+        self.outputs = node.outputs  # this and `dprint` are what PyTensor asks of a node
+        self.dprint = node.dprint
+        self.number = next(_REFERENCE_NUMBERS)
+        _REFERENCES[self.number] = self
 
-    def perform(self, _: object, inputs: Any, outputs: Any) -> None:
+    def perform(self, _: object, inputs: Sequence[object], outputs: list[list[object]]) -> None:
         self.op.perform(self.node, inputs, outputs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _living, (self.number,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _find_reference, (self.number,)
 
 
-_LIVING: weakref.WeakValueDictionary[int, _ByReference] = weakref.WeakValueDictionary()
-_NUMBERS = itertools.count()
+_REFERENCES: weakref.WeakValueDictionary[int, _ByReference] = weakref.WeakValueDictionary()
+_REFERENCE_NUMBERS = itertools.count()
 
 
-def _living(number: int) -> _ByReference:
-    return _LIVING[number]
+def _find_reference(number: int) -> _ByReference:
+    return _REFERENCES[number]
 
 
-def register_object_mode(op_type: type) -> None:
+def register_object_mode(op_type: type[Op]) -> None:
     """Let the Numba back end call an Op's `perform`, without the warning that it does."""
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(op_type)
-    def funcify(op: Any, node: Any = None, **kwargs: Any) -> Any:
+    def funcify(op: Op, node: Apply | None = None, **kwargs: object) -> tuple[Callable[..., object], None]:
         stand_in = _ByReference(op, node)
         with ignored_warnings():
-            return basic.generate_fallback_impl(stand_in, stand_in), None
+            return basic.generate_fallback_impl(stand_in, stand_in), None  # with no key, it is not cached
 
 
-@contextlib.contextmanager
-def double_precision() -> Iterator[None]:
-    """Build graphs in float64, whatever PyTensor's default. PyMC would also cut counts to 16 bits under float32."""
-    is_set = pytensor.config.floatX == "float64"
-    with contextlib.nullcontext() if is_set else pytensor.config.change_flags(floatX="float64"):
-        yield
+# Traces
 
 
-def observe(model: Any, rv: Any, name: str, data: np.ndarray, dims: Any) -> None:
-    """Register an observed variable with just these data. PyMC would wrap whole numbers round at 2³¹."""
-    model.register_rv(rv, name, observed=data, dims=dims)
-    del model.values_to_rvs[model.rvs_to_values[rv]]
-    value = rv.tag.observations = model.rvs_to_values[rv] = pt.constant(data, name=name, dtype=rv.dtype)
-    model.values_to_rvs[value] = rv
-
-
-def cholesky_or_nan(matrix: Any) -> Any:
-    return pt.linalg.cholesky(matrix, **({} if PYMC6 else {"on_error": "nan", "check_finite": False}))
-
-
-def standard_normal(rng: Any, size: Any) -> tuple[Any, Any]:
-    """The next state of a symbolic generator, and its draws."""
-    if PYMC6:
-        return pt.random.normal(size=size, rng=rng, return_next_rng=True)
-    return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
+def _arviz() -> ModuleType:
+    """Import ArviZ on first use. PyMC 6 does not import it, and it would add a second or two to every start."""
+    return importlib.import_module("arviz")
 
 
 def group(idata: Trace, name: str) -> xr.Dataset | None:
-    """One group of a trace, or None. A bare Dataset counts as a posterior."""
+    """Return one group of a trace, or None if it has no such group. A bare Dataset counts as a posterior."""
     if isinstance(idata, xr.Dataset):
         return idata if name == "posterior" else None
     if isinstance(idata, xr.DataTree):
         if name in idata.children:
             return idata.children[name].to_dataset()
-        return idata.to_dataset() if name == idata.name == "posterior" else None
+        if name == "posterior" and idata.name == "posterior":  # the caller gave the group itself
+            return idata.to_dataset()
+        return None
     if not hasattr(idata, "groups"):
         raise TypeError(f"idata must be what pm.sample returns; got {type(idata).__name__}")
     return idata[name] if name in idata.groups() else None
 
 
-def _arviz() -> Any:
-    """Imported on first use: PyMC 6 does not import it, and it would add a second or two to every start."""
-    return importlib.import_module("arviz")
+def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
+    """Return all the groups of a trace, by name."""
+    names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
+    return {name: group(idata, name) for name in names}  # type: ignore[misc]
 
 
 def new_trace(groups: dict[str, xr.Dataset]) -> Trace:
-    """The kind of object that `pm.sample` returns."""
-    return xr.DataTree.from_dict(groups) if PYMC6 else _arviz().InferenceData(**groups)
-
-
-def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
-    return {name: group(idata, name) for name in (idata.children if isinstance(idata, xr.DataTree) else idata.groups())}  # type: ignore[misc]
+    """Return these groups as the kind of object that `pm.sample` returns."""
+    if PYMC6:
+        return xr.DataTree.from_dict(groups)
+    return _arviz().InferenceData(**groups)
 
 
 def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to a trace, in place of any of the same name."""
     if isinstance(idata, xr.DataTree):
         idata[name] = xr.DataTree(dataset)
     else:
         idata.extend(new_trace({name: dataset}), join="right")
 
 
-def _untied(log_likelihood: np.ndarray) -> xr.Dataset:
-    """Values of shape (draws, observations) as a trace's group, moved by up to 1e-9 so that none are equal.
+# Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)
 
-    ArviZ 1 raises an error if an observation's largest importance weights are all the same.
-    """
-    nudges = np.linspace(-1e-9, 1e-9, len(log_likelihood))[:, None]
-    return xr.Dataset({"y": (("chain", "draw", "observation"), (log_likelihood + nudges)[None])})
+# The most by which a log-likelihood is moved to break ties. ArviZ 1 raises an error if an observation's largest
+# importance weights are all the same.
+_TIE_BREAK = 1e-9
 
 
-def _loo(log_likelihood: np.ndarray) -> Any:
-    """ArviZ's result for independent draws. Callers give their own warning about Pareto shapes."""
-    values = _untied(log_likelihood)
+def _without_ties(log_likelihood: np.ndarray) -> xr.Dataset:
+    """Return values of shape (draws, observations) as a trace's group, moved slightly so that no draws are equal."""
+    shifts = np.linspace(-_TIE_BREAK, _TIE_BREAK, len(log_likelihood))
+    shifted = log_likelihood + shifts[:, None]
+    return xr.Dataset({"y": (("chain", "draw", "observation"), shifted[None])})
+
+
+def _loo(log_likelihood: np.ndarray) -> _LooResult:
+    """Return ArviZ's result for independent draws. Callers give their own warning about Pareto shapes."""
+    values = _without_ties(log_likelihood)
     with ignored_warnings():
-        return _arviz().loo(new_trace({"posterior": values, "log_likelihood": values}), pointwise=True, reff=1.0)
+        trace = new_trace({"posterior": values, "log_likelihood": values})
+        return _arviz().loo(trace, pointwise=True, reff=1.0)
 
 
 def smoothed_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ArviZ's leave-one-out log densities and Pareto shapes, for values of shape (draws, observations)."""
-    found = _loo(log_likelihood)
-    return np.asarray(found.elpd_i if PYMC6 else found.loo_i), np.asarray(found.pareto_k)
+    """Return ArviZ's leave-one-out log densities and Pareto shapes, for values of shape (draws, observations)."""
+    result = _loo(log_likelihood)
+    log_densities = result.elpd_i if PYMC6 else result.loo_i
+    return np.asarray(log_densities), np.asarray(result.pareto_k)
 
 
-def compare_by_loo(log_likelihoods: dict[str, np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
-    """ArviZ's table of models, and each one's Pareto shapes, from values of shape (draws, observations)."""
-    found = {name: _loo(values) for name, values in log_likelihoods.items()}
-    table = _arviz().compare(found, **({"round_to": "none"} if PYMC6 else {}))
-    return table, {name: np.asarray(each.pareto_k) for name, each in found.items()}
+def compare_by_loo(log_likelihoods: dict[str, np.ndarray]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Return ArviZ's table of models, and each one's Pareto shapes, from values of shape (draws, observations)."""
+    results = {name: _loo(values) for name, values in log_likelihoods.items()}
+    options = {"round_to": "none"} if PYMC6 else {}
+    table = _arviz().compare(results, **options)
+    pareto_shapes = {name: np.asarray(result.pareto_k) for name, result in results.items()}
+    return table, pareto_shapes
 
 
-def running_posterior_predictive() -> tuple[Any, Trace | None, set[str]] | None:
-    """The model, trace and redrawn variables of the `pm.sample_posterior_predictive` that is calling us.
+# Looking into a call of pm.sample_posterior_predictive
+#
+# PyMC draws a variable from its prior, silently, if it is missing from the trace or its data have changed. It gives an
+# Op no sign of this, so the caller's frame is the only place to learn of it.
 
-    PyMC draws a variable from its prior, silently, if it is missing from the trace or its data have
-    changed. It gives an Op no sign of this, so the caller's frame is the only place to learn of it.
-    """
+
+def _posterior_predictive_locals(required_name: str) -> Mapping[str, Any] | None:
+    """Return the local variables of the nearest calling `pm.sample_posterior_predictive` that has set this one."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "sample_posterior_predictive" and "volatile_basic_rvs" in frame.f_locals:
-            local = frame.f_locals
-            return local["model"], local["idata"], {variable.name for variable in local["volatile_basic_rvs"]}
+        if frame.f_code.co_name == "sample_posterior_predictive" and required_name in frame.f_locals:
+            return frame.f_locals
         frame = frame.f_back
     return None
 
 
-def compiling_posterior_predictive() -> tuple[Any, set[str]] | None:
-    """The model of the `pm.sample_posterior_predictive` that is compiling a graph, and the variables that it either
-    finds in the trace or was told to draw. As above, only its frame can tell.
+def running_posterior_predictive() -> tuple[pm.Model, Trace | None, set[str]] | None:
+    """Return the model, trace and redrawn variables' names of the `pm.sample_posterior_predictive` that is drawing.
+
+    Returns None if no such call is under way in this thread.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "sample_posterior_predictive" and "vars_in_trace" in frame.f_locals:
-            local = frame.f_locals
-            names = {variable.name for variable in local["vars_in_trace"]}
-            return local["model"], names.union(local.get("var_names") or (), local.get("sample_vars") or ())
-        frame = frame.f_back
-    return None
-
-
-@node_rewriter([pt.log1p])
-def _log_of_failure(fgraph: Any, node: Any) -> list[Any] | None:
-    """log1p(−1 × sigmoid(x)) as −softplus(x). PyMC 5 and 6.0 leave it, and its gradient is NaN for a large x."""
-    product = node.inputs[0].owner
-    if product is None or product.op != pt.mul or len(product.inputs) != 2:
+    caller = _posterior_predictive_locals("volatile_basic_rvs")
+    if caller is None:
         return None
-    factor, chance = product.inputs
-    is_minus_one = isinstance(factor, Constant) and np.all(factor.data == -1)
-    if not is_minus_one or chance.owner is None or chance.owner.op != pt.sigmoid:
+    redrawn_names = {variable.name for variable in caller["volatile_basic_rvs"]}
+    return caller["model"], caller["idata"], redrawn_names
+
+
+def compiling_posterior_predictive() -> tuple[pm.Model, set[str]] | None:
+    """Return the model of the `pm.sample_posterior_predictive` that is compiling a graph, and some variables' names.
+
+    They are those that it either finds in the trace or was told to draw. Returns None if no such call is under way in
+    this thread.
+    """
+    caller = _posterior_predictive_locals("vars_in_trace")
+    if caller is None:
         return None
-    stable = -pt.softplus(chance.owner.inputs[0])
-    return [stable] if stable.type == node.outputs[0].type else None
-
-
-def stabilised(graph: Any) -> Any:
-    """PyMC's rewrites before a gradient. PyTensor 2 would apply one of them without end to a derivative's zeros."""
-    if PYMC6:
-        graph = pm.pytensorf.rewrite_pregrad(graph)
-    else:
-        graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_zero_div",))
-    return rewrite_graph(graph, include=(), custom_rewrite=in2out(_log_of_failure))
+    names = {variable.name for variable in caller["vars_in_trace"]}
+    for argument in ("var_names", "sample_vars"):
+        if caller.get(argument):
+            names.update(caller[argument])
+    return caller["model"], names

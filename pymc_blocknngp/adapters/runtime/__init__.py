@@ -1,1 +1,1 @@
-"""Memory limits and progress bars."""
+"""Memory limits, progress bars and parallel evaluations."""

@@ -1,1 +1,1 @@
-"""Reading a PyMC model into fields, coefficients, likelihoods and hyperparameters."""
+"""Parsing a PyMC model into fields, coefficients, likelihoods and hyperparameters."""

@@ -1,11 +1,13 @@
-"""Recognising expressions that are affine in some variables."""
+"""Recognising expressions that are affine in some variables, the unknowns."""
 
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import pytensor.scalar as ps
 import pytensor.sparse as sparse
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
@@ -16,66 +18,113 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, is_fixed
 
+# The ways in which a node can be affine in its inputs. `LinearReader` has a rule for each.
+LinearKind = Literal["add", "scale", "dot", "sum", "accumulate", "move", "increment"]
 
-def _named(module: Any, *names: str) -> tuple[type, ...]:
+
+def _available_ops(module: ModuleType, *names: str) -> tuple[type, ...]:
+    """Return those of the named Op classes that this version of PyTensor has."""
     return tuple(getattr(module, name) for name in names if hasattr(module, name))
 
 
-# Ops that only move entries about. What they do is learnt by running them on the entries' numbers.
-_MOVES = (DimShuffle, Reshape, SpecifyShape, ViewOp, Repeat, basic.Alloc, basic.Join, basic.MakeVector)
-_MOVES += (basic.ExtractDiag, *_named(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"))  # type: ignore[assignment]
-_UPDATES = _named(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
-_PRODUCTS = (Dot, *_named(sparse.math, "Dot", "StructuredDot"))
+# Ops that only move entries about. What they do is learnt by running them on the entries' positions.
+_MOVING_OPS = (
+    DimShuffle,
+    Reshape,
+    SpecifyShape,
+    ViewOp,
+    Repeat,
+    basic.Alloc,
+    basic.Join,
+    basic.MakeVector,
+    basic.ExtractDiag,
+    *_available_ops(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
+)
+# Ops that overwrite some entries of an array, or add to them.
+_UPDATING_OPS = _available_ops(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_MATRIX_PRODUCTS = (Dot, *_available_ops(sparse.math, "Dot", "StructuredDot"))
 
 
-def moved_inputs(node: Any) -> list[Tensor]:
+def moved_inputs(node: Apply) -> list[Tensor]:
+    """Return the inputs whose entries a node moves. Its other inputs, such as indices, say where they go."""
     if isinstance(node.op, basic.Join | basic.MakeVector):
-        return [each for each in node.inputs if each.ndim == node.inputs[-1].ndim]
+        ndim = node.inputs[-1].ndim
+        return [variable for variable in node.inputs if variable.ndim == ndim]  # not the axis of a join
     if isinstance(node.op, Elemwise):  # a switch, or a broadcast of its second input
         return node.inputs[1:]
-    return node.inputs[: 2 if isinstance(node.op, _UPDATES) else 1]
+    if isinstance(node.op, _UPDATING_OPS):
+        return node.inputs[:2]
+    return node.inputs[:1]
 
 
-def _kind(node: Any, linear: list[bool]) -> str | None:
-    """How a node keeps the marked inputs linear, or None if it does not."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    scalar = op.scalar_op if isinstance(op, Elemwise) else None
+def _linear_kind(node: Apply, is_dependent: list[bool]) -> LinearKind | None:
+    """Return the way in which a node is affine in its dependent inputs, or None if it is not.
+
+    `is_dependent` says for each input whether it depends on the unknowns.
+    """
     if getattr(node.outputs[0].type, "dtype", None) not in ("float64", "float32"):
         return None
-    if isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Cast):
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    scalar_op = op.scalar_op if isinstance(op, Elemwise) else None
+    has_one_dependent_input = is_dependent.count(True) == 1
+
+    if isinstance(scalar_op, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Cast):
         return "add"
-    if (isinstance(scalar, ps.Mul) and sum(linear) == 1) or (isinstance(scalar, ps.TrueDiv) and not linear[1]):
+    if isinstance(scalar_op, ps.Mul) and has_one_dependent_input:
         return "scale"
-    if isinstance(op, _PRODUCTS) and sum(linear) == 1:
-        other = node.inputs[linear.index(False)]
-        return "dot" if is_fixed(other) or not isinstance(other.type, sparse.SparseTensorType) else None
+    if isinstance(scalar_op, ps.TrueDiv) and not is_dependent[1]:
+        return "scale"
+    if isinstance(op, _MATRIX_PRODUCTS) and has_one_dependent_input:
+        factor = node.inputs[is_dependent.index(False)]
+        if isinstance(factor.type, sparse.SparseTensorType) and not is_fixed(factor):
+            return None
+        return "dot"
     if isinstance(op, Sum):
         return "sum"
     if isinstance(node.op, CumOp) and op.mode == "add":
         return "accumulate"
-    if isinstance(node.op, _MOVES + _UPDATES) or isinstance(scalar, ps.Switch | ps.Second):
-        data = moved_inputs(node)
-        if isinstance(scalar, ps.Second) or all(is_fixed(each) for each in node.inputs if each not in data):
-            return "increment" if not getattr(op, "set_instead_of_inc", True) else "move"
+
+    if isinstance(scalar_op, ps.Second):  # it reads only the shape of its first input
+        return "move"
+    is_rearranging = isinstance(node.op, _MOVING_OPS + _UPDATING_OPS) or isinstance(scalar_op, ps.Switch)
+    if is_rearranging and _has_fixed_destinations(node):
+        only_overwrites = getattr(op, "set_instead_of_inc", True)
+        return "move" if only_overwrites else "increment"
     return None
 
 
-def linear_nodes(outputs: list[Tensor], unknowns: list[Tensor]) -> Iterator[tuple[Any, str | None]]:
-    """The nodes, in order, that depend on the unknowns; each with its kind, or None if it is not affine in them."""
-    affine, dependent = set(unknowns), set(unknowns)
+def _has_fixed_destinations(node: Apply) -> bool:
+    """Return whether the indices, shapes or conditions that say where a node puts its entries are all fixed."""
+    moved = moved_inputs(node)
+    return all(is_fixed(variable) for variable in node.inputs if variable not in moved)
+
+
+def linear_nodes(outputs: list[Tensor], unknowns: list[Tensor]) -> Iterator[tuple[Apply, LinearKind | None]]:
+    """Yield the nodes on the way to `outputs` that depend on the unknowns, earliest first, each with its kind.
+
+    The kind is None if the node's result is not affine in the unknowns.
+    """
+    affine = set(unknowns)
+    dependent = set(unknowns)
     for node in toposort(outputs, blockers=unknowns):
-        marks = [each in dependent for each in node.inputs]
-        if any(marks):
-            dependent.update(node.outputs)
-            kind = _kind(node, marks) if all(each in affine for each in node.inputs if each in dependent) else None
-            affine.update(node.outputs if kind else ())
-            yield node, kind
+        is_dependent = [variable in dependent for variable in node.inputs]
+        if not any(is_dependent):
+            continue
+        dependent.update(node.outputs)
+        kind = None
+        if all(variable in affine for variable in node.inputs if variable in dependent):
+            kind = _linear_kind(node, is_dependent)
+        if kind is not None:
+            affine.update(node.outputs)
+        yield node, kind
 
 
 def affine_variables(outputs: list[Tensor], unknowns: list[Tensor]) -> list[Tensor]:
-    """The variables on the way to `outputs` that are affine in the unknowns, earliest first."""
-    return unknowns + [node.outputs[0] for node, kind in linear_nodes(outputs, unknowns) if kind]
+    """Return the variables on the way to `outputs` that are affine in the unknowns, earliest first."""
+    results = [node.outputs[0] for node, kind in linear_nodes(outputs, unknowns) if kind is not None]
+    return unknowns + results
 
 
 def is_affine(outputs: list[Tensor], unknowns: list[Tensor]) -> bool:
-    return all(kind for _, kind in linear_nodes(outputs, unknowns))
+    """Return whether all the outputs are jointly affine in the unknowns."""
+    return all(kind is not None for _, kind in linear_nodes(outputs, unknowns))

@@ -1,7 +1,6 @@
 """Copying the part of a model that inference needs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,74 +17,116 @@ from pymc_blocknngp.process.distribution.fields import fields_of
 
 
 def frozen_shapes(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
-    """A constant for each shape that the outputs use, and that is known."""
-    frozen = {}
+    """Return a constant to replace each shape that the outputs use, where that shape is known."""
+    constants = {}
     for variable in ancestors(outputs):
-        op = variable.owner.op if variable.owner else None
-        if isinstance(op, Shape | Shape_i) and (shape := shape_of(variable.owner.inputs[0])) is not None:
-            frozen[variable] = pt.constant(shape if isinstance(op, Shape) else shape[op.i], dtype="int64")
-    return frozen
+        node = variable.owner
+        if node is None or not isinstance(node.op, Shape | Shape_i):
+            continue
+        shape = shape_of(node.inputs[0])
+        if shape is None:
+            continue
+        if isinstance(node.op, Shape):
+            constants[variable] = pt.constant(shape, dtype="int64")
+        else:
+            constants[variable] = pt.constant(shape[node.op.i], dtype="int64")
+    return constants
+
+
+def _frozen_data(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Return a constant to replace each named shared tensor, such as a `pm.Data`, that the outputs use."""
+    constants = {}
+    for variable in ancestors(outputs):
+        if isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType) and variable.name:
+            constants[variable] = pt.constant(variable.get_value(), dtype=variable.dtype)
+    return constants
 
 
 def clone_model(
-    model: Any, keep: list[Tensor], extra: Sequence[Tensor] = (), given: Sequence[Tensor] = ()
-) -> tuple[Any, list[Tensor]]:
-    """A new model of the variables in `keep`, and copies of `extra` expressions that refer to it.
+    model: pm.Model, keep: list[Tensor], extra: Sequence[Tensor] = (), given: Sequence[Tensor] = ()
+) -> tuple[pm.Model, list[Tensor]]:
+    """Return a new model of the variables in `keep`, and copies of the `extra` expressions that refer to it.
 
     The `given` observed variables are replaced by their data.
 
     Data and shapes become constants, so the copy is a snapshot, and a variable's shape no longer looks like
     a use of its value. PyMC's own `fgraph_from_model` refuses any model with an `initval`.
     """
-    initial = {rv: value for rv, value in model.rvs_to_initial_values.items() if isinstance(value, pt.Variable)}
-    outputs = [*keep, *(value for rv, value in initial.items() if rv in keep), *extra]
-    frozen = {rv: model.rvs_to_values[rv] for rv in given} | frozen_shapes(outputs)
-    for variable in ancestors(outputs):
-        if isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType) and variable.name:
-            frozen[variable] = pt.constant(variable.get_value(), dtype=variable.dtype)
-    copies = dict(zip(outputs, substitute(outputs, frozen, copy_all=True), strict=True))
+    symbolic_initvals = [
+        initval
+        for rv, initval in model.rvs_to_initial_values.items()
+        if isinstance(initval, pt.Variable) and rv in keep
+    ]
+    originals = [*keep, *symbolic_initvals, *extra]
+    constants = {rv: model.rvs_to_values[rv] for rv in given}
+    constants.update(frozen_shapes(originals))
+    constants.update(_frozen_data(originals))
+    copies = dict(zip(originals, substitute(originals, constants, copy_all=True), strict=True))
 
-    new = pm.Model(model=None, check_bounds=model.check_bounds)
+    clone = pm.Model(model=None, check_bounds=model.check_bounds)
     for dim, length in model.dim_lengths.items():
-        new.add_coord(dim, model.coords.get(dim), length=int(value_of(length)))
+        clone.add_coord(dim, model.coords.get(dim), length=int(value_of(length)))
     for variable in keep:
-        copy, name, dims = copies[variable], variable.name, model.named_vars_to_dims.get(variable.name)
-        if variable in model.observed_RVs:
-            observe(new, copy, name, value_of(model.rvs_to_values[variable]), dims)
-        elif variable in model.free_RVs:
-            initval = copies[initial[variable]] if variable in initial else model.rvs_to_initial_values[variable]
-            transform = model.rvs_to_transforms[variable]
-            new.register_rv(copy, name, dims=dims, default_transform=transform, initval=initval)
+        _register_copy(variable, copies, model=model, clone=clone)
+    return clone, [copies[expression] for expression in extra]
+
+
+def _register_copy(variable: Tensor, copies: dict[Tensor, Tensor], model: pm.Model, clone: pm.Model) -> None:
+    """Give a variable's copy the same name, dimensions and role in the `clone` as the variable has in the `model`."""
+    copy = copies[variable]
+    name = variable.name
+    dims = model.named_vars_to_dims.get(name)
+    if variable in model.observed_RVs:
+        observe(clone, copy, name, data=value_of(model.rvs_to_values[variable]), dims=dims)
+    elif variable in model.free_RVs:
+        initval = model.rvs_to_initial_values[variable]
+        if isinstance(initval, pt.Variable):
+            initval = copies[initval]
+        transform = model.rvs_to_transforms[variable]
+        clone.register_rv(copy, name, dims=dims, default_transform=transform, initval=initval)
+    else:
+        copy.name = name
+        if variable in model.potentials:
+            clone.potentials.append(copy)
         else:
-            copy.name = name
-            (new.potentials if variable in model.potentials else new.deterministics).append(copy)
-            new.add_named_variable(copy, dims)
-    return new, [copies[each] for each in extra]
+            clone.deterministics.append(copy)
+        clone.add_named_variable(copy, dims)
 
 
-def initial_point(model: Any) -> dict[str, np.ndarray]:
-    """What `model.initial_point` gives, without compiling."""
-    values = make_initial_point_expression(
-        free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values, return_transformed=True,
-    )  # fmt: skip
-    values = interpreted([], substitute(values, frozen_shapes(values)), seed=0)()
-    return {model.rvs_to_values[rv].name: np.array(each) for rv, each in zip(model.free_RVs, values, strict=True)}
+def initial_point(model: pm.Model) -> dict[str, np.ndarray]:
+    """Return what `model.initial_point` gives, without compiling."""
+    expressions = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    expressions = substitute(expressions, frozen_shapes(expressions))
+    values = interpreted([], expressions, seed=0)()
+    return {model.rvs_to_values[rv].name: np.array(value) for rv, value in zip(model.free_RVs, values, strict=True)}
 
 
-def predictive_variables(model: Any) -> list[Tensor]:
-    """Free variables that come after the field and on which no data depend. Inference leaves them out."""
+def predictive_variables(model: pm.Model) -> list[Tensor]:
+    """Return the free variables that serve only for prediction, which inference leaves out.
+
+    No data depend on such a variable. It either depends on a field, or is or depends on a variable that is tagged
+    `for_prediction`.
+    """
     fields = [field.variable for field in fields_of(model)]
-    needed = set(ancestors([*model.observed_RVs, *model.potentials]))
-    after = [each for each in model.free_RVs if each not in needed and each not in fields]
-    sources = [*fields, *(each for each in after if getattr(each.tag, "for_prediction", False))]
-    return [each for each in after if any(depends([each], source) for source in sources)]
+    needed_by_data = set(ancestors([*model.observed_RVs, *model.potentials]))
+    candidates = [rv for rv in model.free_RVs if rv not in needed_by_data and rv not in fields]
+    tagged = [rv for rv in candidates if getattr(rv.tag, "for_prediction", False)]
+    sources = fields + tagged
+    return [rv for rv in candidates if any(depends([rv], source) for source in sources)]
 
 
-def without_predictions(model: Any) -> Any:
-    """A snapshot of a model without its predictive variables."""
-    left_out = set(predictive_variables(model))
+def without_predictions(model: pm.Model) -> pm.Model:
+    """Return a snapshot of a model without its predictive variables, or anything that is computed from them."""
+    predictive = set(predictive_variables(model))
+    with_random_data = [rv.name for rv in model.observed_RVs if not is_fixed(model.rvs_to_values[rv])]
+    if with_random_data:
+        raise ValueError(f"the data of {with_random_data} are random, as in a minibatch; the engines need all the data")
     variables = [*model.basic_RVs, *model.potentials, *model.deterministics]
-    if random := [each.name for each in model.observed_RVs if not is_fixed(model.rvs_to_values[each])]:
-        raise ValueError(f"the data of {random} are random, as in a minibatch; the engines need all the data")
-    return clone_model(model, [each for each in variables if left_out.isdisjoint(ancestors([each]))])[0]
+    kept = [variable for variable in variables if predictive.isdisjoint(ancestors([variable]))]
+    snapshot, _ = clone_model(model, keep=kept)
+    return snapshot

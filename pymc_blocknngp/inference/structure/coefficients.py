@@ -1,4 +1,4 @@
-"""Which Gaussian variables can be integrated out together with the fields."""
+"""Choosing the Gaussian variables that can be integrated out together with the fields."""
 
 from typing import NamedTuple
 
@@ -11,28 +11,41 @@ from pymc_blocknngp.inference.structure.predictor import size_of
 
 
 class Uses(NamedTuple):
-    """Where stand-ins appear: in `linear` expressions, `elsewhere`, and in each free variable's own `parents`."""
+    """The places in a model's density where the stand-ins for its free variables appear."""
 
-    linear: list[Tensor]
-    elsewhere: set[Tensor]
-    parents: dict[Tensor, set[Tensor]]
+    linear: list[Tensor]  # the predictors and residuals, which must stay affine in all that is integrated out
+    elsewhere: set[Tensor]  # all on which the other likelihood terms and the covariances depend
+    parents: dict[Tensor, set[Tensor]]  # for each free variable, all on which its prior depends
 
 
 def find_coefficients(fields: list[Tensor], priors: dict[Tensor, Gaussian], uses: Uses) -> list[Tensor]:
-    """The variables in which all is jointly affine, and that nothing else uses, in the model's order.
+    """Return the variables with Gaussian `priors` that can be integrated out, in the model's order.
 
-    Of `sd * z` only one factor can go, so the largest are tried first. A variable can go once its children have.
+    The linear expressions must be jointly affine in these variables and the fields, and nothing else may use them.
+    They are chosen greedily. Only one factor of a product such as `sd * z` can be integrated out, so the largest
+    variables are tried first. A variable can follow once all its children are chosen, so the search starts again
+    after each choice.
     """
-    found: list[Tensor] = []
-    waiting = sorted((each for each in priors if each not in uses.elsewhere), key=lambda each: -size_of(each))
+    candidates = [variable for variable in priors if variable not in uses.elsewhere]
+    candidates.sort(key=lambda variable: -size_of(variable))
+    chosen: list[Tensor] = []
     while True:
-        for each in waiting:
-            expressions = [*uses.linear, *(priors[other].white for other in found)]
-            is_free = all(each not in parents for child, parents in uses.parents.items() if child not in found)
-            is_used = each in set(ancestors(expressions))
-            if is_free and is_used and is_affine([*expressions, priors[each].white], [*fields, *found, each]):
-                found.append(each)
-                waiting.remove(each)
-                break
-        else:
-            return [each for each in priors if each in found]
+        eligible = (variable for variable in candidates if _can_join(variable, chosen, fields, priors, uses))
+        coefficient = next(eligible, None)
+        if coefficient is None:
+            return [variable for variable in priors if variable in chosen]
+        chosen.append(coefficient)
+        candidates.remove(coefficient)
+
+
+def _can_join(
+    candidate: Tensor, chosen: list[Tensor], fields: list[Tensor], priors: dict[Tensor, Gaussian], uses: Uses
+) -> bool:
+    """Return whether a candidate can be integrated out along with the fields and the coefficients already chosen."""
+    for child, parents in uses.parents.items():
+        if candidate in parents and child not in chosen:
+            return False
+    expressions = [*uses.linear, *(priors[coefficient].white for coefficient in chosen)]
+    if candidate not in set(ancestors(expressions)):
+        return False
+    return is_affine([*expressions, priors[candidate].white], unknowns=[*fields, *chosen, candidate])

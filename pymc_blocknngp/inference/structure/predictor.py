@@ -1,20 +1,21 @@
 """Finding the linear predictor through which the unknowns reach an observed variable."""
 
 import math
-from typing import Any
 
+import pymc as pm
 import pytensor.scalar as ps
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 
-from pymc_blocknngp.adapters.bridge.symbolic import Tensor, depends, shape_of
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor, depends, shape_or_empty
 from pymc_blocknngp.inference.marginal.design import Design
 from pymc_blocknngp.inference.structure.affine import affine_variables, linear_nodes
 from pymc_blocknngp.inference.structure.linear import LinearReader
 from pymc_blocknngp.inference.structure.opening import Opened
 from pymc_blocknngp.process.distribution.fields import ModelField
 
-USE_NUTS = "pm.sample can fit this model."
+USE_NUTS = "pm.sample can fit this model."  # the advice that ends a refusal
 
 
 class PredictorMarker(ViewOp):
@@ -22,57 +23,95 @@ class PredictorMarker(ViewOp):
 
 
 def size_of(variable: Tensor) -> int:
-    return math.prod(shape_of(variable) or ())
+    """Return the number of a variable's entries, or one if its shape is not known."""
+    return math.prod(shape_or_empty(variable))
 
 
 def observation_count(rv: Tensor) -> int:
-    shape = shape_of(rv) or ()
-    return math.prod(shape[: len(shape) - rv.owner.op.ndim_supp])
+    """Return the number of a variable's observations. One draw of a multivariate distribution counts once."""
+    shape = shape_or_empty(rv)
+    n_batch_axes = len(shape) - rv.owner.op.ndim_supp
+    return math.prod(shape[:n_batch_axes])
+
+
+def is_response_form(rv: Tensor) -> bool:
+    """Return whether an observed variable is itself a `BlockNNGP`, whose Op holds a graph of neighbours."""
+    return hasattr(rv.owner.op, "graph")
 
 
 def find_predictor(rv: Tensor, unknowns: list[Tensor]) -> Tensor | None:
-    """The last expression that is affine in the unknowns and through which alone they reach `rv`, if there is one.
+    """Return the last expression that is affine in the unknowns and through which alone they reach `rv`, or None.
 
-    It may not be wider than the observations, as `cutpoints - eta` is in an ordered likelihood.
+    Marked expressions are preferred to all others. An expression is passed over if it has more entries than there are
+    observations, as `cutpoints - eta` has in an ordered likelihood, unless no candidate has fewer.
     """
+    candidates = [variable for variable in affine_variables([rv], unknowns) if _is_only_route(variable, unknowns, rv)]
+    sizes = {candidate: size_of(candidate) for candidate in candidates}
+    most_entries = max(observation_count(rv), min(sizes.values(), default=0))
+    marked = [candidate for candidate in candidates if _is_marked(candidate)]
+    if marked:
+        candidates = marked
+    for candidate in reversed(candidates):
+        if sizes[candidate] <= most_entries:
+            return candidate
+    return None
 
-    def is_gate(gate: Tensor) -> bool:
-        reached = set(ancestors([rv], [gate]))
-        return gate in reached and reached.isdisjoint(each for each in unknowns if each is not gate)
 
-    sizes = {each: size_of(each) for each in affine_variables([rv], unknowns) if is_gate(each)}
-    widest = max(observation_count(rv), min(sizes.values(), default=0))
-    marked = [each for each in sizes if each.owner and isinstance(each.owner.op, PredictorMarker)]
-    return next((each for each in reversed(marked or sizes) if sizes[each] <= widest), None)
+def _is_only_route(variable: Tensor, unknowns: list[Tensor], rv: Tensor) -> bool:
+    """Return whether `rv` depends on the variable, and every path from an unknown to `rv` passes through it."""
+    reached = set(ancestors([rv], blockers=[variable]))
+    if variable not in reached:
+        return False
+    return reached.isdisjoint(unknown for unknown in unknowns if unknown is not variable)
+
+
+def _is_marked(variable: Tensor) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, PredictorMarker)
 
 
 def nonlinear_error(name: str, rv: Tensor, unknowns: list[Tensor]) -> ValueError:
-    """Says how the unknowns' paths to an observed variable meet, when that is not in one predictor."""
-    used, reached = [each for each in unknowns if depends([rv], each)], set(unknowns)
-    reason = "they enter more than one of its parameters, such as its mean and its noise"
-    for node, kind in linear_nodes([rv], unknowns):
-        if kind is None and len(set(node.inputs) & reached) > 1:
-            scalar = getattr(node.op, "scalar_op", None)
-            if isinstance(scalar, ps.Mul | ps.TrueDiv | ps.Pow):
-                reason = "it has a product of them"
-            elif isinstance(scalar, ps.Add | ps.Sub):
-                reason = "it has a sum of nonlinear functions of them, such as exponentials"
-            elif node is not rv.owner:
-                reason = "it has a nonlinear function of several of their entries"
-            break
-        reached.update(node.outputs)
+    """Return the error that says how the unknowns' paths to an observed variable meet, if not in one predictor."""
+    used_names = [unknown.name for unknown in unknowns if depends([rv], unknown)]
+    node = _first_nonlinear_meeting(rv, unknowns)
+    scalar_op = None if node is None else getattr(node.op, "scalar_op", None)
+    if isinstance(scalar_op, ps.Mul | ps.TrueDiv | ps.Pow):
+        reason = "it has a product of them"
+    elif isinstance(scalar_op, ps.Add | ps.Sub):
+        reason = "it has a sum of nonlinear functions of them, such as exponentials"
+    elif node is None or node is rv.owner:
+        reason = "they enter more than one of its parameters, such as its mean and its noise"
+    else:
+        reason = "it has a nonlinear function of several of their entries"
     return ValueError(
-        f"the observed variable '{name}' does not depend on {[each.name for each in used]} through one linear "
+        f"the observed variable '{name}' does not depend on {used_names} through one linear "
         f"predictor: {reason}. So they cannot be integrated out. {USE_NUTS}"
     )
 
 
-def field_design(model: Any, field: ModelField) -> tuple[Design, Tensor] | None:
-    """How a latent field enters its predictors, with the multipliers as an expression; None if it has no predictor."""
-    observed = [rv for rv in model.observed_RVs if depends(rv.owner.inputs, field.variable, model.observed_RVs)]
+def _first_nonlinear_meeting(rv: Tensor, unknowns: list[Tensor]) -> Apply | None:
+    """Return the first node on the way to `rv` that is not affine, and has several inputs that hold unknowns."""
+    dependent = set(unknowns)
+    for node, kind in linear_nodes([rv], unknowns):
+        if kind is None and len(dependent.intersection(node.inputs)) > 1:
+            return node
+        dependent.update(node.outputs)
+    return None
+
+
+def field_design(model: pm.Model, field: ModelField) -> tuple[Design, Tensor] | None:
+    """Return the design by which a latent field enters its predictors, and the expression for its multipliers.
+
+    The rows of ordinary likelihoods come first, and then those of means in the response form. Returns None if the
+    field is observed, or enters no predictor.
+    """
+    observed = [
+        rv for rv in model.observed_RVs if depends(rv.owner.inputs, field.variable, blockers=model.observed_RVs)
+    ]
     if field.data is not None or not observed:
         return None
-    opened, responses = Opened(model, [field]), [rv for rv in observed if hasattr(rv.owner.op, "graph")]
-    gates = [find_predictor(opened.distribution(rv), opened.fields) for rv in observed if rv not in responses]
-    design, values = LinearReader(opened.fields).read([*gates, *(opened(rv.owner.inputs[2]) for rv in responses)])
-    return design, opened.closed([values.multipliers])[0]
+    opened = Opened(model, latent=[field])
+    predictors = [find_predictor(opened.distribution(rv), opened.fields) for rv in observed if not is_response_form(rv)]
+    response_means = [opened(rv.owner.inputs[2]) for rv in observed if is_response_form(rv)]
+    design, values = LinearReader(opened.fields).read(predictors + response_means)
+    (multipliers,) = opened.closed([values.multipliers])
+    return design, multipliers

@@ -1,4 +1,4 @@
-"""Models that the fast engines cannot read, refused with the reason and not with an error from inside PyTensor."""
+"""Refusing models that the fast engines cannot parse, with the reason and not with an error from inside PyTensor."""
 
 import contextlib
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def check_variables(model: pm.Model) -> None:
 
 @contextlib.contextmanager
 def derivatives_of(what: str) -> Iterator[None]:
-    """Explain a failure to build a gradient."""
+    """Turn a failure to build a gradient into a ValueError that says `what` could not be differentiated."""
     try:
         yield
     except (NotImplementedError, NullTypeGradError, MethodNotDefined) as error:

@@ -1,6 +1,6 @@
 """Comparing the density that the engines assembled with PyMC's own, so that no model is misread in silence.
 
-Reading a model turns each Gaussian prior into a whitening map, and each predictor into a sparse matrix. Both rest on
+Parsing a model turns each Gaussian prior into a whitening map, and each predictor into a sparse matrix. Both rest on
 how PyMC lays out its graphs, which it may change. So each term is evaluated both ways at a few random points.
 """
 
@@ -17,37 +17,54 @@ from pymc_blocknngp.inference.marginal.interface import Inputs, Structure
 from pymc_blocknngp.inference.structure.gaussians import Gaussian
 from pymc_blocknngp.inference.structure.predictor import USE_NUTS
 
-_POINTS = 2
-_TOLERANCE = 1e-4  # absolute and relative; it allows for constants that PyMC keeps in single precision
-_SPREAD = 0.3  # of each term of the predictor, and of the unconstrained hyperparameters
+# The number of random points at which the two densities are compared.
+_N_RANDOM_POINTS = 2
+# The absolute and relative difference that counts as agreement. PyMC keeps some constants in single precision.
+_TOLERANCE = 1e-4
+# The sd, at the random points, of each term of the predictor and of the unconstrained hyperparameters.
+_SPREAD = 0.3
 
 
-class Point(NamedTuple):
+class TrialPoint(NamedTuple):
     """Values of the hyperparameters, by name, and the marginal's inputs there."""
 
     hyperparameters: dict[str, np.ndarray]
     inputs: Inputs
 
 
-class Original(NamedTuple):
-    """The model's own terms, as expressions of stand-ins for its free variables.
+class OriginalPrior(NamedTuple):
+    """A coefficient's distribution in the model, and the Gaussian as which it was parsed."""
 
-    `unknowns` are the stand-ins that make up z, in order. `priors` has each coefficient's distribution and the Gaussian
-    that it was read as. `likelihoods` has each observed variable's distribution and data, and `residuals` the mean
-    less the data of each variable in the response form.
-    """
-
-    unknowns: list[Tensor]
-    priors: dict[Tensor, tuple[Tensor, Gaussian]]
-    likelihoods: dict[str, tuple[Tensor, Tensor]]
-    residuals: dict[str, Tensor]
+    distribution: Tensor
+    gaussian: Gaussian
 
 
-def scattered(start: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
-    """Random points near a model's initial point. Discrete variables stay where they are."""
+class OriginalLikelihood(NamedTuple):
+    """An observed variable's distribution in the model, and its data."""
+
+    distribution: Tensor
+    data: Tensor
+
+
+class OriginalTerms(NamedTuple):
+    """The model's own terms, as expressions of stand-ins for its free variables."""
+
+    unknowns: list[Tensor]  # the stand-ins that make up z, in order
+    priors: dict[Tensor, OriginalPrior]  # by the coefficient's stand-in
+    likelihoods: dict[str, OriginalLikelihood]  # by the observed variable's name
+    residuals: dict[str, Tensor]  # the mean less the data of each variable in the response form, by name
+
+    def names(self) -> list[str]:
+        """Return the name of each term's variable: the priors first, then the likelihoods, then the residuals."""
+        coefficient_names = [coefficient.name for coefficient in self.priors]
+        return [*coefficient_names, *self.likelihoods, *self.residuals]
+
+
+def random_points_near(start: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    """Return random points near a model's initial point. Discrete variables stay where they are."""
     rng = np.random.default_rng(0)
     points = []
-    for _ in range(_POINTS):
+    for _ in range(_N_RANDOM_POINTS):
         point = dict(start)
         for name, value in start.items():
             if value.dtype.kind == "f":
@@ -56,93 +73,135 @@ def scattered(start: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
     return points
 
 
-def check_against_pymc(original: Original, structure: Structure, points: list[Point]) -> None:
-    """Refuse the model, and name the variable, if a term differs from PyMC's."""
+def check_against_pymc(original: OriginalTerms, structure: Structure, points: list[TrialPoint]) -> None:
+    """Refuse the model, and name the variable, if a term of the assembled density differs from PyMC's."""
     rng = np.random.default_rng(0)
-    unknowns = [_random_unknowns(structure, point.inputs, rng) for point in points]
-    for is_stabilised in (False, True):  # PyMC's plain graph may overflow, but rewriting it takes time
-        misread = _first_difference(original, structure, points, unknowns, is_stabilised)
-        if misread is None:
+    z_at_points = [_random_unknowns(structure, point.inputs, rng) for point in points]
+    for stabilise in (False, True):  # PyMC's plain graph may overflow, but rewriting it takes time
+        misread_name = _first_difference(original, structure, points, z_at_points, stabilise=stabilise)
+        if misread_name is None:
             return
     raise ValueError(
-        f"the fast engines cannot read the distribution of {misread}: the density that they assembled differs from "
-        f"PyMC's own. {USE_NUTS}"
+        f"the fast engines cannot read the distribution of '{misread_name}': the density that they assembled differs "
+        f"from PyMC's own. {USE_NUTS}"
     )
 
 
 def _random_unknowns(structure: Structure, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
-    """A z that meets the constraints, and at which no term of the predictor is large."""
+    """Draw a z that meets the constraints, and at which no term of the predictor is large.
+
+    Each unknown is divided by its largest covariate, if that exceeds one. Then z − Cᵀ C z meets the constraints C,
+    whose rows are orthonormal.
+    """
     design = structure.predictor.matrix(inputs.predictor)
-    largest = np.ones(structure.size)
-    np.fmax.at(largest, design.indices, np.abs(design.data))
-    z = _SPREAD * rng.standard_normal(structure.size) / largest
+    largest_covariates = np.ones(structure.size)
+    np.fmax.at(largest_covariates, design.indices, np.abs(design.data))
+    z = _SPREAD * rng.standard_normal(structure.size) / largest_covariates
     return z - structure.constraints.T @ (structure.constraints @ z)
 
 
-def _pymc_terms(original: Original) -> list[Tensor]:
-    densities = [pm.logp(rv, x, warn_rvs=False).sum() for x, (rv, _) in original.priors.items()]
-    for rv, data in original.likelihoods.values():
-        densities.append(pm.logp(with_constant_parameters(rv), data, warn_rvs=False).ravel())
-    return densities + [residual.ravel() for residual in original.residuals.values()]
+def _pymc_terms(original: OriginalTerms) -> list[Tensor]:
+    """Return PyMC's expressions for each log prior, each vector of log-likelihoods, and each vector of residuals."""
+    terms = []
+    for coefficient, prior in original.priors.items():
+        terms.append(pm.logp(prior.distribution, coefficient, warn_rvs=False).sum())
+    for likelihood in original.likelihoods.values():
+        distribution = with_constant_parameters(likelihood.distribution)
+        terms.append(pm.logp(distribution, likelihood.data, warn_rvs=False).ravel())
+    for residual in original.residuals.values():
+        terms.append(residual.ravel())
+    return terms
 
 
 @np.errstate(all="ignore")
 def _first_difference(
-    original: Original, structure: Structure, points: list[Point], unknowns: list[np.ndarray], is_stabilised: bool
+    original: OriginalTerms,
+    structure: Structure,
+    points: list[TrialPoint],
+    z_at_points: list[np.ndarray],
+    stabilise: bool,
 ) -> str | None:
-    """The name of the first term that differs at some point, or None."""
-    terms = [stabilised(term) if is_stabilised else term for term in _pymc_terms(original)]
-    gaussians = [gaussian for _, gaussian in original.priors.values()]
-    outputs = [*terms, *(each.white for each in gaussians), *(each.log_constant for each in gaussians)]
-    hyperparameters = [each for each in ancestors(outputs) if is_input(each) and each not in original.unknowns]
-    evaluate = interpreted([*original.unknowns, *hyperparameters], outputs)
-    names = [f"'{name}'" for name in (*(x.name for x in original.priors), *original.likelihoods, *original.residuals)]
-    ends = np.cumsum([np.prod(x.type.shape, dtype=int) for x in original.unknowns])
+    """Return the name of the first variable whose term differs from PyMC's at some point, or None if all agree."""
+    terms = _pymc_terms(original)
+    if stabilise:
+        terms = [stabilised(term) for term in terms]
 
-    for point, z in zip(points, unknowns, strict=True):
-        pieces = [piece.reshape(x.type.shape) for x, piece in zip(original.unknowns, np.split(z, ends), strict=False)]
-        values = evaluate(*pieces, *(point.hyperparameters[each.name] for each in hyperparameters))
-        expected = values[: len(terms)]
-        white_sizes = [white.size for white in values[len(terms) : len(terms) + len(gaussians)]]
-        log_constants = values[len(terms) + len(gaussians) :]
-        found = _assembled_priors(original, structure, point.inputs, z, white_sizes, log_constants)
-        found += _assembled_observations(structure, point.inputs, z)
-        for name, ours, theirs in zip(names, found, expected, strict=True):
+    # The structure holds only the sum of the priors' constants, and does not say which rows whiten which coefficient.
+    # So each Gaussian's own expressions are evaluated too.
+    whites = [prior.gaussian.white for prior in original.priors.values()]
+    log_constants = [prior.gaussian.log_constant for prior in original.priors.values()]
+    outputs = terms + whites + log_constants
+    whites_start = len(terms)
+    constants_start = whites_start + len(whites)
+
+    hyperparameters = [
+        variable for variable in ancestors(outputs) if is_input(variable) and variable not in original.unknowns
+    ]
+    evaluate = interpreted([*original.unknowns, *hyperparameters], outputs)
+
+    for point, z in zip(points, z_at_points, strict=True):
+        hyperparameter_values = [point.hyperparameters[variable.name] for variable in hyperparameters]
+        values = evaluate(*_split_by_variable(z, original.unknowns), *hyperparameter_values)
+        assembled = _assembled_priors(
+            original,
+            structure,
+            point.inputs,
+            z,
+            row_counts=[white.size for white in values[whites_start:constants_start]],
+            log_constants=values[constants_start:],
+        )
+        assembled += _assembled_observations(structure, point.inputs, z)
+        for name, ours, theirs in zip(original.names(), assembled, values[:whites_start], strict=True):
             if not _agree(ours, theirs):
                 return name
     return None
 
 
+def _split_by_variable(z: np.ndarray, unknowns: list[Tensor]) -> list[np.ndarray]:
+    """Cut the vector z into a value for each of the unknown variables, in that variable's shape."""
+    shapes = [unknown.type.shape for unknown in unknowns]
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    return [piece.reshape(shape) for shape, piece in zip(shapes, np.split(z, ends), strict=False)]
+
+
 def _assembled_priors(
-    original: Original,
+    original: OriginalTerms,
     structure: Structure,
     inputs: Inputs,
     z: np.ndarray,
-    sizes: list[int],
+    row_counts: list[int],
     log_constants: list[np.ndarray],
 ) -> list[np.ndarray]:
-    """Each coefficient's log density, from its rows of the whitening matrix. The engines leave out the 2π."""
-    white = inputs.prior.offset + structure.prior.matrix(inputs.prior) @ z
+    """Return each coefficient's log prior density, from its rows of the whitening matrix.
+
+    It is log_constant − ½ ‖white‖² − ½ d log 2π, for d degrees of freedom. The engines leave out the last term.
+    """
+    all_white = inputs.prior.offset + structure.prior.matrix(inputs.prior) @ z
+    whites = np.split(all_white, np.cumsum(row_counts))
     densities = []
-    pieces = np.split(white, np.cumsum(sizes))
-    for (x, (_, gaussian)), rows, log_constant in zip(original.priors.items(), pieces, log_constants, strict=False):
-        freedom = np.prod(x.type.shape) - (0 if gaussian.constraints is None else len(gaussian.constraints))
-        densities.append(log_constant - 0.5 * rows @ rows - 0.5 * freedom * np.log(2 * np.pi))
+    for (coefficient, prior), white, log_constant in zip(original.priors.items(), whites, log_constants, strict=False):
+        degrees_of_freedom = np.prod(coefficient.type.shape)
+        if prior.gaussian.constraints is not None:
+            degrees_of_freedom -= len(prior.gaussian.constraints)
+        densities.append(log_constant - 0.5 * white @ white - 0.5 * degrees_of_freedom * np.log(2 * np.pi))
     return densities
 
 
 def _assembled_observations(structure: Structure, inputs: Inputs, z: np.ndarray) -> list[np.ndarray]:
-    """Each observed variable's log-likelihoods, and then each residual of the response form."""
+    """Return each observed variable's log-likelihoods, and then each residual of the response form."""
     eta = inputs.predictor.offset + structure.predictor.matrix(inputs.predictor) @ z
-    found = [part.pointwise(eta[rows], psi) for part, rows, psi in structure.likelihood.each(inputs.psi)]
+    terms = [part.pointwise(eta[rows], psi) for part, rows, psi in structure.likelihood.each(inputs.psi)]
     for process, residual in zip(structure.observed, inputs.residuals, strict=True):
         assert process.residual is not None
-        found.append(residual.offset + process.residual.matrix(residual) @ z)
-    return found
+        terms.append(residual.offset + process.residual.matrix(residual) @ z)
+    return terms
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether they are close wherever both are finite. A random point may lie outside a parameter's domain."""
+    """Return whether two terms are close wherever both are finite.
+
+    Other entries are ignored, because a random point may lie outside a parameter's domain.
+    """
     if np.shape(ours) != np.shape(theirs):
         return False
     is_close = np.isclose(ours, theirs, rtol=_TOLERANCE, atol=_TOLERANCE)
