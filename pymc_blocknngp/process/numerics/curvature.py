@@ -1,8 +1,9 @@
-"""Products with a sparse matrix A, each of whose rows adds a clique to H = AᵀWA.
+"""Products with a sparse matrix A, each of whose rows adds a clique to H = AᵀWA, for a diagonal W.
 
-Row i has the entries from `starts[i]` on. Those from `splits[i]` on are in the dense corner, at `corner[e]`, and
-ascend. `positions` lists where a sparse matrix keeps each other pair: for every entry before the split in turn, its
-pairs with itself and with all later ones.
+A is stored by rows: row i has the entries from `starts[i]` to `starts[i + 1]`. Some of its columns form a dense corner
+of H. A row's entries from `splits[i]` on are in those columns, and ascend; entry e is in column `corner[e]` of the
+corner. `positions` lists where a sparse matrix keeps each other pair of a row's entries: for every entry before the
+split in turn, its pairs with itself and with all later ones.
 """
 
 import numpy as np
@@ -11,39 +12,48 @@ from pymc_blocknngp.process.numerics.compiled import Index, Index32, Matrix, Out
 
 
 def pair_count(starts: np.ndarray, splits: np.ndarray) -> int:
-    sparse = splits - starts[:-1]
-    return int((sparse * (sparse + 1) // 2 + sparse * (starts[1:] - splits)).sum())
+    """Return the number of pairs that have a position: those within a row that are not wholly in the corner."""
+    n_sparse = splits - starts[:-1]
+    return int((n_sparse * (n_sparse + 1) // 2 + n_sparse * (starts[1:] - splits)).sum())
 
 
 @kernel
-def row_pairs(starts: Index, splits: Index, columns: Index32, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two columns of each pair that has a position."""
-    first, second, p = np.empty(count, np.int32), np.empty(count, np.int32), 0
+def row_pairs(starts: Index, splits: Index, columns: Index32, n_pairs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and the second column of each pair that has a position, in the order of `positions`."""
+    first_columns = np.empty(n_pairs, np.int32)
+    second_columns = np.empty(n_pairs, np.int32)
+    pair = 0
     for i in range(len(splits)):
-        for s in range(starts[i], splits[i]):
-            for t in range(s, starts[i + 1]):
-                first[p], second[p] = columns[s], columns[t]
-                p += 1
-    return first, second
+        for first in range(starts[i], splits[i]):
+            for second in range(first, starts[i + 1]):
+                first_columns[pair] = columns[first]
+                second_columns[pair] = columns[second]
+                pair += 1
+    return first_columns, second_columns
 
 
 @kernel
 def add_curvature(
-    starts: Index, splits: Index, corner: Index32, positions: Index, entries: Vector, weights: Vector, width: int,
-    out: OutVector,
+    starts: Index, splits: Index, corner: Index32, positions: Index, entries: Vector,
+    weights: Vector, width: int, out: OutVector,
 ) -> np.ndarray:  # fmt: skip
-    """Add AᵀWA to `out`, but for the corner, whose upper triangle is returned."""
-    dense, p = np.zeros((width, width)), 0
+    """Add AᵀWA to `out` at the `positions`, and return the upper triangle of its corner, of shape (width, width).
+
+    `entries` holds the values of A, and `weights` the diagonal of W.
+    """
+    dense = np.zeros((width, width))
+    pair = 0
     for i in range(len(splits)):
-        for s in range(starts[i], splits[i]):
-            scaled = weights[i] * entries[s]
-            for t in range(s, starts[i + 1]):
-                out[positions[p]] += scaled * entries[t]
-                p += 1
-        for s in range(splits[i], starts[i + 1]):
-            scaled, row = weights[i] * entries[s], dense[corner[s]]
-            for t in range(np.uint64(s), np.uint64(starts[i + 1])):
-                row[np.uint64(corner[t])] += scaled * entries[t]
+        for first in range(starts[i], splits[i]):
+            weighted = weights[i] * entries[first]
+            for second in range(first, starts[i + 1]):
+                out[positions[pair]] += weighted * entries[second]
+                pair += 1
+        for first in range(splits[i], starts[i + 1]):
+            weighted = weights[i] * entries[first]
+            dense_row = dense[corner[first]]
+            for second in range(np.uint64(first), np.uint64(starts[i + 1])):
+                dense_row[np.uint64(corner[second])] += weighted * entries[second]
     return dense
 
 
@@ -51,19 +61,25 @@ def add_curvature(
 def times_covariance(
     starts: Index, splits: Index, corner: Index32, positions: Index, entries: Vector, covariance: Vector, dense: Matrix
 ) -> np.ndarray:
-    """AΣ on the pattern of A, for a Σ whose corner is `dense` and whose other entries lie at the `positions`."""
-    out, p = np.zeros(len(entries)), 0
+    """Return AΣ on the pattern of A, laid out like A's `entries`.
+
+    The corner of the symmetric Σ is `dense`, with both triangles. Its other entries are in `covariance`, at the
+    `positions`.
+    """
+    product = np.zeros(len(entries))
+    pair = 0  # that of the entry `first` with itself
     for i in range(len(splits)):
-        for s in range(starts[i], splits[i]):
-            out[s] += entries[s] * covariance[positions[p]]
-            for t in range(s + 1, starts[i + 1]):
-                value = covariance[positions[p + t - s]]
-                out[s] += entries[t] * value
-                out[t] += entries[s] * value
-            p += starts[i + 1] - s
-        for s in range(splits[i], starts[i + 1]):
-            total, row = 0.0, dense[corner[s]]
-            for t in range(np.uint64(splits[i]), np.uint64(starts[i + 1])):
-                total += entries[t] * row[np.uint64(corner[t])]
-            out[s] += total
-    return out
+        for first in range(starts[i], splits[i]):
+            product[first] += entries[first] * covariance[positions[pair]]
+            for second in range(first + 1, starts[i + 1]):
+                pair_covariance = covariance[positions[pair + second - first]]
+                product[first] += entries[second] * pair_covariance
+                product[second] += entries[first] * pair_covariance
+            pair += starts[i + 1] - first
+        for first in range(splits[i], starts[i + 1]):
+            total = 0.0
+            dense_row = dense[corner[first]]
+            for second in range(np.uint64(splits[i]), np.uint64(starts[i + 1])):
+                total += entries[second] * dense_row[np.uint64(corner[second])]
+            product[first] += total
+    return product

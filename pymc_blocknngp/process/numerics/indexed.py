@@ -2,10 +2,15 @@
 
 A pass over a graph's blocks multiplies each small factor F by some rows of V, or adds a product to them. Copying those
 rows out and back takes longer than the arithmetic, so these kernels read and write them where they lie. Eight columns
-of V at a time stay in vector registers. A column that is left over is taken alone, with the vectors along F's rows.
-"""
+of V at a time, a panel, stay in vector registers. A column that is left over is taken alone, with the vectors along
+F's rows.
 
-from collections.abc import Callable
+All matrices are row-major, in flat arrays:
+
+- F has shape (n_members, n_own), and lies within `factors`;
+- V has shape (n, width), and is `values`. V[members] stands for the n_members rows that the block indexes;
+- the small matrix, FᵀV[members] or B, has shape (n_own, width).
+"""
 
 import numpy as np
 from llvmlite import ir
@@ -14,230 +19,281 @@ from numba.core import cgutils
 from numba.extending import register_jitable
 
 from pymc_blocknngp.process.numerics.compiled import Index, Index32, Matrix, OutMatrix, OutVector, Vector, kernel
-from pymc_blocknngp.process.numerics.registers import DOUBLE, FUSE, INT, LANES, WORD, Emitter, constant, operation
+from pymc_blocknngp.process.numerics.registers import (
+    DOUBLE,
+    INT,
+    LANES,
+    WORD,
+    Emitter,
+    Intrinsic,
+    Pointer,
+    Row,
+    Word,
+    constant,
+    operation,
+)
 
 # A factor's first entry in the array of all factors, its first member, and its numbers of rows and of columns.
 FactorPlace = tuple[int, int, int, int]
-_STRIP = 8  # columns of V at once
+_PANEL = 8  # columns of V at once
 _RUN = 16  # columns of F at once, for a single column of V
 
 
-def _index_at(e: Emitter, indices: ir.Value, place: ir.Value) -> ir.Value:
-    return e.builder.load(e.at(indices, place))
+def _flat_index(emitter: Emitter, row: Word, width: Word, start: Word) -> Word:
+    """Return start + row · width, which is `row` rows below `start` in a row-major matrix."""
+    return emitter.builder.add(emitter.builder.mul(row, width), start)
 
 
-def _plus_product(e: Emitter, total: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
-    return e.builder.fadd(total, e.builder.fmul(left, right, flags=FUSE), flags=FUSE)
+def _load_masked(emitter: Emitter, data: Pointer, offset: Word, count: Word, step: int) -> Row:
+    """Return eight entries from `offset` + `step`, with zeros from `offset` + `count` on. All eight are read."""
+    builder = emitter.builder
+    words = ir.VectorType(WORD, 8)
+    counts = emitter.broadcast_lane(builder.insert_element(words(None), count, INT(0)), 0)
+    is_kept = builder.icmp_signed("<", words([step + lane for lane in LANES]), counts)
+    return builder.select(is_kept, emitter.load_row(data, offset, step), constant(0))
 
 
-def _first_entries(e: Emitter, data: ir.Value, offset: ir.Value, count: ir.Value, step: int) -> ir.Value:
-    """Eight entries from `offset` + `step`, with zeros from `offset` + `count` on. All eight are read."""
-    code, words = e.builder, ir.VectorType(WORD, 8)
-    counts = e.lane(code.insert_element(words(None), count, INT(0)), 0)
-    is_kept = code.icmp_signed("<", words([step + lane for lane in LANES]), counts)
-    return code.select(is_kept, e.row(data, offset, step), constant(0))
-
-
-def _sum_of_lanes(e: Emitter, row: ir.Value) -> ir.Value:
+def _sum_of_lanes(emitter: Emitter, row: Row) -> ir.Value:
+    """Return the sum of a row's entries, by adding its two halves until one entry is left."""
+    builder = emitter.builder
     for half in (4, 2, 1):
-        first, second = (ir.VectorType(INT, half)(list(range(start, start + half))) for start in (0, half))
-        row = e.builder.fadd(e.builder.shuffle_vector(row, row, first), e.builder.shuffle_vector(row, row, second))
-    return e.builder.extract_element(row, INT(0))
+        lanes_type = ir.VectorType(INT, half)
+        first_half = builder.shuffle_vector(row, row, lanes_type(list(range(half))))
+        second_half = builder.shuffle_vector(row, row, lanes_type(list(range(half, 2 * half))))
+        row = builder.fadd(first_half, second_half)
+    return builder.extract_element(row, INT(0))
 
 
-def _gathered_strip(height: int) -> Callable[..., None]:
-    """An operation that sets `height` rows of eight entries of FᵀV[members]."""
+def _gather_of_height(height: int) -> Intrinsic:
+    """Return an operation that sets `height` rows of one panel of FᵀV[members], from `out[out_start]` on.
 
-    @operation(types.none)
-    def gathered(
-        e: Emitter, factor: ir.Value, first_entry: ir.Value, size: ir.Value, own: ir.Value, members: ir.Value,
-        first_member: ir.Value, values: ir.Value, column: ir.Value, width: ir.Value, out: ir.Value, place: ir.Value,
-    ) -> None:  # fmt: skip
-        code = e.builder
-        totals = [cgutils.alloca_once_value(code, constant(0)) for _ in range(height)]
-        with cgutils.for_range(code, size) as row:
-            member = _index_at(e, members, code.add(first_member, row.index))
-            strip = e.row(values, code.add(code.mul(member, width), column))
-            entry = code.add(first_entry, code.mul(row.index, own))
-            for r, total in enumerate(totals):
-                code.store(_plus_product(e, code.load(total), e.scalar(factor, entry, r), strip), total)
-        for r, total in enumerate(totals):
-            e.store(out, code.add(place, code.mul(width, WORD(r))), [code.load(total)])
-
-    return gathered
-
-
-def _scattered_strip(height: int) -> Callable[..., None]:
-    """An operation that adds `height` rows of eight entries of FB to their members' rows of V."""
+    They come from the `height` columns of F that start at `factors[entry]`, and the panel of V that starts at `column`.
+    """
 
     @operation(types.none)
-    def scattered(
-        e: Emitter, factor: ir.Value, first_entry: ir.Value, own: ir.Value, members: ir.Value, first_member: ir.Value,
-        small: ir.Value, column: ir.Value, width: ir.Value, values: ir.Value,
+    def gather_rows(
+        emitter: Emitter, factors: Pointer, entry: Word, n_members: Word, n_own: Word,
+        members: Pointer, first_member: Word, values: Pointer, column: Word, width: Word,
+        out: Pointer, out_start: Word,
     ) -> None:  # fmt: skip
-        code = e.builder
-        totals = [cgutils.alloca_once_value(code, constant(0)) for _ in range(height)]
-        factor_rows = [e.at(factor, code.add(first_entry, code.mul(own, WORD(r)))) for r in range(height)]
-        with cgutils.for_range(code, own) as term:
-            strip = e.row(small, code.add(code.mul(term.index, width), column))
-            for factor_row, total in zip(factor_rows, totals, strict=True):
-                code.store(_plus_product(e, code.load(total), e.scalar(factor_row, term.index), strip), total)
-        for r, total in enumerate(totals):
-            member = _index_at(e, members, code.add(first_member, WORD(r)))
-            place = code.add(code.mul(member, width), column)
-            e.store(values, place, [code.fadd(e.row(values, place), code.load(total))])
+        builder = emitter.builder
+        accumulators = [emitter.new_accumulator() for _ in range(height)]
+        with cgutils.for_range(builder, n_members) as loop:
+            member = emitter.load_entry(members, builder.add(first_member, loop.index))
+            member_values = emitter.load_row(values, _flat_index(emitter, member, width, column))
+            factor_row = _flat_index(emitter, loop.index, n_own, entry)
+            for row, accumulator in enumerate(accumulators):
+                emitter.accumulate(accumulator, emitter.load_broadcast(factors, factor_row, row), member_values)
+        for row, accumulator in enumerate(accumulators):
+            emitter.store(out, _flat_index(emitter, WORD(row), width, out_start), [builder.load(accumulator)])
 
-    return scattered
+    return gather_rows
 
 
-_gather_six, _gather_four, _gather_two, _gather_one = map(_gathered_strip, (6, 4, 2, 1))
-_scatter_six, _scatter_two, _scatter_one = map(_scattered_strip, (6, 2, 1))
+def _scatter_of_height(height: int) -> Intrinsic:
+    """Return an operation that adds `height` rows of one panel of FB to their members' rows of V.
+
+    The rows of F start at `factors[entry]`, and their members at `members[first_member]`. The panel starts at `column`.
+    """
+
+    @operation(types.none)
+    def scatter_rows(
+        emitter: Emitter, factors: Pointer, entry: Word, n_own: Word, members: Pointer, first_member: Word,
+        small: Pointer, column: Word, width: Word, values: Pointer,
+    ) -> None:  # fmt: skip
+        builder = emitter.builder
+        accumulators = [emitter.new_accumulator() for _ in range(height)]
+        factor_rows = [emitter.address(factors, _flat_index(emitter, WORD(row), n_own, entry)) for row in range(height)]
+        with cgutils.for_range(builder, n_own) as term:
+            small_row = emitter.load_row(small, _flat_index(emitter, term.index, width, column))
+            for factor_row, accumulator in zip(factor_rows, accumulators, strict=True):
+                emitter.accumulate(accumulator, emitter.load_broadcast(factor_row, term.index), small_row)
+        for row, accumulator in enumerate(accumulators):
+            member = emitter.load_entry(members, builder.add(first_member, WORD(row)))
+            target = _flat_index(emitter, member, width, column)
+            updated = builder.fadd(emitter.load_row(values, target), builder.load(accumulator))
+            emitter.store(values, target, [updated])
+
+    return scatter_rows
+
+
+_gather_six, _gather_four, _gather_two, _gather_one = map(_gather_of_height, (6, 4, 2, 1))
+_scatter_six, _scatter_two, _scatter_one = map(_scatter_of_height, (6, 2, 1))
 
 
 @operation(types.none)
 def _gather_column(
-    e: Emitter, factor: ir.Value, first_entry: ir.Value, size: ir.Value, own: ir.Value, members: ir.Value,
-    first_member: ir.Value, values: ir.Value, column: ir.Value, width: ir.Value, out: ir.Value, place: ir.Value,
-    count: ir.Value,
+    emitter: Emitter, factors: Pointer, entry: Word, n_members: Word, n_own: Word,
+    members: Pointer, first_member: Word, values: Pointer, column: Word, width: Word,
+    out: Pointer, out_start: Word, count: Word,
 ) -> None:  # fmt: skip
-    """Set `count` entries, at most `_RUN`, of one column of FᵀV[members]."""
-    code = e.builder
-    totals = {step: cgutils.alloca_once_value(code, constant(0)) for step in range(0, _RUN, 8)}
-    with cgutils.for_range(code, size) as row:
-        member = _index_at(e, members, code.add(first_member, row.index))
-        value = e.scalar(values, code.add(code.mul(member, width), column))
-        entry = code.add(first_entry, code.mul(row.index, own))
-        for step, total in totals.items():
-            code.store(_plus_product(e, code.load(total), e.row(factor, entry, step), value), total)
-    sums = cgutils.alloca_once(code, DOUBLE, size=_RUN)
-    e.store(sums, WORD(0), [code.load(total) for total in totals.values()])
-    with cgutils.for_range(code, count) as row:
-        code.store(code.load(e.at(sums, row.index)), e.at(out, code.add(place, code.mul(row.index, width))))
+    """Set `count` entries, at most `_RUN`, of one column of FᵀV[members], from `out[out_start]` down.
+
+    They come from the columns of F that start at `factors[entry]`. A whole run is summed, and the excess is discarded.
+    """
+    builder = emitter.builder
+    accumulators = {step: emitter.new_accumulator() for step in range(0, _RUN, 8)}
+    with cgutils.for_range(builder, n_members) as loop:
+        member = emitter.load_entry(members, builder.add(first_member, loop.index))
+        value = emitter.load_broadcast(values, _flat_index(emitter, member, width, column))
+        factor_row = _flat_index(emitter, loop.index, n_own, entry)
+        for step, accumulator in accumulators.items():
+            emitter.accumulate(accumulator, emitter.load_row(factors, factor_row, step), value)
+
+    sums = cgutils.alloca_once(builder, DOUBLE, size=_RUN)
+    emitter.store(sums, WORD(0), [builder.load(accumulator) for accumulator in accumulators.values()])
+    with cgutils.for_range(builder, count) as loop:
+        total = emitter.load_entry(sums, loop.index)
+        builder.store(total, emitter.address(out, _flat_index(emitter, loop.index, width, out_start)))
 
 
 @operation(types.none)
 def _scatter_column(
-    e: Emitter, factor: ir.Value, first_entry: ir.Value, size: ir.Value, own: ir.Value, members: ir.Value,
-    first_member: ir.Value, small: ir.Value, place: ir.Value, count: ir.Value, column: ir.Value, width: ir.Value,
-    values: ir.Value,
+    emitter: Emitter, factors: Pointer, entry: Word, n_members: Word, n_own: Word,
+    members: Pointer, first_member: Word, small: Pointer, small_start: Word, count: Word,
+    column: Word, width: Word, values: Pointer,
 ) -> None:  # fmt: skip
-    """Add the part of one column of FB that is due to `count` columns of F, at most `_RUN`, to V[members]."""
-    code = e.builder
-    copied = cgutils.alloca_once(code, DOUBLE, size=_RUN)
-    e.store(copied, WORD(0), [constant(0)] * (_RUN // 8))
-    with cgutils.for_range(code, count) as row:
-        code.store(code.load(e.at(small, code.add(place, code.mul(row.index, width)))), e.at(copied, row.index))
-    multipliers = {step: e.row(copied, WORD(step)) for step in range(0, _RUN, 8)}
-    with cgutils.for_range(code, size) as countdown:
-        row = code.sub(code.sub(size, WORD(1)), countdown.index)
-        entry, products = code.add(first_entry, code.mul(row, own)), constant(-0.0)
-        for step, multiplier in multipliers.items():
-            products = _plus_product(e, products, _first_entries(e, factor, entry, count, step), multiplier)
-        member = _index_at(e, members, code.add(first_member, row))
-        target = e.at(values, code.add(code.mul(member, width), column))
-        code.store(code.fadd(code.load(target), _sum_of_lanes(e, products)), target)
+    """Add the part of one column of FB that is due to `count` columns of F, at most `_RUN`, to V[members].
+
+    Those columns start at `factors[entry]`, and the entries of B that multiply them run from `small[small_start]` down.
+    """
+    builder = emitter.builder
+    small_column = cgutils.alloca_once(builder, DOUBLE, size=_RUN)
+    emitter.store(small_column, WORD(0), [constant(0)] * (_RUN // 8))
+    with cgutils.for_range(builder, count) as loop:
+        multiplier = emitter.load_entry(small, _flat_index(emitter, loop.index, width, small_start))
+        builder.store(multiplier, emitter.address(small_column, loop.index))
+    multipliers_by_step = {step: emitter.load_row(small_column, WORD(step)) for step in range(0, _RUN, 8)}
+
+    with cgutils.for_range(builder, n_members) as countdown:
+        row = builder.sub(builder.sub(n_members, WORD(1)), countdown.index)
+        factor_row = _flat_index(emitter, row, n_own, entry)
+        products = constant(-0.0)  # unlike +0 this changes no sum, so LLVM may omit the first addition
+        for step, multipliers in multipliers_by_step.items():
+            factor_entries = _load_masked(emitter, factors, factor_row, count, step)
+            products = emitter.plus_product(products, factor_entries, multipliers)
+        member = emitter.load_entry(members, builder.add(first_member, row))
+        target = emitter.address(values, _flat_index(emitter, member, width, column))
+        builder.store(builder.fadd(builder.load(target), _sum_of_lanes(emitter, products)), target)
 
 
 @register_jitable
-def _is_last(factors: np.ndarray, place: FactorPlace) -> bool:
-    """Whether a run from the factor's last row would be read past the end of the array."""
-    first_entry, _, size, own = place
-    return first_entry + size * own + _RUN > len(factors)
+def _run_would_overread(factors: np.ndarray, place: FactorPlace) -> bool:
+    """Return whether a run from the factor's last row would be read past the end of the array."""
+    first_entry, _, n_members, n_own = place
+    return first_entry + n_members * n_own + _RUN > len(factors)
 
 
 @kernel
 def gather_product(
     factors: Vector, members: Index, place: FactorPlace, values: Vector, width: int, out: OutVector
 ) -> None:
-    """Set the head of `out` to FᵀV[members]. Both it and V are row-major, with `width` columns."""
-    first_entry, first_member, size, own = place
-    in_strips = width - width % _STRIP
-    for column in range(0, in_strips, _STRIP):
-        top = 0
-        while top < own:
-            left, target = own - top, top * width + column
-            entry = first_entry + top
-            if left >= 6 and left != 8:
-                _gather_six(factors, entry, size, own, members, first_member, values, column, width, out, target)
-                top += 6
-            elif left >= 4:
-                _gather_four(factors, entry, size, own, members, first_member, values, column, width, out, target)
-                top += 4
-            elif left >= 2:
-                _gather_two(factors, entry, size, own, members, first_member, values, column, width, out, target)
-                top += 2
+    """Set the head of `out` to FᵀV[members], of shape (n_own, width), for the factor F at `place`."""
+    first_entry, first_member, n_members, n_own = place
+    columns_in_panels = width - width % _PANEL
+
+    for column in range(0, columns_in_panels, _PANEL):
+        row = 0
+        while row < n_own:
+            rows_left = n_own - row
+            target = row * width + column
+            entry = first_entry + row
+            if rows_left >= 6 and rows_left != 8:  # eight rows go as two fours
+                _gather_six(factors, entry, n_members, n_own, members, first_member, values, column, width, out, target)
+                row += 6
+            elif rows_left >= 4:
+                _gather_four(
+                    factors, entry, n_members, n_own, members, first_member, values, column, width, out, target
+                )
+                row += 4
+            elif rows_left >= 2:
+                _gather_two(factors, entry, n_members, n_own, members, first_member, values, column, width, out, target)
+                row += 2
             else:
-                _gather_one(factors, entry, size, own, members, first_member, values, column, width, out, target)
-                top += 1
-    for column in range(in_strips, width):
-        if _is_last(factors, place):
-            for j in range(own):
+                _gather_one(factors, entry, n_members, n_own, members, first_member, values, column, width, out, target)
+                row += 1
+
+    for column in range(columns_in_panels, width):
+        if _run_would_overread(factors, place):
+            for j in range(n_own):
                 total = 0.0
-                for i in range(size):
-                    total += factors[first_entry + i * own + j] * values[members[first_member + i] * width + column]
+                for i in range(n_members):
+                    total += factors[first_entry + i * n_own + j] * values[members[first_member + i] * width + column]
                 out[j * width + column] = total
             continue
-        for top in range(0, own, _RUN):
-            entry, target, count = first_entry + top, top * width + column, min(_RUN, own - top)
-            _gather_column(factors, entry, size, own, members, first_member, values, column, width, out, target, count)
+        for row in range(0, n_own, _RUN):
+            entry = first_entry + row
+            target = row * width + column
+            count = min(_RUN, n_own - row)
+            _gather_column(
+                factors, entry, n_members, n_own, members, first_member, values, column, width, out, target, count
+            )
 
 
 @kernel
 def scatter_product(
     factors: Vector, members: Index, place: FactorPlace, small: Vector, width: int, values: OutVector
 ) -> None:
-    """Add FB to V[members], for the B at the head of `small`. Both B and V are row-major, with `width` columns.
+    """Add FB to V[members], for the factor F at `place` and the B of shape (n_own, width) at the head of `small`.
 
-    F's rows are taken from the last to the first, so that a backward pass reads the factors in one falling stream.
+    F's rows are taken from the last to the first, so that a backward pass reads the factors in one descending stream.
     """
-    first_entry, first_member, size, own = place
-    in_strips = width - width % _STRIP
-    for column in range(0, in_strips, _STRIP):
-        top = size
-        while top >= 6:
-            top -= 6
-            _scatter_six(
-                factors, first_entry + top * own, own, members, first_member + top, small, column, width, values
-            )
-        while top >= 2:
-            top -= 2
-            _scatter_two(
-                factors, first_entry + top * own, own, members, first_member + top, small, column, width, values
-            )
-        if top:
-            _scatter_one(factors, first_entry, own, members, first_member, small, column, width, values)
-    for column in range(in_strips, width):
-        if _is_last(factors, place):
-            for i in range(size):
+    first_entry, first_member, n_members, n_own = place
+    columns_in_panels = width - width % _PANEL
+
+    for column in range(0, columns_in_panels, _PANEL):
+        row = n_members
+        while row >= 6:
+            row -= 6
+            entry = first_entry + row * n_own
+            _scatter_six(factors, entry, n_own, members, first_member + row, small, column, width, values)
+        while row >= 2:
+            row -= 2
+            entry = first_entry + row * n_own
+            _scatter_two(factors, entry, n_own, members, first_member + row, small, column, width, values)
+        if row != 0:
+            _scatter_one(factors, first_entry, n_own, members, first_member, small, column, width, values)
+
+    for column in range(columns_in_panels, width):
+        if _run_would_overread(factors, place):
+            for i in range(n_members):
                 target = members[first_member + i] * width + column
-                for j in range(own):
-                    values[target] += factors[first_entry + i * own + j] * small[j * width + column]
+                for j in range(n_own):
+                    values[target] += factors[first_entry + i * n_own + j] * small[j * width + column]
             continue
-        for top in range(0, own, _RUN):
-            entry, source, count = first_entry + top, top * width + column, min(_RUN, own - top)
+        for small_row in range(0, n_own, _RUN):
+            entry = first_entry + small_row
+            source = small_row * width + column
+            count = min(_RUN, n_own - small_row)
             _scatter_column(
-                factors, entry, size, own, members, first_member, small, source, count, column, width, values
+                factors, entry, n_members, n_own, members, first_member, small, source, count, column, width, values
             )
 
 
 @operation(types.none)
 def _add_multiple(
-    e: Emitter, multiplier: ir.Value, source: ir.Value, start: ir.Value, target: ir.Value, place: ir.Value
+    emitter: Emitter, multiplier: Row, source: Pointer, source_start: Word, target: Pointer, target_start: Word
 ) -> None:
     """Add a multiple of eight entries of `source` to eight of `target`."""
-    e.store(target, place, [_plus_product(e, e.row(target, place), multiplier, e.row(source, start))])
+    earlier = emitter.load_row(target, target_start)
+    updated = emitter.plus_product(earlier, multiplier, emitter.load_row(source, source_start))
+    emitter.store(target, target_start, [updated])
 
 
 @kernel
 def add_sparse_product(
     rows: Index32, columns: Index32, entries: Vector, sign: float, values: Matrix, out: OutMatrix
 ) -> None:
-    """Add ±SV to `out`, for the sparse S with these entries."""
-    width, flat, total = values.shape[1], values.reshape(values.size), out.reshape(out.size)
-    in_strips = width - width % _STRIP
+    """Add sign · SV to `out`, where V is `values` and the sparse S has S[rows[k], columns[k]] = entries[k]."""
+    width = values.shape[1]
+    flat_values = values.reshape(values.size)
+    flat_out = out.reshape(out.size)
+    columns_in_panels = width - width % _PANEL
     for k in range(len(entries)):
-        entry, target, source = sign * entries[k], rows[k] * width, columns[k] * width
-        for column in range(0, in_strips, _STRIP):
-            _add_multiple(entry, flat, source + column, total, target + column)
-        for column in range(in_strips, width):
-            total[np.uint64(target + column)] += entry * flat[np.uint64(source + column)]
+        entry = sign * entries[k]
+        target = rows[k] * width
+        source = columns[k] * width
+        for column in range(0, columns_in_panels, _PANEL):
+            _add_multiple(entry, flat_values, source + column, flat_out, target + column)
+        for column in range(columns_in_panels, width):
+            flat_out[np.uint64(target + column)] += entry * flat_values[np.uint64(source + column)]

@@ -1,35 +1,53 @@
 """The derivatives of the digamma function. SciPy's go through Hurwitz's zeta, and are three times slower."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_blocknngp.process.numerics.compiled import Vector, kernel
 
-_FAR, _TERMS, _HIGHEST = 12.0, 9, 4  # from there so many terms of the asymptotic series are exact, up to this order
-_BERNOULLI = special.bernoulli(2 * _TERMS)[2::2]
+# From _SERIES_START on, _SERIES_TERMS terms of the asymptotic series are exact, for orders up to _HIGHEST_ORDER.
+_SERIES_START = 12.0
+_SERIES_TERMS = 9
+_HIGHEST_ORDER = 4
+_FEWEST_VALUES = 64  # a smaller array is left to SciPy
+_EVEN_BERNOULLI_NUMBERS = special.bernoulli(2 * _SERIES_TERMS)[2::2]  # B₂, B₄, …
 
 
 @kernel
-def _zeta(order: int, series: Vector, values: Vector) -> np.ndarray:
-    """Σₖ (x + k)^−(order + 1) for each positive x."""
+def _hurwitz_zeta(n: int, coefficients: Vector, values: Vector) -> np.ndarray:
+    """Return ζ(n + 1, x) = Σⱼ (x + j)^−(n + 1), over j = 0, 1, …, for each positive value x.
+
+    Terms are added one by one until x reaches `_SERIES_START`. The Euler–Maclaurin formula gives the rest, as
+    x⁻ⁿ (1/n + 1/(2x) + Σₖ cₖ x⁻²ᵏ), with the `coefficients` c₁, c₂, ….
+    """
     result = np.empty(len(values))
     for i, x in enumerate(values):
-        total = tail = 0.0
-        while x < _FAR:
-            total, x = total + (1 / x) ** (order + 1), x + 1
-        step = 1 / x
-        for term in series[::-1]:
-            tail = (tail + term) * step * step
-        result[i] = total + step**order * (1 / order + 0.5 * step + tail)
+        first_terms = 0.0
+        while x < _SERIES_START:
+            first_terms += (1 / x) ** (n + 1)
+            x += 1
+        reciprocal = 1 / x
+        series = 0.0
+        for coefficient in coefficients[::-1]:
+            series = (series + coefficient) * reciprocal * reciprocal
+        result[i] = first_terms + reciprocal**n * (1 / n + 0.5 * reciprocal + series)
     return result
 
 
-def polygamma(order: Any, x: np.ndarray) -> np.ndarray:
-    """As `scipy.special.polygamma`, which serves the rare cases and a few values."""
-    if np.size(order) != 1 or not 1 <= (n := int(np.ravel(order)[0])) <= _HIGHEST or x.size < 64 or not (x > 0).all():
+def polygamma(order: int | np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return ψ⁽ⁿ⁾(x) = (−1)ⁿ⁺¹ n! ζ(n + 1, x) for the order n, as `scipy.special.polygamma` does.
+
+    SciPy still serves small arrays and the rare cases: several orders, an order of zero or a high one, and any x that
+    is not positive.
+    """
+    if np.size(order) != 1:
         return special.polygamma(order, x)
-    series = _BERNOULLI * [math.comb(2 * k + n - 1, n) / (2 * k) for k in range(1, _TERMS + 1)]
-    return (-1) ** (n + 1) * math.factorial(n) * _zeta(n, series, x.astype(float).ravel()).reshape(x.shape)
+    n = int(np.ravel(order)[0])
+    if not 1 <= n <= _HIGHEST_ORDER or x.size < _FEWEST_VALUES or not (x > 0).all():
+        return special.polygamma(order, x)
+    weights = [math.comb(2 * k + n - 1, n) / (2 * k) for k in range(1, _SERIES_TERMS + 1)]
+    coefficients = _EVEN_BERNOULLI_NUMBERS * weights
+    signed_factorial = (-1) ** (n + 1) * math.factorial(n)
+    return signed_factorial * _hurwitz_zeta(n, coefficients, x.astype(float).ravel()).reshape(x.shape)

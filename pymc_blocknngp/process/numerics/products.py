@@ -3,95 +3,140 @@
 BLAS copies both matrices into a buffer, for which it takes a lock, before it multiplies them. For a block of sixteen
 sites that takes longer than the arithmetic. Here a few rows of the result, eight columns wide, stay in registers while
 they are summed, and the left matrix is read where it lies.
+
+A matrix is described by strides: its entry (i, j) is at start + i · down + j · across in a flat array.
 """
 
-from typing import Any
-
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from pymc_blocknngp.process.numerics.compiled import OutVector, Vector, kernel
-from pymc_blocknngp.process.numerics.registers import DOUBLE, FUSE, WORD, Emitter, constant, operation
+from pymc_blocknngp.process.numerics.registers import (
+    DOUBLE,
+    WORD,
+    Emitter,
+    Intrinsic,
+    Pointer,
+    Row,
+    Word,
+    operation,
+)
 
-MOST_TERMS = 128  # the greatest k, the length of each sum
-_TALLEST = 6  # rows of the result at once: twelve of AVX2's sixteen registers
-_SCRATCH = 8 * (MOST_TERMS + _TALLEST)
+MOST_TERMS = 128  # the greatest k, the length of each sum, for which the scratch space has room
+_MOST_ROWS = 6  # rows of the result at once: twelve of AVX2's sixteen registers
+
+# The scratch space holds a copy of eight columns of op(B), and after it a few rows of eight columns of C.
+_SCRATCH_FOR_C = 8 * MOST_TERMS
+_SCRATCH_SIZE = _SCRATCH_FOR_C + 8 * _MOST_ROWS
 
 
 @operation(types.CPointer(types.float64))
-def _stack_space(e: Emitter) -> Any:
-    return cgutils.alloca_once(e.builder, DOUBLE, size=_SCRATCH)
+def _scratch_on_stack(emitter: Emitter) -> Pointer:
+    """Return uninitialised scratch space that lasts until the calling kernel returns."""
+    return cgutils.alloca_once(emitter.builder, DOUBLE, size=_SCRATCH_SIZE)
 
 
 @operation(types.CPointer(types.float64))
-def _address(e: Emitter, array: Any) -> Any:
+def _data_pointer(emitter: Emitter, array: Pointer) -> Pointer:
+    """Return the address of an array's data, so that one variable can point to it or to the scratch space."""
     return array
 
 
-def _rows_of_product(height: int) -> Any:
-    """An operation that sets, or adds to, `height` rows of eight entries of C."""
+def _product_of_height(height: int) -> Intrinsic:
+    """Return an operation that sets C = αAB, or adds αAB to C, for A of shape (height, k) and B of shape (k, 8)."""
 
     @operation(types.none)
-    def rows(
-        e: Emitter, k: Any, alpha: Any, a: Any, a_start: Any, a_down: Any, a_across: Any, b: Any, b_start: Any,
-        b_down: Any, is_added: Any, c: Any, c_start: Any, c_down: Any,
+    def multiply_rows(
+        emitter: Emitter, k: Word, alpha: Row,
+        a: Pointer, a_start: Word, a_down: Word, a_across: Word,
+        b: Pointer, b_start: Word, b_down: Word,
+        is_added: ir.Value, c: Pointer, c_start: Word, c_down: Word,
     ) -> None:  # fmt: skip
-        code = e.builder
-        totals = [cgutils.alloca_once_value(code, constant(0)) for _ in range(height)]
-        a_rows = [e.at(a, code.add(a_start, code.mul(a_down, WORD(r)))) for r in range(height)]
-        with cgutils.for_range(code, k) as term:
-            right = e.row(b, code.add(b_start, code.mul(term.index, b_down)))
-            across = code.mul(term.index, a_across)
-            for a_row, total in zip(a_rows, totals, strict=True):
-                product = code.fmul(e.scalar(a_row, across), right, flags=FUSE)
-                code.store(code.fadd(code.load(total), product, flags=FUSE), total)
-        for r, total in enumerate(totals):
-            place = code.add(c_start, code.mul(c_down, WORD(r)))
-            scaled = code.fmul(alpha, code.load(total))
-            e.store(c, place, [code.select(is_added, code.fadd(e.row(c, place), scaled), scaled)])
+        builder = emitter.builder
+        accumulators = [emitter.new_accumulator() for _ in range(height)]
+        a_rows = [emitter.address(a, builder.add(a_start, builder.mul(a_down, WORD(row)))) for row in range(height)]
+        with cgutils.for_range(builder, k) as term:
+            b_row = emitter.load_row(b, builder.add(b_start, builder.mul(term.index, b_down)))
+            a_column = builder.mul(term.index, a_across)
+            for a_row, accumulator in zip(a_rows, accumulators, strict=True):
+                emitter.accumulate(accumulator, emitter.load_broadcast(a_row, a_column), b_row)
+        for row, accumulator in enumerate(accumulators):
+            c_offset = builder.add(c_start, builder.mul(c_down, WORD(row)))
+            scaled = builder.fmul(alpha, builder.load(accumulator))
+            added = builder.fadd(emitter.load_row(c, c_offset), scaled)
+            emitter.store(c, c_offset, [builder.select(is_added, added, scaled)])
 
-    return rows
+    return multiply_rows
 
 
-_six_rows, _four_rows, _one_row = map(_rows_of_product, (_TALLEST, 4, 1))
+_multiply_most_rows = _product_of_height(_MOST_ROWS)
+_multiply_four_rows = _product_of_height(4)
+_multiply_one_row = _product_of_height(1)
 
 
 @kernel
 def multiply_small(
-    turn_a: bool, turn_b: bool, m: int, n: int, k: int, alpha: float, a: Vector, b: Vector, beta: float, c: OutVector
-) -> None:
-    """`blas.multiply` for k up to `MOST_TERMS`."""
-    scratch = _stack_space()  # a copy of a strip of op(B), and then some rows of a narrow strip of C
-    a_data, b_data, c_data = _address(a), _address(b), _address(c)
-    a_down, a_across = (1, m) if turn_a else (k, 1)
-    b_down, b_across = (1, k) if turn_b else (n, 1)
-    for left in range(0, n, 8):
-        width = min(8, n - left)
-        strip, strip_start, strip_down = b_data, left, n
-        if turn_b or width < 8:
-            strip, strip_start, strip_down = scratch, 0, 8
+    transpose_a: bool, transpose_b: bool, m: int, n: int, k: int,
+    alpha: float, a: Vector, b: Vector, beta: float, c: OutVector,
+) -> None:  # fmt: skip
+    """Set C = α op(A) op(B) + βC, as `blas.multiply` does, for k up to `MOST_TERMS`.
+
+    op(A) has shape (m, k), op(B) has shape (k, n), and β is 0 or 1. C is made in panels of eight columns, a few rows at
+    a time. A last, narrower panel goes through the scratch space, so that nothing beyond the matrices is touched.
+    """
+    scratch = _scratch_on_stack()
+    a_data = _data_pointer(a)
+    b_data = _data_pointer(b)
+    c_data = _data_pointer(c)
+    a_down, a_across = (1, m) if transpose_a else (k, 1)
+    b_down, b_across = (1, k) if transpose_b else (n, 1)
+
+    for first_column in range(0, n, 8):
+        width = min(8, n - first_column)
+        if transpose_b or width < 8:
+            # The panel of op(B) needs rows of eight adjacent entries. A narrow one repeats its last column.
+            panel = scratch
+            panel_start = 0
+            panel_down = 8
             for term in range(k):
                 for column in range(8):
-                    scratch[8 * term + column] = b_data[term * b_down + (left + min(column, width - 1)) * b_across]
-        top = 0
-        while top < m:
-            out, out_start, out_down, is_added = c_data, top * n + left, n, beta != 0
+                    b_column = first_column + min(column, width - 1)
+                    scratch[8 * term + column] = b_data[term * b_down + b_column * b_across]
+        else:
+            panel = b_data
+            panel_start = first_column
+            panel_down = n
+
+        first_row = 0
+        while first_row < m:
             if width < 8:
-                out, out_start, out_down, is_added = scratch, 8 * MOST_TERMS, 8, False
-            factors = k, alpha, a_data, top * a_down, a_down, a_across, strip, strip_start, strip_down
-            if m - top >= _TALLEST and m - top != 8:
-                height = _TALLEST
-                _six_rows(*factors, is_added, out, out_start, out_down)
-            elif m - top >= 4:
+                out = scratch
+                out_start = _SCRATCH_FOR_C
+                out_down = 8
+                is_added = False
+            else:
+                out = c_data
+                out_start = first_row * n + first_column
+                out_down = n
+                is_added = beta != 0
+
+            operands = (k, alpha, a_data, first_row * a_down, a_down, a_across, panel, panel_start, panel_down)
+            rows_left = m - first_row
+            if rows_left >= _MOST_ROWS and rows_left != 8:  # eight rows go as two fours
+                height = _MOST_ROWS
+                _multiply_most_rows(*operands, is_added, out, out_start, out_down)
+            elif rows_left >= 4:
                 height = 4
-                _four_rows(*factors, is_added, out, out_start, out_down)
+                _multiply_four_rows(*operands, is_added, out, out_start, out_down)
             else:
                 height = 1
-                _one_row(*factors, is_added, out, out_start, out_down)
+                _multiply_one_row(*operands, is_added, out, out_start, out_down)
+
             if width < 8:
                 for row in range(height):
                     for column in range(width):
-                        place = (top + row) * n + left + column
-                        earlier = c_data[place] if beta != 0 else 0.0
-                        c_data[place] = earlier + scratch[out_start + 8 * row + column]
-            top += height
+                        c_offset = (first_row + row) * n + first_column + column
+                        earlier = c_data[c_offset] if beta != 0 else 0.0
+                        c_data[c_offset] = earlier + scratch[out_start + 8 * row + column]
+            first_row += height

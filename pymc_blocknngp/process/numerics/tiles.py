@@ -1,10 +1,11 @@
 """Linear algebra on 8×8 tiles in vector registers.
 
-On a block's small matrix this avoids the call and packing overhead that takes most of LAPACK's time.
+On a block's small matrix this avoids the call and packing overhead that takes most of LAPACK's time. In memory a tile
+is 64 consecutive doubles, row by row. Kernels call these operations without the `emitter`; see `registers.operation`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from numba import types
 from numba.core import cgutils
@@ -17,109 +18,158 @@ from pymc_blocknngp.process.numerics.registers import (
     TILE,
     WORD,
     Emitter,
+    Pointer,
+    Row,
     Rows,
+    Word,
     constant,
     operation,
 )
 
-_GROUPS = [LANES] if IS_WIDE else [range(4), range(4, 8)]  # AVX2 and NEON have room for half a tile's sums
+# The rows of a product that are summed in one loop. AVX2 and NEON have room for half a tile's sums.
+_ROWS_PER_PASS = [LANES] if IS_WIDE else [range(4), range(4, 8)]
+
+
+class _OuterProduct(NamedTuple):
+    """The tile whose entry (r, c) is left[r · left_stride] · right[c]."""
+
+    left: Pointer
+    left_stride: int
+    right: Pointer
 
 
 @operation(TILE)
-def load(e: Emitter, data: Any, offset: Any) -> Rows:
-    """The tile stored at `offset`."""
-    return [e.row(data, offset, 8 * r) for r in LANES]
+def load(emitter: Emitter, data: Pointer, offset: Word) -> Rows:
+    """Return the tile stored at `data[offset]`."""
+    return [emitter.load_row(data, offset, 8 * row) for row in LANES]
 
 
 @operation(types.none)
-def store(e: Emitter, data: Any, offset: Any, tile: Rows) -> None:
-    """Write a tile at `offset`."""
-    e.store(data, offset, tile)
+def store(emitter: Emitter, data: Pointer, offset: Word, tile: Rows) -> None:
+    """Write a tile at `data[offset]`."""
+    emitter.store(data, offset, tile)
 
 
 @operation(TILE)
-def full(e: Emitter, value: Any) -> Rows:
-    """T[r, c] = value."""
+def full(emitter: Emitter, value: Row) -> Rows:
+    """Return the tile with this value in every entry."""
     return [value] * 8
 
 
 @operation(TILE)
-def transpose(e: Emitter, tile: Rows) -> Rows:
-    """Tᵀ."""
-    return e.transposed(tile)
+def transpose(emitter: Emitter, tile: Rows) -> Rows:
+    """Return the transpose of a tile."""
+    return emitter.transposed(tile)
 
 
-def _product(e: Emitter, tile: Rows, count: Any, terms: Callable[[Any], list[tuple[Any, int, Any]]]) -> Rows:
-    """Subtract from each row r, in `count` steps, a sum of left[r · stride] times the row at `right`."""
-    b, result = e.builder, []
-    for group in _GROUPS:
-        totals = [cgutils.alloca_once_value(b, tile[r]) for r in group]
-        with cgutils.for_range(b, count) as loop:
-            for left, stride, right in terms(loop.index):
-                row = e.row(right, WORD(0))
-                for r, slot in zip(group, totals, strict=True):
-                    b.store(e.minus_product(b.load(slot), e.scalar(left, WORD(r * stride)), row), slot)
-        result += [b.load(slot) for slot in totals]
+def _minus_outer_products(
+    emitter: Emitter, tile: Rows, n_steps: Word, terms_of_step: Callable[[Word], list[_OuterProduct]]
+) -> Rows:
+    """Return the tile less a sum of outer products, of which each of a loop's `n_steps` steps takes a few."""
+    builder = emitter.builder
+    result = []
+    for rows in _ROWS_PER_PASS:
+        accumulators = [cgutils.alloca_once_value(builder, tile[row]) for row in rows]
+        with cgutils.for_range(builder, n_steps) as loop:
+            for term in terms_of_step(loop.index):
+                right = emitter.load_row(term.right, WORD(0))
+                for row, accumulator in zip(rows, accumulators, strict=True):
+                    total = builder.load(accumulator)
+                    left = emitter.load_broadcast(term.left, WORD(row * term.left_stride))
+                    builder.store(emitter.minus_product(total, left, right), accumulator)
+        result += [builder.load(accumulator) for accumulator in accumulators]
     return result
 
 
 @operation(TILE)
-def minus_inner(e: Emitter, tile: Rows, left: Any, i: Any, right: Any, j: Any, count: Any) -> Rows:
-    """T − AᵀB, where A and B are the `count` rows of 8 at `left[i]` and `right[j]`."""
+def minus_inner(
+    emitter: Emitter, tile: Rows, left: Pointer, left_start: Word, right: Pointer, right_start: Word, n_rows: Word
+) -> Rows:
+    """Return T − AᵀB for the tile T.
 
-    def terms(index: Any) -> list[tuple[Any, int, Any]]:
-        step = e.builder.mul(index, WORD(8))
-        return [(e.at(e.at(left, i), step), 1, e.at(e.at(right, j), step))]
+    A and B have shape (n_rows, 8). They are stored row by row, from `left[left_start]` and `right[right_start]` on.
+    """
 
-    return _product(e, tile, count, terms)
+    def terms_of_row(row: Word) -> list[_OuterProduct]:
+        row_offset = emitter.builder.mul(row, WORD(8))
+        left_row = emitter.address(emitter.address(left, left_start), row_offset)
+        right_row = emitter.address(emitter.address(right, right_start), row_offset)
+        return [_OuterProduct(left=left_row, left_stride=1, right=right_row)]
 
-
-@operation(TILE)
-def minus_across(e: Emitter, tile: Rows, factor: Any, i: Any, first: Any, last: Any, right: Any, j: Any) -> Rows:
-    """T − Σₖ R[i, k] B[k] over tiles `first` ≤ k < `last`, of a triangular R and the panel B at `right[j]`."""
-    b = e.builder
-
-    def terms(index: Any) -> list[tuple[Any, int, Any]]:
-        k = b.add(first, index)
-        left = e.at(factor, b.mul(b.add(b.mul(k, b.add(k, WORD(1))), b.add(i, i)), WORD(32)))
-        rows = e.at(e.at(right, j), b.mul(k, WORD(64)))
-        return [(e.at(left, WORD(c)), 8, e.at(rows, WORD(8 * c))) for c in LANES]
-
-    return _product(e, tile, b.sub(last, first), terms)
+    return _minus_outer_products(emitter, tile, n_rows, terms_of_row)
 
 
 @operation(TILE)
-def cholesky(e: Emitter, tile: Rows) -> Rows:
-    """R with RᵀR = T, in the upper triangle, but with 1/R[r, r] on the diagonal. NaN if there is none."""
-    b, rows = e.builder, list(tile)
+def minus_across(
+    emitter: Emitter, tile: Rows, factor: Pointer, i: Word, first: Word, stop: Word, right: Pointer, right_start: Word
+) -> Rows:
+    """Return T − Σₖ R[i, k] B[k] for the tile T, where i and k count tiles and `first` ≤ k < `stop`.
+
+    R is the upper triangular `factor`, laid out as in `dense.py`. B is the panel of 8 columns at `right[right_start]`.
+    """
+    builder = emitter.builder
+
+    def terms_of_tile(step: Word) -> list[_OuterProduct]:
+        k = builder.add(first, step)
+        # Tile (i, k) of a triangular matrix starts at 32 (k (k + 1) + 2i).
+        half_tiles = builder.add(builder.mul(k, builder.add(k, WORD(1))), builder.add(i, i))
+        factor_tile = emitter.address(factor, builder.mul(half_tiles, WORD(32)))
+        right_tile = emitter.address(emitter.address(right, right_start), builder.mul(k, WORD(64)))
+        terms = []
+        for column in LANES:
+            factor_column = emitter.address(factor_tile, WORD(column))
+            right_row = emitter.address(right_tile, WORD(8 * column))
+            terms.append(_OuterProduct(left=factor_column, left_stride=8, right=right_row))
+        return terms
+
+    return _minus_outer_products(emitter, tile, builder.sub(stop, first), terms_of_tile)
+
+
+def _with_lane_from(emitter: Emitter, row: Row, source: Row, replaced: int) -> Row:
+    """Return `row` with one lane replaced by the same lane of `source`."""
+    return emitter.shuffle(row, source, [8 + lane if lane == replaced else lane for lane in LANES])
+
+
+@operation(TILE)
+def cholesky(emitter: Emitter, tile: Rows) -> Rows:
+    """Return the Cholesky factor R of the tile T = RᵀR in the upper triangle, but with 1/R[r, r] on the diagonal.
+
+    The result has NaN if there is no factor. The method is Gaussian elimination, after which row r is divided by the
+    square root of its pivot. Square roots thus wait until the end, off the chain of steps that depend on each other.
+    """
+    builder = emitter.builder
+    rows = list(tile)
     pivots = constant(1.0)
     for r in LANES:
-        pivots = e.shuffle(pivots, rows[r], [8 + c if c == r else c for c in LANES])
-        # Square roots wait until the end, off the chain of steps that depend on each other.
-        ratio = b.fmul(rows[r], e.spread(b.fdiv(DOUBLE(1), b.extract_element(rows[r], INT(r)))))
-        for s in range(r + 1, 8):
-            rows[s] = e.minus_product(rows[s], e.lane(rows[r], s), ratio)
-    scales = b.fdiv(constant(1.0), e.sqrt(pivots))
-    scaled = [b.fmul(rows[r], e.lane(scales, r)) for r in LANES]
-    return [e.shuffle(scaled[r], scales, [8 + c if c == r else c for c in LANES]) for r in LANES]
+        pivots = _with_lane_from(emitter, pivots, rows[r], r)
+        reciprocal_pivot = builder.fdiv(DOUBLE(1), builder.extract_element(rows[r], INT(r)))
+        unit_row = builder.fmul(rows[r], emitter.broadcast(reciprocal_pivot))
+        for later in range(r + 1, 8):
+            rows[later] = emitter.minus_product(rows[later], emitter.broadcast_lane(rows[r], later), unit_row)
+    scales = builder.fdiv(constant(1.0), emitter.sqrt(pivots))
+    scaled_rows = [builder.fmul(rows[r], emitter.broadcast_lane(scales, r)) for r in LANES]
+    return [_with_lane_from(emitter, scaled_rows[r], scales, r) for r in LANES]
 
 
-def _substitute(e: Emitter, tile: Rows, factor: Any, offset: Any, order: list[int]) -> Rows:
+def _substitute(emitter: Emitter, tile: Rows, factor: Pointer, offset: Word, order: list[int]) -> Rows:
+    """Solve with the triangular tile at `factor[offset]` by substitution: forward or back, as the rows' `order` is."""
     rows = list(tile)
-    for position, r in enumerate(order):
-        rows[r] = e.builder.fmul(rows[r], e.scalar(factor, offset, 9 * r))
-        for s in order[position + 1 :]:
-            rows[s] = e.minus_product(rows[s], e.scalar(factor, offset, 8 * min(r, s) + max(r, s)), rows[r])
+    for position, solved in enumerate(order):
+        reciprocal_diagonal = emitter.load_broadcast(factor, offset, 8 * solved + solved)
+        rows[solved] = emitter.builder.fmul(rows[solved], reciprocal_diagonal)
+        for later in order[position + 1 :]:
+            coefficient = emitter.load_broadcast(factor, offset, 8 * min(solved, later) + max(solved, later))
+            rows[later] = emitter.minus_product(rows[later], coefficient, rows[solved])
     return rows
 
 
 @operation(TILE)
-def solve_transposed(e: Emitter, tile: Rows, factor: Any, offset: Any) -> Rows:
-    """R⁻ᵀT, where `cholesky` made the tile R at `factor[offset]`."""
-    return _substitute(e, tile, factor, offset, list(LANES))
+def solve_transposed(emitter: Emitter, tile: Rows, factor: Pointer, offset: Word) -> Rows:
+    """Return R⁻ᵀT for the tile T, where `cholesky` made the tile R at `factor[offset]`."""
+    return _substitute(emitter, tile, factor, offset, order=list(LANES))
 
 
 @operation(TILE)
-def solve(e: Emitter, tile: Rows, factor: Any, offset: Any) -> Rows:
-    """R⁻¹T, where `cholesky` made the tile R at `factor[offset]`."""
-    return _substitute(e, tile, factor, offset, list(reversed(LANES)))
+def solve(emitter: Emitter, tile: Rows, factor: Pointer, offset: Word) -> Rows:
+    """Return R⁻¹T for the tile T, where `cholesky` made the tile R at `factor[offset]`."""
+    return _substitute(emitter, tile, factor, offset, order=list(reversed(LANES)))

@@ -9,7 +9,7 @@ from pymc_blocknngp.process.numerics.indexed import add_sparse_product
 
 
 class Triplets(NamedTuple):
-    """The row, the column and the value of each entry."""
+    """A sparse matrix S in coordinate form: the row, the column and the value of each entry."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -17,18 +17,22 @@ class Triplets(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sp.spmatrix) -> "Triplets":
-        listed = matrix.tocoo(copy=False)
-        return cls(listed.row.astype(np.int32, copy=False), listed.col.astype(np.int32, copy=False), listed.data)
+        """Return the triplets of a SciPy matrix, sharing its arrays where their types allow."""
+        coordinates = matrix.tocoo(copy=False)
+        rows = coordinates.row.astype(np.int32, copy=False)
+        columns = coordinates.col.astype(np.int32, copy=False)
+        return cls(rows=rows, columns=columns, entries=coordinates.data)
 
     @classmethod
     def one_in_each_row(cls, columns: np.ndarray, entries: np.ndarray | float) -> "Triplets":
-        """The matrix whose product picks these rows of another, and multiplies them by the entries."""
+        """Return the S with S[i, columns[i]] = entries[i], so that SV picks those rows of V and scales them."""
         rows = np.arange(len(columns), dtype=np.int32)
-        return cls(rows, columns.astype(np.int32), np.full(len(columns), entries, float))
+        return cls(rows=rows, columns=columns.astype(np.int32), entries=np.full(len(columns), entries, float))
 
     def transposed(self) -> "Triplets":
-        return Triplets(self.columns, self.rows, self.entries)
+        """Return Sᵀ, which shares these arrays."""
+        return Triplets(rows=self.columns, columns=self.rows, entries=self.entries)
 
     def add_product(self, sign: float, values: np.ndarray, out: np.ndarray) -> None:
-        """Add ±SV to `out`."""
+        """Add sign · SV to `out`, for S of shape (m, n), the values V of shape (n, q) and `out` of shape (m, q)."""
         add_sparse_product(self.rows, self.columns, self.entries, sign, values, out)
