@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,16 +10,22 @@ from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.process.graph.layout import Layout, Ragged
 from pymc_blocknngp.process.graph.sites import as_sites
 
-MAX_BLOCK = 12_000  # sites and parents together; the gradient's workspace is then 2.9 GB and more
+# The most members that a block may have, counting its sites and its parents. At this size the gradient's workspace
+# already takes 2.9 GB and more.
+MAX_BLOCK = 12_000
 
 
 def check_block_sizes(sizes: np.ndarray, remedy: str) -> None:
-    """Refuse a block whose dense covariance would not fit in memory or time."""
+    """Refuse a block whose dense covariance would not fit in memory or time.
+
+    `sizes` counts each block's sites and parents together. `remedy` is the sentence that ends the error message.
+    """
     if sizes.max(initial=0) > MAX_BLOCK:
-        k = int(sizes.argmax())
+        largest = int(sizes.argmax())
+        gigabytes = 8e-9 * float(sizes[largest]) ** 2
         raise ValueError(
-            f"block {k} has {sizes[k]:,} sites and parents, so its dense covariance takes "
-            f"{8e-9 * float(sizes[k]) ** 2:.1f} GB; the limit is {MAX_BLOCK:,} sites. {remedy}"
+            f"block {largest} has {sizes[largest]:,} sites and parents, so its dense covariance takes "
+            f"{gigabytes:.1f} GB; the limit is {MAX_BLOCK:,} sites. {remedy}"
         )
 
 
@@ -48,24 +53,33 @@ class BlockGraph:
     _scale: np.ndarray
 
     def __init__(self, sites: ArrayLike, blocks: Sequence[ArrayLike], parents: Sequence[ArrayLike]) -> None:
-        array = as_sites(sites)
-        own, given = _read_lists(blocks, "blocks", len(array)), _read_lists(parents, "parents", len(array))
-        _check_structure(len(array), own, given)
-        check_block_sizes(own.sizes + given.sizes, "Cut it into smaller blocks.")
-        self.__setstate__((Layout.of(array, own, given), np.ones(array.shape[1])))
+        coordinates = as_sites(sites)
+        n_sites, n_columns = coordinates.shape
+        block_lists = _read_lists(blocks, "blocks", n_sites)
+        parent_lists = _read_lists(parents, "parents", n_sites)
+        n_blocks = len(block_lists.sizes)
+        if n_blocks != len(parent_lists.sizes):
+            raise ValueError(f"there are {n_blocks} blocks but {len(parent_lists.sizes)} lists of parents")
+        _check_partition(n_sites, block_lists)
+        _check_parents(n_sites, block_lists, parent_lists)
+        check_block_sizes(block_lists.sizes + parent_lists.sizes, "Cut it into smaller blocks.")
+        layout = Layout.of(coordinates, block_lists, parent_lists)
+        self.__setstate__((layout, np.ones(n_columns)))
 
     def __getstate__(self) -> tuple[Layout, np.ndarray]:
         return self._layout, self._scale
 
     def __setstate__(self, state: tuple[Layout, np.ndarray]) -> None:
-        for array in (*state[0], state[1]):
+        """Take on a layout and a scale, and make their arrays read-only. Every graph is filled in here."""
+        layout, scale = state
+        for array in (*layout, scale):
             array.flags.writeable = False
-        self.__dict__.update(_layout=state[0], _scale=state[1])
+        self.__dict__.update(_layout=layout, _scale=scale)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a BlockGraph cannot be changed; build a new one")
 
-    def __deepcopy__(self, memo: Any) -> "BlockGraph":
+    def __deepcopy__(self, memo: dict[int, object]) -> "BlockGraph":
         return self
 
     @property
@@ -76,17 +90,14 @@ class BlockGraph:
     @functools.cached_property
     def blocks(self) -> tuple[np.ndarray, ...]:
         """The rows in each block."""
-        return self._frozen_lists(0)
+        blocks, _ = self._layout.blocks_and_parents()
+        return _read_only_lists(blocks)
 
     @functools.cached_property
     def parents(self) -> tuple[np.ndarray, ...]:
         """The rows that each block is conditioned on."""
-        return self._frozen_lists(1)
-
-    def _frozen_lists(self, which: int) -> tuple[np.ndarray, ...]:
-        lists = self._layout.blocks_and_parents()[which]
-        lists.rows.flags.writeable = False
-        return tuple(lists.split())
+        _, parents = self._layout.blocks_and_parents()
+        return _read_only_lists(parents)
 
     def __repr__(self) -> str:
         blocks, parents = self._layout.blocks_and_parents()
@@ -97,59 +108,79 @@ class BlockGraph:
 
 
 def layout_of(graph: BlockGraph) -> Layout:
-    """The arrays that compiled code reads. They are no attribute, as a graph's attributes are public."""
+    """Return the arrays that compiled code reads. This is a function because a graph's attributes are public."""
     return graph._layout
 
 
 def scale_of(graph: BlockGraph) -> np.ndarray:
-    """The divisors of the columns, or the axes, by which the graph judged what is near."""
+    """Return the scale by which the graph judged what is near: a divisor for each column, or a matrix of axes."""
     return graph._scale
 
 
 def trusted_graph(sites: np.ndarray, blocks: Ragged, parents: Ragged, scale: np.ndarray) -> BlockGraph:
-    """A graph from a builder's output, which needs no checking."""
+    """Make a graph from a builder's output, which needs no checking. `sites` and `scale` become read-only."""
     graph = BlockGraph.__new__(BlockGraph)
     graph.__setstate__((Layout.of(sites, blocks, parents), scale))
     return graph
 
 
-def check_graph(graph: Any) -> None:
+def check_graph(graph: object) -> None:
+    """Refuse a user's `graph` argument unless it is a `BlockGraph`."""
     if not isinstance(graph, BlockGraph):
         raise TypeError(f"graph must be a BlockGraph, such as multiscale_graph(sites); got {type(graph).__name__}")
 
 
-def _read_lists(lists: Sequence[ArrayLike], name: str, n: int) -> Ragged:
-    arrays = [np.asarray(each) for each in lists]
-    for k, array in enumerate(arrays):
-        if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-            raise TypeError(f"{name} must hold a list of integer rows for each block; block {k} has {array!r}")
-    result = Ragged.of([array.astype(np.int64) for array in arrays])
-    if (outside := np.flatnonzero((result.rows < 0) | (result.rows >= n))).size:
-        k, row = result.owners()[outside[0]], result.rows[outside[0]]
-        raise ValueError(f"{name} of block {k}: index {row} is out of range for {n} sites")
-    return result
+def _read_only_lists(lists: Ragged) -> tuple[np.ndarray, ...]:
+    lists.rows.flags.writeable = False
+    return tuple(lists.split())
 
 
-def _check_structure(n: int, blocks: Ragged, parents: Ragged) -> None:
-    if len(blocks.sizes) != len(parents.sizes):
-        raise ValueError(f"there are {len(blocks.sizes)} blocks but {len(parents.sizes)} lists of parents")
+def _read_lists(lists: Sequence[ArrayLike], name: str, n_sites: int) -> Ragged:
+    """Read a user's argument `name`, which must hold a list of valid rows for each block."""
+    arrays = [np.asarray(rows) for rows in lists]
+    for block, array in enumerate(arrays):
+        if array.ndim != 1 or (array.size > 0 and array.dtype.kind not in "iu"):
+            raise TypeError(f"{name} must hold a list of integer rows for each block; block {block} has {array!r}")
+
+    ragged = Ragged.of([array.astype(np.int64) for array in arrays])
+    out_of_range = np.flatnonzero((ragged.rows < 0) | (ragged.rows >= n_sites))
+    if out_of_range.size:
+        block = ragged.owners()[out_of_range[0]]
+        row = ragged.rows[out_of_range[0]]
+        raise ValueError(f"{name} of block {block}: index {row} is out of range for {n_sites} sites")
+    return ragged
+
+
+def _check_partition(n_sites: int, blocks: Ragged) -> None:
+    """Check that no block is empty, and that every site is in exactly one block."""
     if not blocks.sizes.all():
         raise ValueError(f"block {blocks.sizes.argmin()} is empty; leave it out")
-    counts, owners = np.bincount(blocks.rows, minlength=n), blocks.owners()
-    if counts.max() > 1:
-        first, second = owners[blocks.rows == counts.argmax()][:2]
-        raise ValueError(f"site {counts.argmax()} is in block {first} and again in block {second}")
-    if not counts.all():
-        raise ValueError(f"every site must be in a block, but no block holds {first_rows(counts == 0)}")
+    times_listed = np.bincount(blocks.rows, minlength=n_sites)
+    if times_listed.max() > 1:
+        site = times_listed.argmax()
+        first, second = blocks.owners()[blocks.rows == site][:2]
+        raise ValueError(f"site {site} is in block {first} and again in block {second}")
+    if not times_listed.all():
+        raise ValueError(f"every site must be in a block, but no block holds {first_rows(times_listed == 0)}")
 
-    block_of, children = np.empty(n, np.int64), parents.owners()
-    block_of[blocks.rows] = owners
-    if (late := np.flatnonzero(block_of[parents.rows] >= children)).size:
-        k, row = children[late[0]], parents.rows[late[0]]
+
+def _check_parents(n_sites: int, blocks: Ragged, parents: Ragged) -> None:
+    """Check that every parent lies in an earlier block than its child, and that no block lists a parent twice."""
+    block_of_site = np.empty(n_sites, np.int64)
+    block_of_site[blocks.rows] = blocks.owners()
+    child_blocks = parents.owners()
+    too_late = np.flatnonzero(block_of_site[parents.rows] >= child_blocks)
+    if too_late.size:
+        block = child_blocks[too_late[0]]
+        row = parents.rows[too_late[0]]
         raise ValueError(
-            f"block {k} has parent site {row}, which is in block {block_of[row]}; parents must be in "
+            f"block {block} has parent site {row}, which is in block {block_of_site[row]}; parents must be in "
             "earlier blocks, so that the graph has no cycle"
         )
-    pairs = np.sort(children * n + parents.rows)
-    if (twice := pairs[1:][np.diff(pairs) == 0]).size:
-        raise ValueError(f"block {twice[0] // n} lists parent site {twice[0] % n} twice")
+
+    # Each pair of a block and a parent is coded as one integer, so that sorting puts repeats side by side.
+    pairs = np.sort(child_blocks * n_sites + parents.rows)
+    repeated = pairs[1:][np.diff(pairs) == 0]
+    if repeated.size:
+        block, row = divmod(repeated[0], n_sites)
+        raise ValueError(f"block {block} lists parent site {row} twice")

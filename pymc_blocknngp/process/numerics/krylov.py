@@ -5,8 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A function of an array: a matrix that multiplies columns of shape (n, q), or a function of eigenvalues.
 Map = Callable[[np.ndarray], np.ndarray]
+
+# Either method gives up after this many steps.
 MOST_STEPS = 300
+# Denominators are raised to this, so that a column that is already solved exactly gives 0 rather than 0 / 0.
+_TINY = 1e-300
+# Lanczos's basis spans all that K does to B once every new vector is shorter than this before it is normalised.
+_BREAKDOWN_NORM = 1e-7
+# Up to this many columns, their inner products are read off the diagonal of a matrix product.
+_FEW_COLUMNS = 4
 
 
 class NotConverged(ArithmeticError):
@@ -14,86 +23,116 @@ class NotConverged(ArithmeticError):
 
 
 class Iterate(NamedTuple):
-    """`correction` is the preconditioned `residual`, and `error` their product: the squared error in H's norm."""
+    """One step of conjugate gradients for HX = B."""
 
-    solution: np.ndarray
-    residual: np.ndarray
-    correction: np.ndarray
-    error: np.ndarray
+    solution: np.ndarray  # X, with shape (n, q)
+    residual: np.ndarray  # B − HX
+    correction: np.ndarray  # the preconditioned residual
+    error: np.ndarray  # for each column, residual · correction, which estimates the squared error in H's norm
 
 
-def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", a, b) if a.shape[1] > 4 else np.diagonal(a.T @ b)
+def _column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the inner product of each column of `left` with the same column of `right`."""
+    if left.shape[1] <= _FEW_COLUMNS:
+        return np.diagonal(left.T @ right)
+    return np.einsum("ij,ij->j", left, right)
 
 
 def conjugate_gradients(
     times: Map, precondition: Map, right: np.ndarray, start: np.ndarray | None
 ) -> Iterator[Iterate]:
-    """The iterates for HX = B, of which the caller takes as many as it needs. Each overwrites the one before."""
-    x, residual = (np.zeros_like(right), right.copy()) if start is None else (start.copy(), right - times(start))
-    direction, before = np.zeros_like(right), np.ones(right.shape[1])
+    """Yield the iterates of preconditioned conjugate gradients for HX = B (Hestenes and Stiefel 1952).
+
+    `times` multiplies by the positive definite H, and `precondition` by an approximation of its inverse. `right` is B,
+    of shape (n, q). The first iterate is `start`, or zero. The caller takes as many iterates as it needs, and each
+    overwrites the arrays of the one before.
+    """
+    if start is None:
+        solution = np.zeros_like(right)
+        residual = right.copy()
+    else:
+        solution = start.copy()
+        residual = right - times(start)
+    direction = np.zeros_like(right)
+    previous_error = np.ones(right.shape[1])
     for _ in range(MOST_STEPS):
         correction = precondition(residual)
-        yield Iterate(x, residual, correction, error := _dots(residual, correction))
-        direction *= error / np.maximum(before, 1e-300)
+        error = _column_dots(residual, correction)
+        yield Iterate(solution, residual, correction, error)
+
+        direction *= error / np.maximum(previous_error, _TINY)
         direction += correction
-        curvature, before = _dots(direction, product := times(direction)), error
+        previous_error = error
+
+        product = times(direction)
+        curvature = _column_dots(direction, product)
         if not ((curvature > 0) | (error == 0)).all():
             raise NotConverged("conjugate gradients met a direction of negative curvature")
-        lengths = error / np.maximum(curvature, 1e-300)
-        x += direction * lengths
-        product *= lengths
+        step_lengths = error / np.maximum(curvature, _TINY)
+        solution += direction * step_lengths
+        product *= step_lengths
         residual -= product
     raise NotConverged(f"conjugate gradients did not converge in {MOST_STEPS} steps")
 
 
 class Lanczos(NamedTuple):
-    """For each column b of B, an orthonormal basis V of its Krylov space, and the eigen-decomposition of VᵀKV.
+    """The result of m steps of Lanczos's method on a matrix K, from each of the q columns b of B.
 
-    Then f(K)b ≈ |b| V f(VᵀKV) e₁, and bᵀf(K)b is Gauss's quadrature, whose error is about the square of that one's.
+    Each column has an orthonormal basis V of its Krylov space, and a tridiagonal T = VᵀKV. Then f(K)b ≈ |b| V f(T) e₁.
+    Likewise bᵀf(K)b ≈ |b|² e₁ᵀf(T)e₁. That is Gauss's quadrature, whose error is about the square of the first one's.
     """
 
-    norms: np.ndarray
-    basis: list[np.ndarray]
-    values: np.ndarray
-    vectors: np.ndarray
+    norms: np.ndarray  # |b|, with shape (q,)
+    basis: list[np.ndarray]  # the m vectors of V, each with shape (n, q)
+    values: np.ndarray  # the eigenvalues of T, with shape (q, m)
+    vectors: np.ndarray  # the eigenvectors of T, with shape (q, m, m)
 
     def weights(self, function: Map) -> np.ndarray:
-        """f(VᵀKV)e₁, a row for each column."""
+        """Return f(T)e₁ for each column, with shape (q, m)."""
         return np.einsum("qij,qj->qi", self.vectors, function(self.values) * self.vectors[:, 0])
 
     def applied(self, function: Map) -> np.ndarray:
-        """f(K)B."""
+        """Return the approximation of f(K)B, with shape (n, q)."""
         result = np.zeros_like(self.basis[0])
         for direction, weights in zip(self.basis, self.weights(function).T, strict=True):
             result += direction * (self.norms * weights)
         return result
 
     def quadratic_forms(self, function: Map) -> np.ndarray:
-        """bᵀf(K)b for each column."""
+        """Return the approximation of bᵀf(K)b for each column, with shape (q,)."""
         return self.norms**2 * self.weights(function)[:, 0]
 
 
 def lanczos(times: Map, columns: np.ndarray, has_settled: Callable[[Lanczos, Lanczos], bool]) -> Lanczos:
-    """Lanczos's method for a positive definite K. It stops when `has_settled` accepts one step and the next."""
-    norms, q = np.sqrt(_dots(columns, columns)), columns.shape[1]
-    basis, matrix, earlier = [columns / norms], np.zeros((q, 1, 1)), None
-    for m in range(MOST_STEPS):
-        new = times(basis[-1])
-        matrix[:, m, m] = _dots(new, basis[-1])
-        values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
-        if not (values > 0).all():
+    """Run Lanczos's method from each of the `columns`, of shape (n, q), without reorthogonalisation (Lanczos 1950).
+
+    `times` multiplies by a positive definite K. The method stops when `has_settled(previous, current)` accepts two
+    successive steps, or when the Krylov spaces can grow no further.
+    """
+    norms = np.sqrt(_column_dots(columns, columns))
+    basis = [columns / norms]
+    tridiagonal = np.zeros((columns.shape[1], 1, 1))
+    previous = None
+    for step in range(MOST_STEPS):
+        next_vector = times(basis[-1])
+        tridiagonal[:, step, step] = _column_dots(next_vector, basis[-1])
+        eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(tridiagonal))
+        if not (eigenvalues > 0).all():
             raise NotConverged("Lanczos's method met a direction of negative curvature")
-        found = Lanczos(norms, list(basis), values, vectors)
-        if earlier is not None and has_settled(earlier, found):
-            return found
-        for j in range(max(m - 1, 0), m + 1):
-            new -= basis[j] * matrix[:, j, m]
-        sizes = np.sqrt(_dots(new, new))
-        if sizes.max() < 1e-7:  # the basis spans all that K does to B
-            return found
-        matrix = np.pad(matrix, ((0, 0), (0, 1), (0, 1)))
-        matrix[:, m, m + 1] = matrix[:, m + 1, m] = sizes
-        basis.append(new / sizes)
-        earlier = found
+        current = Lanczos(norms=norms, basis=list(basis), values=eigenvalues, vectors=eigenvectors)
+        if previous is not None and has_settled(previous, current):
+            return current
+
+        # By the three-term recurrence, only the last two vectors of the basis need to be projected out.
+        for earlier in range(max(step - 1, 0), step + 1):
+            next_vector -= basis[earlier] * tridiagonal[:, earlier, step]
+        next_norms = np.sqrt(_column_dots(next_vector, next_vector))
+        if next_norms.max() < _BREAKDOWN_NORM:
+            return current
+
+        tridiagonal = np.pad(tridiagonal, ((0, 0), (0, 1), (0, 1)))
+        tridiagonal[:, step, step + 1] = next_norms
+        tridiagonal[:, step + 1, step] = next_norms
+        basis.append(next_vector / next_norms)
+        previous = current
     raise NotConverged(f"Lanczos's method did not converge in {MOST_STEPS} steps")

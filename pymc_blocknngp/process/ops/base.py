@@ -1,12 +1,18 @@
-"""An Op made of one function that both Python and Numba can run."""
+"""An Op made of one function that both Python and Numba can run.
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+Gradients are taken in reverse mode. A "cotangent" is the gradient of the final scalar with respect to an Op's output,
+and a "pullback" turns the cotangents into gradients with respect to its inputs.
+"""
 
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_blocknngp.adapters.bridge.compat import DifferentiableOp, register_numba
@@ -14,70 +20,107 @@ from pymc_blocknngp.adapters.bridge.jax import refuse_under_jax
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.numerics.compiled import fingerprint
 
+# A node's symbolic inputs, outputs or cotangents.
+Tensors = Sequence[Tensor]
+# A symbolic shape, with one scalar for each axis.
+Shape = tuple[Tensor, ...]
+# Where `perform` leaves its results: a list of length one for each output.
+OutputStorage = list[list[np.ndarray | None]]
+# The function behind a `KernelOp`. It returns one array, or a tuple if the Op has several outputs.
+ArrayFunction = Callable[..., np.ndarray | tuple[np.ndarray, ...]]
+
+# Where `share_the_forward_pass` runs among PyTensor's rewrites: after the merges of canonicalisation, which make equal
+# inputs the same variable.
+_REWRITE_POSITION = 1.95
+
 
 class KernelOp(DifferentiableOp):
-    """A stateless Op whose `run` maps arrays to float64 arrays of the ranks in `gufunc_signature`.
+    """A stateless Op whose static method `run` maps arrays to float64 arrays.
 
-    Its first `fixed` inputs describe a structure and have no gradient; `reverse` gives the others'.
+    A subclass gives the ranks of its inputs and outputs in `gufunc_signature`, in NumPy's notation. Its first
+    `n_fixed` inputs describe a structure and have no gradient. `reverse` gives the gradients of the others.
     """
 
     __props__ = ()
     gufunc_signature: ClassVar[str]
-    run: ClassVar[Callable[..., Any]]
-    fixed: ClassVar[int]
+    run: ClassVar[ArrayFunction]
+    n_fixed: ClassVar[int]
 
-    def make_node(self, *inputs: Any) -> Apply:
-        outputs = self.gufunc_signature.split("->")[1][1:-1].split("),(")
-        shapes = [(None,) * len(names.split(",")) if names else () for names in outputs]
-        tensors = [pt.as_tensor_variable(each) for each in inputs]
-        tensors[self.fixed :] = [each.astype("float64") for each in tensors[self.fixed :]]
-        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+    def make_node(self, *inputs: Tensor | np.ndarray) -> Apply:
+        """Apply the Op, after casting to float64 the inputs that have a gradient."""
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        fixed = tensors[: self.n_fixed]
+        differentiable = [tensor.astype("float64") for tensor in tensors[self.n_fixed :]]
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in _output_ranks(self.gufunc_signature)]
+        return Apply(self, fixed + differentiable, outputs)
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        results = self.run(*inputs)
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: OutputStorage) -> None:
+        """Call `run` from Python, and store its results."""
+        returned = self.run(*inputs)
+        results = returned if isinstance(returned, tuple) else (returned,)
+        for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index >= self.fixed] * len(node.outputs) for index in range(len(node.inputs))]
+        """Tell PyTensor that no output has a gradient with respect to the fixed inputs."""
+        pattern = []
+        for index in range(len(node.inputs)):
+            is_connected = index >= self.n_fixed
+            pattern.append([is_connected for _ in node.outputs])
+        return pattern
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        return [DisconnectedType()() for _ in range(self.fixed)] + self.reverse(inputs, outputs, cotangents)
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
+        """Return a gradient for every input, marking those of the fixed ones as disconnected."""
+        disconnected = [DisconnectedType()() for _ in range(self.n_fixed)]
+        return disconnected + self.reverse(inputs, outputs, cotangents)
 
-    def reverse(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def reverse(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
+        """Return the gradients of the inputs that are not fixed. Ops that compute gradients have none themselves."""
         note = "second derivatives are not available"
-        return [grad_not_implemented(self, i, inputs[i], note) for i in range(self.fixed, len(inputs))]
+        return [grad_not_implemented(self, index, inputs[index], note) for index in range(self.n_fixed, len(inputs))]
 
 
-register_numba(KernelOp, lambda op: (op.run, f"{type(op).__name__}_{fingerprint(op.run)}"))
+def _output_ranks(gufunc_signature: str) -> list[int]:
+    """Return the number of axes of each output. For example, "(n)->(),(n,q)" gives [0, 2]."""
+    _, outputs = gufunc_signature.split("->")
+    axis_lists = outputs[1:-1].split("),(")
+    return [len(axes.split(",")) if axes else 0 for axes in axis_lists]
+
+
+def _numba_function_and_key(op: KernelOp) -> tuple[ArrayFunction, str]:
+    """Return the function that Numba compiles for an Op, and a cache key that changes with all that it calls."""
+    return op.run, f"{type(op).__name__}_{fingerprint(op.run)}"
+
+
+register_numba(KernelOp, _numba_function_and_key)
 
 
 class HasGradientPass(DifferentiableOp):
-    """An Op with a twin that takes the same inputs and gives the same output, then its gradients."""
+    """An Op with a twin that takes the same inputs, and returns the same output followed by its gradients."""
 
     def gradient_pass(self) -> DifferentiableOp:
+        """Return the twin."""
         raise NotImplementedError
 
 
 @node_rewriter([HasGradientPass])
-def share_the_forward_pass(fgraph: Any, node: Apply) -> list[Tensor] | None:
-    """Where the gradient is computed too, take the value from that pass."""
+def share_the_forward_pass(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Take an Op's value from its twin if the graph computes the gradient too, so that the work is done once."""
     for client, _ in fgraph.clients[node.inputs[-1]]:
         if client.op == node.op.gradient_pass() and client.inputs == node.inputs:
             return client.outputs[:1]
     return None
 
 
-# After the merges of canonicalisation, which make equal inputs the same variable.
 optdb.register(
     "blocknngp_forward_pass",
     in2out(share_the_forward_pass),
     "fast_run",
     "fast_compile",
-    position=1.95,
+    position=_REWRITE_POSITION,
     overwrite_existing=True,
 )
 
