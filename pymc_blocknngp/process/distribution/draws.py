@@ -1,9 +1,10 @@
 """Reading a trace: the values of a model's expressions at each draw."""
 
+import math
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
@@ -14,91 +15,132 @@ from pymc_blocknngp.process.distribution.fields import ModelField, fields_of
 
 
 class Draws:
-    """A posterior with its chains joined end to end, and the `backend` that the trace records."""
+    """A posterior of a `model`, with its chains joined end to end.
+
+    `values` holds an array for each variable, with the `count` draws along its first axis. `shape` is the numbers of
+    chains and of draws in each, and `backend` is the sparse back end that the trace records.
+    """
 
     def __init__(
-        self, model: Any, values: dict[str, np.ndarray], shape: tuple[int, int], backend: str = "auto"
+        self, model: pm.Model, values: dict[str, np.ndarray], shape: tuple[int, int], backend: str = "auto"
     ) -> None:
+        self.model = model
+        self.values = values
+        self.shape = shape
+        self.count = shape[0] * shape[1]
         self.backend = backend
-        self.model, self.values, self.shape, self.count = model, values, shape, shape[0] * shape[1]
 
     @classmethod
-    def of(cls, idata: Trace, model: Any) -> "Draws":
+    def of(cls, idata: Trace, model: pm.Model) -> "Draws":
+        """Read the posterior of a trace, after checking that the model still has the data that it was fitted to."""
         posterior = group(idata, "posterior")
-        if posterior is None or not {"chain", "draw"} <= set(posterior.dims) or not posterior.sizes["draw"]:
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims) or posterior.sizes["draw"] == 0:
             raise ValueError("idata must have a posterior group with draws, and dimensions chain and draw")
         check_data_unchanged(idata, model)
-        arrays = {str(name): each.transpose("chain", "draw", ...).to_numpy() for name, each in posterior.items()}
-        shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        values = {name: each.reshape(shape[0] * shape[1], *each.shape[2:]) for name, each in arrays.items()}
-        return cls(model, values, shape, str(posterior.attrs.get("backend", "auto")))
+
+        n_chains = posterior.sizes["chain"]
+        n_draws = posterior.sizes["draw"]
+        values = {}
+        for name, variable in posterior.items():
+            by_chain = variable.transpose("chain", "draw", ...).to_numpy()
+            values[str(name)] = by_chain.reshape(n_chains * n_draws, *by_chain.shape[2:])
+        backend = str(posterior.attrs.get("backend", "auto"))
+        return cls(model, values, shape=(n_chains, n_draws), backend=backend)
 
     def thinned(self, most: int) -> "Draws":
-        """At most so many draws, evenly spaced, as one chain."""
-        step = -(-self.count // most)
-        values = {name: each[::step] for name, each in self.values.items()}
-        return Draws(self.model, values, (1, -(-self.count // step)), self.backend)
+        """Return at most `most` of the draws, evenly spaced, as one chain."""
+        step = math.ceil(self.count / most)
+        n_kept = math.ceil(self.count / step)
+        values = {name: array[::step] for name, array in self.values.items()}
+        return Draws(self.model, values, shape=(1, n_kept), backend=self.backend)
 
-    def _sources(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
-        # A Deterministic is computed afresh, as its data may be new, unless it is a field or cannot be.
-        model, fields = self.model, [field.variable for field in fields_of(self.model)]
-        stops = [each for each in model.basic_RVs if each not in sampled]
-        absent = {each for each in model.free_RVs if each.name not in self.values}
-        stored = [each for each in model.deterministics if each.name in self.values]
-        stops += [each for each in stored if each in fields or absent & set(ancestors([each], model.basic_RVs))]
-        return [each for each in ancestors(outputs, stops) if each in stops]
+    def _source_variables(self, outputs: list[Tensor], sampled: Collection[Tensor]) -> list[Tensor]:
+        """Return the variables that `outputs` are computed from, and that must be read from the trace or the data.
+
+        These are random variables, other than the `sampled` ones, and a few stored Deterministics. A Deterministic is
+        normally computed afresh, as its data may be new. It is read if it is a field, or if the trace lacks its inputs.
+        """
+        model = self.model
+        field_variables = [field.variable for field in fields_of(model)]
+        absent = {rv for rv in model.free_RVs if rv.name not in self.values}
+
+        readable = [rv for rv in model.basic_RVs if rv not in sampled]
+        for deterministic in model.deterministics:
+            if deterministic.name not in self.values:
+                continue
+            if deterministic in field_variables or not absent.isdisjoint(ancestors([deterministic], model.basic_RVs)):
+                readable.append(deterministic)
+        return [variable for variable in ancestors(outputs, readable) if variable in readable]
 
     def missing(self, outputs: list[Tensor], sampled: Collection[Tensor] = ()) -> list[str]:
-        """The free variables that `outputs` need and the trace lacks."""
-        free = [each for each in self._sources(outputs, sampled) if each in self.model.free_RVs]
-        return [each.name for each in free if each.name not in self.values]
+        """Return the names of the free variables that `outputs` need and the trace lacks."""
+        sources = self._source_variables(outputs, sampled)
+        free_names = [variable.name for variable in sources if variable in self.model.free_RVs]
+        return [name for name in free_names if name not in self.values]
 
     def sources(self, outputs: list[Tensor]) -> list[str]:
-        """The variables whose draws `outputs` need."""
-        return [each.name for each in self._sources(outputs, ())]
+        """Return the names of the variables whose draws `outputs` need."""
+        return [variable.name for variable in self._source_variables(outputs, sampled=())]
 
     def evaluator(
-        self, outputs: list[Tensor], sampled: Collection[Tensor] = (), seed: Any = None
+        self, outputs: list[Tensor], sampled: Collection[Tensor] = (), seed: int | np.integer | None = None
     ) -> Callable[[Iterable[int]], list[np.ndarray]]:
-        """A function from draws' numbers to each output's values, with the draws along the first axis.
+        """Return a function from draws' numbers to each output's values, with the draws along the first axis.
 
-        The `sampled` variables are drawn anew, given their parents.
+        The `sampled` variables are drawn anew, given their parents. Other observed variables stand for their data.
         """
-        if missing := self.missing(outputs, sampled):
-            raise ValueError(f"the trace has no draws of {missing}; keep them in var_names")
-        sources = self._sources(outputs, sampled)
-        data = {each: self.model.rvs_to_values[each] for each in sources if each in self.model.observed_RVs}
-        inputs = {each: each.type() for each in sources if each not in data}
-        replaced = substitute(outputs, inputs | data)
-        if not sampled and not all(is_fixed(each, given=inputs.values()) for each in replaced):
+        missing_names = self.missing(outputs, sampled)
+        if missing_names:
+            raise ValueError(f"the trace has no draws of {missing_names}; keep them in var_names")
+
+        data = {}
+        placeholders = {}
+        for source in self._source_variables(outputs, sampled):
+            if source in self.model.observed_RVs:
+                data[source] = self.model.rvs_to_values[source]
+            else:
+                placeholders[source] = source.type()
+        expressions = substitute(outputs, placeholders | data)
+        if not sampled and not all(is_fixed(expression, given=placeholders.values()) for expression in expressions):
             raise ValueError("an expression uses random variables that are not in this model; pass its own model=")
-        function = interpreted(list(inputs.values()), replaced, seed)
+        function = interpreted(list(placeholders.values()), expressions, seed)
 
         def evaluate(numbers: Iterable[int]) -> list[np.ndarray]:
-            columns = [self.values[each.name] for each in inputs]
-            if function.compiled is not None:
-                columns = [column.astype(each.dtype, copy=False) for column, each in zip(columns, inputs, strict=True)]
+            columns = []
+            for source in placeholders:
+                column = self.values[source.name]
+                if function.compiled is not None:  # compiled code takes only the types that it was made for
+                    column = column.astype(source.dtype, copy=False)
+                columns.append(column)
             return function.for_draws(columns, np.fromiter(numbers, np.int64))
 
         return evaluate
 
     def covariance_features(self, field: ModelField) -> np.ndarray:
-        """A few numbers a draw that tell its covariance from those of the rest."""
-        return np.hstack(self.evaluator([field.parameters, field.nugget.mean()[None]])(range(self.count)))
+        """Return a row for each draw that tells its covariance from the others: its parameters and mean nugget."""
+        evaluate = self.evaluator([field.parameters, field.nugget.mean()[None]])
+        return np.hstack(evaluate(range(self.count)))
 
 
-def check_data_unchanged(idata: Trace, model: Any) -> None:
-    """Refuse a model whose data are no longer those that the trace was fitted to."""
-    fitted = [*model.observed_RVs, *(field.variable for field in fields_of(model))]
-    data = [each for each in ancestors(fitted) if isinstance(each, SharedVariable) and each.name in model.named_vars]
-    present = [("constant_data", each.name, each) for each in data]
-    present += [("observed_data", each.name, model.rvs_to_values[each]) for each in model.observed_RVs]
-    for where, name, variable in present:
-        stored = group(idata, where)
-        if stored is not None and name in stored:
-            then, now = np.squeeze(stored[name].to_numpy()), np.squeeze(value_of(variable))
-            if not np.array_equal(then, now, equal_nan=True):
-                raise ValueError(
-                    f"the data '{name}' have changed since the model was fitted. Set them back, and give new "
-                    "sites and covariates to `predict(idata, new_sites, mu=...)` in place of pm.set_data"
-                )
+def check_data_unchanged(idata: Trace, model: pm.Model) -> None:
+    """Raise if a model's data are no longer those that the trace was fitted to."""
+    field_variables = [field.variable for field in fields_of(model)]
+    for variable in ancestors([*model.observed_RVs, *field_variables]):
+        if isinstance(variable, SharedVariable) and variable.name in model.named_vars:
+            _check_matches_trace(idata, "constant_data", variable.name, variable)
+    for rv in model.observed_RVs:
+        _check_matches_trace(idata, "observed_data", rv.name, model.rvs_to_values[rv])
+
+
+def _check_matches_trace(idata: Trace, group_name: str, name: str, variable: Tensor) -> None:
+    """Raise if the trace stores data of this `name`, and they differ from the present value of `variable`."""
+    stored = group(idata, group_name)
+    if stored is None or name not in stored:
+        return
+    fitted_value = np.squeeze(stored[name].to_numpy())
+    present_value = np.squeeze(value_of(variable))
+    if not np.array_equal(fitted_value, present_value, equal_nan=True):
+        raise ValueError(
+            f"the data '{name}' have changed since the model was fitted. Set them back, and give new "
+            "sites and covariates to `predict(idata, new_sites, mu=...)` in place of pm.set_data"
+        )

@@ -12,19 +12,27 @@ import numpy as np
 from pymc_blocknngp.process.distribution.clustering import DrawCluster
 from pymc_blocknngp.process.graph.layout import Layout
 from pymc_blocknngp.process.numerics.cliques import colour_columns, precision_times
-from pymc_blocknngp.process.numerics.covariance import EXPQUAD, MATERN
+from pymc_blocknngp.process.numerics.covariance_program import EXPQUAD, KIND, MATERN
 
-_LARGEST_MISMATCH = 1.5  # it is 1 for covariances that differ only in their variance
-_TESTED_GROUPS = 3
+# Two covariances with a greater mismatch cannot serve for each other. It is 1 if they differ only in their variance.
+_LARGEST_MISMATCH = 1.5
+_TESTED_CLUSTERS = 3  # only the widest clusters are tested, as each test takes two factorisations
+_TINY = 1e-300  # added to an sd that divides, for a feature that does not vary
 
 
 def may_be_very_smooth(program: np.ndarray) -> bool:
-    """A Matérn of ν up to 5/2 never is. An empty program is the general path's, of which nothing is known."""
-    return not len(program) or bool(np.isin(program[:, 1], (EXPQUAD, MATERN)).any())
+    """Return whether a covariance may be very smooth. A closed-form Matérn, with ν up to 5/2, never is."""
+    if len(program) == 0:  # nothing is known of a covariance on the general path
+        return True
+    return bool(np.isin(program[:, KIND], (EXPQUAD, MATERN)).any())
 
 
 def _mismatch(layout: Layout, first: np.ndarray, second: np.ndarray) -> float:
-    """tr(Q₁Q₂⁻¹) tr(Q₂Q₁⁻¹) / n², from the blocks' factors. Each trace is estimated by one draw of the field."""
+    """Estimate tr(Q₁Q₂⁻¹) tr(Q₂Q₁⁻¹) / n², for the precisions at n sites whose blocks' factors are given.
+
+    For a field w drawn under Q₂, the mean of wᵀQ₁w is tr(Q₁Q₂⁻¹). Each trace is estimated by one such draw, and divided
+    by the squared length of the draw's white noise in place of n.
+    """
     white = np.random.default_rng(0).standard_normal((len(layout.sites), 1))
     product = 1.0
     for drawn_under, judged_under in ((first, second), (second, first)):
@@ -38,15 +46,21 @@ def _mismatch(layout: Layout, first: np.ndarray, second: np.ndarray) -> float:
 def is_sensitive(
     layout: Layout, factors_at: Callable[[int], np.ndarray], features: np.ndarray, groups: list[DrawCluster]
 ) -> bool:
-    """Whether the draws that lie furthest from their groups' leaders have a covariance that the leaders' cannot serve.
+    """Return whether some cluster in `groups` has a draw that its representative's covariance cannot serve.
 
-    `factors_at` gives the blocks' factors for a draw's number, and `features` has a row for each draw.
+    Only the draws that lie furthest from their representatives are tested. `factors_at` gives the blocks' factors for
+    a draw's number, and `features` has a row for each draw.
     """
-    standardised = features / (features.std(axis=0) + 1e-300)
-    pairs = []
-    for representative, members in groups:
-        distances = np.linalg.norm(standardised[members] - standardised[representative], axis=1)
+    standardised = features / (features.std(axis=0) + _TINY)
+    furthest_pairs = []
+    for cluster in groups:
+        distances = np.linalg.norm(standardised[cluster.members] - standardised[cluster.representative], axis=1)
         if distances.any():
-            pairs.append((distances.max(), representative, int(members[distances.argmax()])))
-    furthest = sorted(pairs, reverse=True)[:_TESTED_GROUPS]
-    return any(_mismatch(layout, factors_at(a), factors_at(b)) > _LARGEST_MISMATCH for _, a, b in furthest)
+            furthest_member = int(cluster.members[distances.argmax()])
+            furthest_pairs.append((distances.max(), cluster.representative, furthest_member))
+
+    furthest_pairs.sort(reverse=True)
+    for _distance, representative, member in furthest_pairs[:_TESTED_CLUSTERS]:
+        if _mismatch(layout, factors_at(representative), factors_at(member)) > _LARGEST_MISMATCH:
+            return True
+    return False

@@ -1,8 +1,7 @@
 """Warnings for two uses of a `BlockNNGP` that PyMC would let pass, and that give misleading results."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 from pytensor.compile import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
@@ -17,31 +16,39 @@ from pymc_blocknngp.process.distribution.variables import BlockNNGPRV, Noncenter
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph, layout_of, scale_of
 from pymc_blocknngp.process.graph.sites import in_units
 
-_TRUE_NEIGHBOURS, _GRAPH_NEIGHBOURS = 8, 32  # a site's nearest by the covariance should be among the graph's nearest
-_LEAST_SHARE = 0.75  # of those that are. Two outputs that the graph keeps apart give a half
-_TESTED_SITES = 200
+# A site's 8 nearest neighbours by the covariance should be among its 32 nearest by the graph's distance.
+_COVARIANCE_NEIGHBOURS = 8
+_GRAPH_NEIGHBOURS = 32
+_LEAST_SHARE_REACHED = 0.75  # a smaller share gives a warning; two outputs that the graph keeps apart give a half
+_TESTED_SITES = 200  # the sites, evenly spaced among the rows, whose neighbours are compared
+_FEWEST_BLOCKS = 3  # a graph of fewer blocks is not tested
 
 
-def warn_of_false_distance(cov_func: Any, graph: BlockGraph) -> None:
-    """Warn if the graph picks neighbours by a column that is no distance, such as an output's index."""
+def _share_of_neighbours_reached(graph: BlockGraph, label_columns: list[int]) -> float:
+    """Return the share of sites' nearest neighbours that the graph takes for near, if `label_columns` do not count."""
     sites = graph.sites
-    labels = columns_without_distance(cov_func, sites.shape[1])
-    if (
-        not labels
-        or len(labels) == sites.shape[1]
-        or len(layout_of(graph).table) < 4
-        or len(sites) <= 2 * _GRAPH_NEIGHBOURS
-    ):
-        return
     places = sites.copy()
-    places[:, labels] = 0
+    places[:, label_columns] = 0
+    covariance_points = in_units(places, scale_of(graph))
+    graph_points = in_units(sites, scale_of(graph))
+
     tested = np.linspace(0, len(sites) - 1, _TESTED_SITES).astype(int)
-    by_covariance = in_units(places, scale_of(graph))
-    by_graph = in_units(sites, scale_of(graph))
-    nearest = KDTree(by_covariance).query(by_covariance[tested], _TRUE_NEIGHBOURS)[1]
-    reach = KDTree(by_graph).query(by_graph[tested], [_GRAPH_NEIGHBOURS])[0]
-    is_reached = np.linalg.norm(by_graph[nearest] - by_graph[tested, None], axis=2) <= reach
-    if is_reached.mean() < _LEAST_SHARE:
+    _, neighbours = KDTree(covariance_points).query(covariance_points[tested], _COVARIANCE_NEIGHBOURS)
+    reach, _ = KDTree(graph_points).query(graph_points[tested], [_GRAPH_NEIGHBOURS])
+    graph_distances = np.linalg.norm(graph_points[neighbours] - graph_points[tested, None], axis=2)
+    return np.mean(graph_distances <= reach)
+
+
+def warn_of_false_distance(cov_func: pm.gp.cov.BaseCovariance, graph: BlockGraph) -> None:
+    """Warn if the graph picks neighbours by a column that is no distance, such as an output's index."""
+    n_sites, n_columns = graph.sites.shape
+    labels = columns_without_distance(cov_func, n_columns)
+    if len(labels) in (0, n_columns):
+        return
+    n_blocks = len(layout_of(graph).table) - 1
+    if n_blocks < _FEWEST_BLOCKS or n_sites <= 2 * _GRAPH_NEIGHBOURS:
+        return
+    if _share_of_neighbours_reached(graph, labels) < _LEAST_SHARE_REACHED:
         warn(
             f"the graph takes column(s) {labels} of the sites for a distance, but to cov_func they are none, as for "
             "the index of a Coregion. So sites lack their nearest neighbours, such as the other outputs at the same "
@@ -50,18 +57,27 @@ def warn_of_false_distance(cov_func: Any, graph: BlockGraph) -> None:
 
 
 class _WarnOfFieldFromPrior(GraphRewriter):
-    """Changes nothing. Compiling is the one step of `pm.sample_posterior_predictive` in which we have a part."""
+    """Warns if `pm.sample_posterior_predictive` is about to draw a fitted latent field from its prior.
+
+    It is a rewriter, although it changes nothing, because compiling is the one step there in which we have a part.
+    """
 
     def apply(self, fgraph: FunctionGraph) -> None:
-        graphs = [node.op.graph for node in fgraph.apply_nodes if isinstance(node.op, BlockNNGPRV | NoncenteredField)]
-        running = compiling_posterior_predictive() if graphs else None
-        if running is None:
+        """Warn of each fitted field that the function being compiled would draw, and that nobody asked it to."""
+        drawn_graphs = [
+            node.op.graph for node in fgraph.apply_nodes if isinstance(node.op, BlockNNGPRV | NoncenteredField)
+        ]
+        if not drawn_graphs:
             return
-        model, accounted_for = running
+        running_call = compiling_posterior_predictive()
+        if running_call is None:
+            return
+        model, names_accounted_for = running_call
         for field in fields_of(model):
-            free = field.variable if field.white is None else field.white
-            is_fitted = field.data is None and depends(model.observed_RVs, field.variable)
-            if is_fitted and field.graph in graphs and accounted_for.isdisjoint((field.name, free.name)):
+            free_variable = field.variable if field.white is None else field.white
+            is_fitted_latent = field.data is None and depends(model.observed_RVs, field.variable)
+            is_accounted_for = field.name in names_accounted_for or free_variable.name in names_accounted_for
+            if is_fitted_latent and field.graph in drawn_graphs and not is_accounted_for:
                 warn(
                     f"the trace has no draws of the field '{field.name}', so PyMC is drawing it from its prior, and "
                     "these replicates ignore the fitted map. Keep the field in var_names, or use "
@@ -69,6 +85,7 @@ class _WarnOfFieldFromPrior(GraphRewriter):
                 )
 
 
+# The position puts it before the rewrites that would replace the fields' Ops.
 optdb.register(
     "blocknngp_field_from_prior", _WarnOfFieldFromPrior(), "fast_run", "fast_compile", position=-100,
     overwrite_existing=True,
