@@ -4,21 +4,32 @@ import numpy as np
 
 from pymc_blocknngp.process.covariance.paths import BlockCovariance
 from pymc_blocknngp.process.graph.layout import Layout, Ragged
-from pymc_blocknngp.process.numerics.kriging import krige
+from pymc_blocknngp.process.numerics.covariance_pairs import pair_entries
 
 
 def pair_covariances(
     covariance: BlockCovariance, parameters: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """C(a, b), C(a, a) and C(b, b) for each pair of rows, on either path.
+    """Return C(a, b), C(a, a) and C(b, b), each of shape (n,), for the rows a of `first` and b of `second`.
 
-    Kriging b from a value v at a, under a vast nugget v, gives the mean C(a, b) and the variance C(b, b).
+    Both have shape (n, d). The two sites of a pair count as distinct even if their coordinates agree, so `WhiteNoise`
+    adds to the variances only. A local variance is left out.
     """
-    rows, vast = np.arange(2 * len(first)), 1e60
-    ones = np.ones_like(rows)
-    layout = Layout.of(np.vstack([first, second, second, first]), Ragged(rows + len(rows), ones), Ragged(rows, ones))
-    problem = covariance.without_local().problem(layout, parameters, np.repeat([vast, 0.0], len(rows)))
-    means, variances = krige(problem, vast * ones[:, None])
-    if np.isnan(variances).any():
+    layout = _layout_of_pairs(first, second)
+    problem = covariance.without_local().problem(layout, parameters, nugget=np.zeros(1))
+    entries = pair_entries(problem)
+    if np.isnan(entries).any():
         raise ValueError("a draw's covariance is not positive definite: is this trace from this model?")
-    return means[: len(first), 0], variances[len(first) :], variances[: len(first)]
+    cross, first_variances, second_variances = entries
+    return cross, np.maximum(first_variances, 0.0), np.maximum(second_variances, 0.0)
+
+
+def _layout_of_pairs(first: np.ndarray, second: np.ndarray) -> Layout:
+    """Return a layout in which block k holds the sites `first[k]` and `second[k]`, and has no parents."""
+    n_pairs = len(first)
+    sites = np.empty((2 * n_pairs, first.shape[1]))
+    sites[0::2] = first
+    sites[1::2] = second
+    blocks = Ragged(rows=np.arange(2 * n_pairs), sizes=np.full(n_pairs, 2))
+    no_parents = Ragged(rows=np.arange(0), sizes=np.zeros(n_pairs, np.int64))
+    return Layout.of(sites, blocks, no_parents)

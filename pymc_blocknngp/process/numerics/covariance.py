@@ -1,58 +1,80 @@
 """One block's covariance matrix, and the contraction of a gradient with its derivatives.
 
-A covariance is a `program` with a flat vector of `parameters`:
-
-    C(x, x') = Σ_terms Π_factors variance · ρ(|A (x − x')|²).
-
-Row f of the program is (term, kind, rotated, time, scaling) for factor f, whose parameters are the record
-(variance, ν, a, α, β, τ, A row by row). A is diagonal unless `rotated`. If `time` is a column, the factor is
-Gneiting's ψ^−τ ρ(r² / ψ^β), with ψ = 1 + |a Δt|^2α. With an empty program the parameters are the blocks'
-matrices themselves, computed elsewhere: the general path.
+`covariance_program.py` defines the `program` and `parameters` that describe a covariance. Throughout, d is the number
+of columns of the sites, and a block's matrices have t tiles of 8 × 8 a side, stored as `dense.upper` says.
 """
-
-from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 
 from pymc_blocknngp.process.numerics import strips
 from pymc_blocknngp.process.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
+from pymc_blocknngp.process.numerics.covariance_factors import (
+    fill_gneiting_factor,
+    fill_plain_factor,
+    kept_count,
+    separate_copies,
+    write_coordinates,
+)
+from pymc_blocknngp.process.numerics.covariance_program import (
+    COPIES,
+    EXPQUAD,
+    KIND,
+    MATERN,
+    MATERN12,
+    MATERN52,
+    METRIC,
+    NO_TIME,
+    NU,
+    ROTATED,
+    SPHERICAL,
+    TERM,
+    TIME,
+    VARIANCE,
+    WHITE,
+    record_size,
+)
 from pymc_blocknngp.process.numerics.dense import tile_count, upper, workspace
 from pymc_blocknngp.process.numerics.matern import TABLE_SIZE, tabulate
 
-MATERN12, MATERN32, MATERN52, EXPQUAD, WHITE, SPHERICAL, MATERN = range(7)
-METRIC = 6  # where A starts in a record
-_TINY = 1e-280  # added to r², so that 1/r is finite where it multiplies a distance of zero
-_STEP = 8 * strips.HEIGHT
+__all__ = [
+    "EXPQUAD",
+    "MATERN",
+    "MATERN52",
+    "WHITE",
+    "contract",
+    "copy_given",
+    "covariance_workspace",
+    "fill",
+    "is_rough",
+    "matrix_room",
+    "record_size",
+    "return_given",
+]
+
+_STRIP_SIZE = 8 * strips.HEIGHT  # the entries in a strip
+_STACK_DEPTH = 3  # the most matrices that `fill` holds: the sum so far, a term's product so far, and a factor
 
 
 def is_rough(program: np.ndarray) -> bool:
-    """Whether the field has no derivative, so that its nearest sites screen off the others."""
-    return len(program) > 0 and bool(np.isin(program[:, 1], (MATERN12, SPHERICAL, WHITE)).all())
-
-
-@register_jitable
-def record_size(d: int) -> int:
-    return METRIC + d * d
+    """Return whether the field has no derivative, so that its nearest sites screen off the others."""
+    if len(program) == 0:
+        return False
+    return bool(np.isin(program[:, KIND], (MATERN12, SPHERICAL, WHITE)).all())
 
 
 @register_jitable
 def matrix_room(program: np.ndarray, t: int) -> int:
-    """The length of what `fill` writes to."""
-    return upper(0, 8 * t) * max(1, min(len(program), 3))
-
-
-@register_jitable
-def _derivatives(program: np.ndarray, f: int) -> int:
-    """Matrices that a factor keeps for the gradient: ρ, dρ/dr², and, where it has them, dρ/d(ν, a, α, β, τ)."""
-    return 7 if program[f, 3] >= 0 else 3 if program[f, 1] == MATERN else 2
+    """Return the length of the array that `fill` writes to."""
+    return upper(0, 8 * t) * max(1, min(len(program), _STACK_DEPTH))
 
 
 @kernel
-def _kept_matrices(program: Table) -> int:
+def _slots_per_factor(program: Table) -> int:
+    """Return the number of matrices that every factor has room to keep, which is the most that any one needs."""
     count = 2
-    for f in range(len(program)):
-        count = max(count, _derivatives(program, f))
+    for factor in range(len(program)):
+        count = max(count, kept_count(program, factor))
     return count
 
 
@@ -60,122 +82,21 @@ def _kept_matrices(program: Table) -> int:
 def covariance_workspace(
     program: Table, parameters: Vector, d: int, t: int, keep: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scratch for the coordinates and, if `keep`, for what the gradient needs again; and the Matérn tables."""
-    factors, kept = len(program), _kept_matrices(program)
-    tables = workspace(2 * TABLE_SIZE * factors if kept > 2 else 0)
-    for f in range(factors):
-        if program[f, 1] == MATERN:
-            tabulate(parameters[f * record_size(d) + 1], tables[2 * TABLE_SIZE * f :])
-    return workspace(8 * t * d * (factors + 1)), workspace(factors * kept * upper(0, 8 * t) if keep else 0), tables
+    """Return the arrays `points`, `kept` and `tables` that `fill` needs, for blocks of up to t tiles a side.
 
-
-@kernel
-def _place(sites: Matrix, rows: Index, parameters: Vector, factors: int, points: OutVector) -> None:
-    """Write x, then each factor's Ax, one coordinate after another. Centring keeps far origins exact."""
-    m, d = 8 * tile_count(len(rows)), sites.shape[1]
-    for c in range(d):
-        origin = sites[rows[0], c]
-        for i in range(m):
-            points[c * m + i] = sites[rows[i], c] - origin if i < len(rows) else 0.0
-    for f in range(factors):
-        for c in range(d):
-            mapped = points[((f + 1) * d + c) * m :]
-            for i in range(m):
-                mapped[i] = 0.0
-            for e in range(d):
-                weight = parameters[f * record_size(d) + METRIC + c * d + e]
-                source = points[e * m :]
-                for i in range(m):
-                    mapped[i] += weight * source[i]
-
-
-@register_jitable(inline="always")
-def _squared_distances(points: np.ndarray, start: int, t: int, d: int, row: int, j: int) -> Any:
-    result = strips.full(_TINY)
-    for c in range(d):
-        step = strips.differences(points, start + 8 * t * c + row, start + 8 * (t * c + j))
-        result += step * step
-    return result
-
-
-@register_jitable(inline="always")
-def _correlation(kind: int, r2: Any, tables: np.ndarray, f: int, keep: bool) -> tuple[Any, Any]:
-    """ρ and, if `keep`, dρ/dr²."""
-    if kind == MATERN12:
-        r = strips.sqrt(r2)
-        rho = strips.decay(r)
-        slope = -0.5 * rho / r if keep else rho
-    elif kind == MATERN32:
-        r = strips.sqrt(3.0 * r2)
-        falling = strips.decay(r)
-        rho, slope = falling + r * falling, -1.5 * falling
-    elif kind == MATERN52:
-        r = strips.sqrt(5.0 * r2)
-        falling = strips.decay(r)
-        rho, slope = (1.0 + r + (5 / 3) * r2) * falling, (-5 / 6) * (1.0 + r) * falling
-    elif kind == EXPQUAD:
-        rho = strips.decay(0.5 * r2)
-        slope = -0.5 * rho
-    elif kind == SPHERICAL:
-        r = strips.sqrt(strips.minimum(r2, 1.0))
-        rho = 1.0 + r * (0.5 * r * r - 1.5)
-        slope = 0.75 * (r - 1.0 / r) if keep else rho
-    else:
-        rho = strips.look_up(tables, 2 * TABLE_SIZE * f, r2)
-        slope = strips.look_up_slope(tables, 2 * TABLE_SIZE * f, r2) if keep else rho
-    return rho, slope
-
-
-@kernel
-def _plain_factor(
-    kind: int, f: int, t: int, d: int, variance: float, tables: Vector, points: Vector, kept: OutVector, out: OutVector
-) -> None:
-    """Write a factor's variance · ρ to `out`, and its derivatives to `kept` unless that is empty."""
-    keep, size, start = len(kept) > 0, upper(0, 8 * t), 8 * t * d * (f + 1)
-    for j in range(t):
-        for row in range(0, 8 * j + 8, strips.HEIGHT):
-            offset, r2 = upper(row, 8 * j), _squared_distances(points, start, t, d, row, j)
-            if kind == WHITE:
-                rho, slope = strips.diagonal(row - 8 * j), strips.full(0.0)
-            else:
-                rho, slope = _correlation(kind, r2, tables, f, keep)
-            strips.store(out, offset, variance * rho)
-            if keep:
-                strips.store(kept, offset, rho)
-                strips.store(kept, size + offset, slope)
-                if kind == MATERN:
-                    strips.store(kept, 2 * size + offset, strips.look_up(tables, (2 * f + 1) * TABLE_SIZE, r2))
-
-
-@kernel
-def _gneiting_factor(
-    kind: int, f: int, t: int, d: int, time: int, record: Vector, tables: Vector, points: Vector, kept: OutVector,
-    out: OutVector,
-) -> None:  # fmt: skip
-    """`_plain_factor` for one that has a time."""
-    keep, size, start = len(kept) > 0, upper(0, 8 * t), 8 * t * d * (f + 1)
-    variance, rate, alpha, beta, tau = record[0], record[2], record[3], record[4], record[5]
-    for j in range(t):
-        for row in range(0, 8 * j + 8, strips.HEIGHT):
-            step = rate * strips.differences(points, 8 * time * t + row, 8 * (time * t + j))
-            log_lag = strips.log(step * step + _TINY)
-            lag = strips.decay(-alpha * log_lag)
-            log_psi = strips.log(1.0 + lag)
-            shrinking, fading = strips.decay(beta * log_psi), strips.decay(tau * log_psi)
-            offset, r2 = upper(row, 8 * j), _squared_distances(points, start, t, d, row, j) * shrinking + _TINY
-            rho, slope = _correlation(kind, r2, tables, f, keep)
-            rho, slope = fading * rho, fading * slope
-            strips.store(out, offset, variance * rho)
-            if keep:
-                by_log_lag = (-tau * rho - beta * slope * r2) * lag / (1.0 + lag)
-                by_nu = strips.look_up(tables, (2 * f + 1) * TABLE_SIZE, r2) if kind == MATERN else strips.full(0.0)
-                strips.store(kept, offset, rho)
-                strips.store(kept, size + offset, slope * shrinking)
-                strips.store(kept, 2 * size + offset, fading * by_nu)
-                strips.store(kept, 3 * size + offset, by_log_lag * (2 * alpha / rate))
-                strips.store(kept, 4 * size + offset, by_log_lag * log_lag)
-                strips.store(kept, 5 * size + offset, -1.0 * log_psi * slope * r2)
-                strips.store(kept, 6 * size + offset, -1.0 * log_psi * rho)
+    `points` is scratch for the coordinates. `kept` is scratch for the matrices that the gradient needs again, and is
+    empty unless `keep` is set. `tables` holds the tables of ρ and dρ/dν for each Matérn factor of any smoothness.
+    """
+    n_factors = len(program)
+    n_slots = _slots_per_factor(program)
+    may_need_tables = n_slots > 2  # a tabulated Matérn keeps at least three matrices
+    tables = workspace(2 * TABLE_SIZE * n_factors if may_need_tables else 0)
+    for factor in range(n_factors):
+        if program[factor, KIND] == MATERN:
+            tabulate(parameters[factor * record_size(d) + NU], tables[2 * TABLE_SIZE * factor :])
+    points = workspace(8 * t * d * (n_factors + 1))
+    kept = workspace(n_factors * n_slots * upper(0, 8 * t) if keep else 0)
+    return points, kept, tables
 
 
 @kernel
@@ -183,46 +104,69 @@ def fill(
     sites: Matrix, rows: Index, program: Table, parameters: Vector, tables: Vector, points: OutVector,
     kept: OutVector, out: OutVector,
 ) -> None:  # fmt: skip
-    """Write the covariance of `sites[rows]` to `out`, which has `matrix_room`. Entries in the padding are arbitrary."""
-    t, d, factors = tile_count(len(rows)), sites.shape[1], len(program)
-    size, slots = upper(0, 8 * t), _kept_matrices(program)
-    _place(sites, rows, parameters, factors, points)
-    depth = 0  # `out` is a stack: the sum so far, a term's product so far, and a factor
-    for f in range(factors):
-        record, saved, top = parameters[f * record_size(d) :], kept[f * slots * size :], out[depth * size :]
-        if program[f, 3] >= 0:
-            _gneiting_factor(program[f, 1], f, t, d, program[f, 3], record, tables, points, saved, top)
+    """Write the covariance of `sites[rows]` to the start of `out`, whose length is `matrix_room`.
+
+    Entries in the padding are arbitrary. `tables`, `points` and `kept` come from `covariance_workspace`.
+
+    `out` serves as a stack of matrices. Each factor is written on top, and multiplied into its term's product unless
+    it is the term's first. Each finished term but the first is then added to the sum at the bottom.
+    """
+    t = tile_count(len(rows))
+    d = sites.shape[1]
+    n_factors = len(program)
+    matrix_size = upper(0, 8 * t)
+    n_slots = _slots_per_factor(program)
+    write_coordinates(sites, rows, parameters, n_factors, points)
+
+    depth = 0  # the number of matrices on the stack
+    for factor in range(n_factors):
+        kind = program[factor, KIND]
+        time_axis = program[factor, TIME]
+        record = parameters[factor * record_size(d) :]
+        factor_kept = kept[factor * n_slots * matrix_size :]
+        top = out[depth * matrix_size :]
+        if time_axis != NO_TIME:
+            fill_gneiting_factor(kind, factor, t, d, time_axis, record, tables, points, factor_kept, top)
         else:
-            _plain_factor(program[f, 1], f, t, d, record[0], tables, points, saved, top)
-        if f > 0 and program[f - 1, 0] == program[f, 0]:
-            for at in range((depth - 1) * size, depth * size, _STEP):
-                strips.store(out, at, strips.load(out, at) * strips.load(out, at + size))
+            fill_plain_factor(kind, factor, t, d, record[VARIANCE], tables, points, factor_kept, top)
+        if program[factor, COPIES]:
+            n_kept = kept_count(program, factor) if len(kept) > 0 else 0
+            separate_copies(sites, rows, n_kept, factor_kept, top)
+
+        term = program[factor, TERM]
+        continues_term = factor > 0 and program[factor - 1, TERM] == term
+        if continues_term:
+            for offset in range((depth - 1) * matrix_size, depth * matrix_size, _STRIP_SIZE):
+                strips.store(out, offset, strips.load(out, offset) * strips.load(out, offset + matrix_size))
         else:
             depth += 1
-        if depth == 2 and (f + 1 == factors or program[f + 1, 0] != program[f, 0]):
-            for at in range(0, size, _STEP):
-                strips.store(out, at, strips.load(out, at) + strips.load(out, at + size))
+
+        ends_term = factor + 1 == n_factors or program[factor + 1, TERM] != term
+        if depth == 2 and ends_term:
+            for offset in range(0, matrix_size, _STRIP_SIZE):
+                strips.store(out, offset, strips.load(out, offset) + strips.load(out, offset + matrix_size))
             depth = 1
 
 
 @kernel
-def _moment(points: Vector, t: int, c: int, e: int, weights: Vector) -> float:
-    """Σ_ij W_ij (x_ic − x_jc)(x_ie − x_je)."""
-    result = strips.full(0.0)
-    for j in range(t):
-        for row in range(0, 8 * j + 8, strips.HEIGHT):
-            first = strips.differences(points, 8 * c * t + row, 8 * (c * t + j))
-            second = first if c == e else strips.differences(points, 8 * e * t + row, 8 * (e * t + j))
-            result += strips.load(weights, upper(row, 8 * j)) * first * second
-    return strips.total(result)
+def _weighted_moment(points: Vector, t: int, c: int, e: int, weights: Vector) -> float:
+    """Return Σ_ij W_ij (x_ic − x_jc)(x_ie − x_je), for the `weights` W and the axes c and e of the `points` x."""
+    total = strips.full(0.0)
+    for panel in range(t):
+        for row in range(0, 8 * panel + 8, strips.HEIGHT):
+            along_c = strips.differences(points, 8 * c * t + row, 8 * (c * t + panel))
+            along_e = along_c if c == e else strips.differences(points, 8 * e * t + row, 8 * (e * t + panel))
+            total += strips.load(weights, upper(row, 8 * panel)) * along_c * along_e
+    return strips.total(total)
 
 
 @kernel
-def _inner(first: Vector, second: Vector, size: int) -> float:
-    result = strips.full(0.0)
-    for at in range(0, size, _STEP):
-        result += strips.load(first, at) * strips.load(second, at)
-    return strips.total(result)
+def _inner_product(first: Vector, second: Vector, size: int) -> float:
+    """Return the inner product of the first `size` entries, which must be a whole number of strips."""
+    total = strips.full(0.0)
+    for offset in range(0, size, _STRIP_SIZE):
+        total += strips.load(first, offset) * strips.load(second, offset)
+    return strips.total(total)
 
 
 @kernel
@@ -230,36 +174,60 @@ def contract(
     t: int, d: int, program: Table, parameters: Vector, points: Vector, kept: OutVector, gradient: Vector,
     spare: OutVector, out: OutVector,
 ) -> None:  # fmt: skip
-    """Add Σ_ij G_ij ∂C_ij/∂parameters to `out`, from what `fill` left in `points` and `kept`."""
-    factors, record = len(program), record_size(d)
-    size, slots = upper(0, 8 * t), _kept_matrices(program)
-    for f in range(factors):
-        variance, saved, weights = parameters[f * record], kept[f * slots * size :], gradient
-        for g in range(factors):
-            if g != f and program[g, 0] == program[f, 0]:
-                other = parameters[g * record]
-                for at in range(0, size, _STEP):
-                    strips.store(spare, at, other * strips.load(weights, at) * strips.load(kept, g * slots * size + at))
-                weights = spare
-        out[f * record] += _inner(weights, saved, size)
-        for slot in range(2, _derivatives(program, f)):
-            out[f * record + slot - 1] += variance * _inner(weights, saved[slot * size :], size)
-        for at in range(0, size, _STEP):
-            strips.store(saved, size + at, strips.load(weights, at) * strips.load(saved, size + at))
+    """Add Σ_ij G_ij ∂C_ij/∂parameters to `out`, where G is the `gradient` with respect to the block's covariance C.
 
-        # ∂r²/∂A = 2AΔΔᵀ
-        metric = f * record + METRIC
+    It uses what `fill` left in `points` and `kept`, and overwrites `spare` and the slopes in `kept`.
+
+    By the product rule, a factor's derivatives are weighted by W, which is G times the other factors of its term,
+    entry by entry. The matrix A enters through r², and ∂r²/∂A = 2AΔΔᵀ for the difference Δ between two sites. So the
+    gradient for A is 2 · variance · AM, with the moments M = Σ_ij W_ij (dρ/dr²)_ij Δ_ij Δ_ijᵀ.
+    """
+    n_factors = len(program)
+    record_length = record_size(d)
+    matrix_size = upper(0, 8 * t)
+    n_slots = _slots_per_factor(program)
+    for factor in range(n_factors):
+        record_start = factor * record_length
+        variance = parameters[record_start + VARIANCE]
+        factor_kept = kept[factor * n_slots * matrix_size :]
+
+        weights = gradient
+        for other in range(n_factors):
+            if other != factor and program[other, TERM] == program[factor, TERM]:
+                other_variance = parameters[other * record_length + VARIANCE]
+                other_start = other * n_slots * matrix_size
+                for offset in range(0, matrix_size, _STRIP_SIZE):
+                    product = other_variance * strips.load(weights, offset) * strips.load(kept, other_start + offset)
+                    strips.store(spare, offset, product)
+                weights = spare
+
+        # Slot 0 holds the factor's value. Slots 2 and up hold its derivatives in the record's entries 1 and up.
+        out[record_start + VARIANCE] += _inner_product(weights, factor_kept, matrix_size)
+        for slot in range(2, kept_count(program, factor)):
+            derivative = factor_kept[slot * matrix_size :]
+            out[record_start + slot - 1] += variance * _inner_product(weights, derivative, matrix_size)
+
+        # Slot 1 holds dρ/dr², which is weighted in place.
+        slopes = factor_kept[matrix_size:]
+        for offset in range(0, matrix_size, _STRIP_SIZE):
+            strips.store(slopes, offset, strips.load(weights, offset) * strips.load(slopes, offset))
+
+        # A diagonal A needs only the diagonal of M, and only along the axes that the factor uses.
+        metric = record_start + METRIC
         for c in range(d):
             for e in range(d):
-                if program[f, 2] or (c == e and parameters[metric + c * d + c] != 0):
-                    moment = _moment(points, t, c, e, saved[size:])
-                    for a in range(d):
-                        out[metric + a * d + e] += 2 * variance * parameters[metric + a * d + c] * moment
+                if program[factor, ROTATED] or (c == e and parameters[metric + c * d + c] != 0):
+                    moment = _weighted_moment(points, t, c, e, slopes)
+                    for row in range(d):
+                        out[metric + row * d + e] += 2 * variance * parameters[metric + row * d + c] * moment
 
 
 @kernel
 def copy_given(matrix: Vector, stride: int, size: int, out: OutVector) -> None:
-    """The general path's `fill`: copy a row-major matrix into tiles."""
+    """Copy a symmetric `matrix` of `size` rows, which start `stride` entries apart, into the tiles of `out`.
+
+    On the general path this takes the place of `fill`.
+    """
     for column in range(size):
         for row in range(min(size, 8 * tile_count(column + 1))):
             out[upper(row, column)] = matrix[row * stride + column]
@@ -267,7 +235,10 @@ def copy_given(matrix: Vector, stride: int, size: int, out: OutVector) -> None:
 
 @kernel
 def return_given(gradient: Vector, stride: int, size: int, out: OutVector) -> None:
-    """The general path's `contract`: the transpose of `copy_given`."""
+    """Copy a `gradient` from its tiles to the entries of `out` that `copy_given` reads.
+
+    On the general path this takes the place of `contract`.
+    """
     for column in range(size):
         for row in range(min(size, 8 * tile_count(column + 1))):
             out[row * stride + column] = gradient[upper(row, column)]
