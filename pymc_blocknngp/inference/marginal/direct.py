@@ -1,110 +1,172 @@
 """The exact back ends: a sparse Cholesky factor of H, our own or CHOLMOD's."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pymc_blocknngp.adapters.runtime.memory import check_memory
-from pymc_blocknngp.inference.marginal.backend import Cliques, Inverse, Precision, remembered
+from pymc_blocknngp.inference.marginal.analysis_cache import remembered
+from pymc_blocknngp.inference.marginal.backend import Cliques, Inverse, Precision
 from pymc_blocknngp.inference.marginal.corner import SplitRows
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph
 from pymc_blocknngp.process.graph.layout import START
-from pymc_blocknngp.process.numerics import cliques as blocks
+from pymc_blocknngp.process.numerics.cliques import add_precision, clique_entries, entry_count, expected_gradient
 from pymc_blocknngp.process.numerics.sparse.ordering import elimination_order
 from pymc_blocknngp.process.numerics.sparse.pattern import Pattern
 
 DENSE_COEFFICIENTS = 300  # so few cost less as one dense block than an order of elimination that includes them
+_DENSE_ROWS = 10  # among more coefficients, one is dense if it is in more than this times √(dim z) rows
 
-_SMALLER = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
+# The bytes that are allowed for in the checks of memory.
+_BYTES_PER_CLIQUE_ENTRY = 160.0  # before the pattern is analysed, for each entry of the cliques
+_BYTES_PER_ROW_ENTRY = 60.0  # before the pattern is analysed, for each pair of M's rows and each entry of the corner
+_BYTES_PER_FACTOR_ENTRY = 8.0 * 4  # for the factor and its inverse
+
+# The speeds that turn a factorisation's work into its cost.
+_FLOPS_PER_SECOND = 5e10
+_ENTRIES_PER_SECOND = 3e8
+
+_MEMORY_ADVICE = "Use a graph with a smaller block_size and n_neighbors, or, for Normal data, the response form."
+
+_Entries = tuple[np.ndarray, np.ndarray]  # the rows and the columns of some entries of H
 
 
 def dense_columns(rows: sp.csr_matrix, sites: int) -> np.ndarray:
-    """Which unknowns go last, as one dense block: all the coefficients if they are few, or else those in many rows."""
-    is_coefficient = np.arange(rows.shape[1]) >= sites
+    """Mark the unknowns that go last, as one dense block: all the coefficients if few, or else those in many rows."""
+    size = rows.shape[1]
+    is_coefficient = np.arange(size) >= sites
     if is_coefficient.sum() <= DENSE_COEFFICIENTS:
         return is_coefficient
-    return is_coefficient & (np.bincount(rows.indices, minlength=rows.shape[1]) > 10 * np.sqrt(rows.shape[1]))
+    row_counts = np.bincount(rows.indices, minlength=size)
+    return is_coefficient & (row_counts > _DENSE_ROWS * np.sqrt(size))
 
 
 class Direct:
-    """H's entries are those of each set of cliques, then the pairs of M's rows, then the corner's upper triangle."""
+    """The `Backend` that factors H exactly. Its `name` is "builtin" or "cholmod".
 
-    is_exact, is_stochastic = True, False
+    The entries of H are listed as those of each set of cliques, then the pairs of M's rows, and then the upper triangle
+    of the dense corner. H and its factor are flat arrays, and each of those lists has its positions in them. The
+    analysis of the pattern is kept with the `graph`, for later use.
+    """
 
-    def __init__(self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, owner: Any) -> None:
-        self.cliques, is_dense = cliques, dense_columns(rows, sites)
+    is_exact = True
+    is_stochastic = False
+
+    def __init__(
+        self, name: str, cliques: list[Cliques], rows: sp.csr_matrix, sites: int, graph: BlockGraph | None
+    ) -> None:
+        is_dense = dense_columns(rows, sites)
+        self.cliques = cliques
         self.rows = SplitRows(rows, is_dense)
-        self.width = self.rows.width
-        counts = [blocks.entry_count(np.diff(each.table[:, START])) for each in cliques] + [self.rows.count]
+        clique_counts = [entry_count(np.diff(clique_set.table[:, START])) for clique_set in cliques]
+        pair_count = self.rows.pair_count
+
         what = f"the sparse factor for {sites:,} sites and {len(is_dense) - sites:,} coefficients"
-        check_memory(160.0 * sum(counts[:-1]) + 60.0 * (counts[-1] + self.width**2), what, _SMALLER)
+        clique_bytes = _BYTES_PER_CLIQUE_ENTRY * sum(clique_counts)
+        row_bytes = _BYTES_PER_ROW_ENTRY * (pair_count + self.rows.corner_size**2)
+        check_memory(clique_bytes + row_bytes, what, _MEMORY_ADVICE)
 
-        def analyse() -> Pattern:
-            parts = [blocks.clique_entries(*each, count) for each, count in zip(cliques, counts, strict=False)]
-            parts.append(self.rows.pairs())
-            order, corner = _order(parts, is_dense, cliques, owner), np.flatnonzero(is_dense)
-            parts.append(tuple(corner[each] for each in np.triu_indices(self.width)))
-            first, second = (
-                np.concatenate(each, dtype=np.int32, casting="same_kind") for each in zip(*parts, strict=True)
-            )
-            return Pattern(np.append(order, corner), first, second, name)
+        key_arrays = [clique_set.members for clique_set in cliques]
+        key_arrays += [self.rows.starts, self.rows.columns, is_dense, np.array(name.encode())]
+        analyse = functools.partial(self._analysed_pattern, name, clique_counts, is_dense, graph)
+        self.pattern = remembered(graph, "pattern", key_arrays, analyse)
+        factor_bytes = _BYTES_PER_FACTOR_ENTRY * self.pattern.size
+        check_memory(factor_bytes, f"{what}, with its inverse,", _MEMORY_ADVICE)
 
-        key = [*(each.members for each in cliques), self.rows.starts, self.rows.columns, is_dense, np.bytes_(name)]
-        self.pattern = remembered(owner, "pattern", key, analyse)
-        check_memory(8.0 * 4 * self.pattern.size, f"{what}, with its inverse,", _SMALLER)
-        *self.positions, self.pairs, self.corner = np.split(self.pattern.positions, np.cumsum(counts))
-        self.memory = 8.0 * 4 * self.pattern.size if name == "builtin" else np.inf
-        self.cost = self.pattern.flops / 5e10 + (self.pattern.size + max(0, counts[-1] - rows.nnz)) / 3e8
+        positions = np.split(self.pattern.positions, np.cumsum([*clique_counts, pair_count]))
+        *self.clique_positions, self.pair_positions, self.corner_positions = positions
+        self.memory = factor_bytes if name == "builtin" else np.inf
+        entries_touched = self.pattern.size + max(0, pair_count - rows.nnz)
+        self.cost = self.pattern.flops / _FLOPS_PER_SECOND + entries_touched / _ENTRIES_PER_SECOND
 
-    def factorize(self, precision: Precision, near: Any = None) -> np.ndarray | None:
+    def _analysed_pattern(
+        self, name: str, clique_counts: list[int], is_dense: np.ndarray, graph: BlockGraph | None
+    ) -> Pattern:
+        """List the entries of H, order the unknowns with the dense ones last, and find the pattern of the factor."""
+        entries = [
+            clique_entries(clique_set.members, clique_set.table, count)
+            for clique_set, count in zip(self.cliques, clique_counts, strict=True)
+        ]
+        entries.append(self.rows.pairs())
+        sparse_order = _sparse_order(entries, is_dense, self.cliques, graph)
+
+        corner = np.flatnonzero(is_dense)
+        entries.append(tuple(corner[indices] for indices in np.triu_indices(len(corner))))
+        rows = np.concatenate([rows for rows, _ in entries], dtype=np.int32, casting="same_kind")
+        columns = np.concatenate([columns for _, columns in entries], dtype=np.int32, casting="same_kind")
+        return Pattern(np.append(sparse_order, corner), rows, columns, name)
+
+    def _upper_triangle(self) -> np.ndarray:
+        """Return a mask for the upper triangle of the corner, with its diagonal."""
+        return np.tri(self.rows.corner_size, dtype=bool).T
+
+    def factorize(self, precision: Precision, near: np.ndarray | None = None) -> np.ndarray | None:
+        """Assemble H and return its Cholesky factor, or None if it is not positive definite."""
         values = np.zeros(self.pattern.size)
-        for cliques, factors, positions in zip(self.cliques, precision.factors, self.positions, strict=True):
-            blocks.add_precision(cliques.table, factors, positions, values)
-        dense = self.rows.add(precision, self.pairs, values)
-        values[self.corner] += dense[np.tri(self.width, dtype=bool).T]
-        return values if np.isfinite(self.log_det(self.pattern.factorize(values))) else None
+        for cliques, factors, positions in zip(self.cliques, precision.factors, self.clique_positions, strict=True):
+            add_precision(cliques.table, factors, positions, values)
+        corner = self.rows.add_weighted_products(precision, self.pair_positions, values)
+        values[self.corner_positions] += corner[self._upper_triangle()]
+        factor = self.pattern.factorize(values)
+        if not np.isfinite(self.log_det(factor)):
+            return None
+        return factor
 
     def log_det(self, factor: np.ndarray) -> float:
         return self.pattern.log_det(factor)
 
     def log_det_errors(self, factor: np.ndarray, batch: int = 0) -> np.ndarray:
+        """Return zeros, since the log-determinant is exact."""
         return np.zeros(2)
 
     def solve(self, factor: np.ndarray, right: np.ndarray, error: float = 0.0) -> np.ndarray:
         return self.pattern.solve(factor, right)
 
-    precondition = solve
+    def precondition(self, factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self.pattern.solve(factor, right)
 
     def noise(self, factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.pattern.draw(factor, rng.normal(size=(len(self.pattern.order), count)))
+        white = rng.normal(size=(len(self.pattern.order), count))
+        return self.pattern.draw(factor, white)
 
     def inverse(self, factor: np.ndarray, precision: Precision) -> Inverse:
-        selected, dense = self.pattern.selected_inverse(factor), np.empty((self.width, self.width))
-        upper = np.tri(self.width, dtype=bool).T
-        dense[upper] = dense.T[upper] = selected[self.corner]
-        spread = self.rows.spread(precision, self.pairs, selected, dense)
-        return Inverse(spread, functools.partial(self._by_factors, precision, selected))
+        """Return the parts of H⁻¹, from the selected inverse: its entries on the pattern of the factor."""
+        selected = self.pattern.selected_inverse(factor)
+        corner = np.empty((self.rows.corner_size, self.rows.corner_size))
+        upper = self._upper_triangle()
+        corner[upper] = corner.T[upper] = selected[self.corner_positions]
+        row_covariances = self.rows.row_covariances(precision, self.pair_positions, selected, corner)
+        return Inverse(row_covariances, functools.partial(self._factor_gradients, precision, selected))
 
-    def _by_factors(self, precision: Precision, selected: np.ndarray) -> list[np.ndarray]:
-        sets = zip(self.cliques, precision.factors, self.positions, strict=True)
+    def _factor_gradients(self, precision: Precision, selected: np.ndarray) -> list[np.ndarray]:
+        """Return −ΣU for each set of cliques, given the `selected` entries of Σ = H⁻¹."""
         return [
-            blocks.expected_gradient(cliques.table, factors, positions, selected)
-            for cliques, factors, positions in sets
+            expected_gradient(cliques.table, factors, positions, selected)
+            for cliques, factors, positions in zip(self.cliques, precision.factors, self.clique_positions, strict=True)
         ]
 
 
-def _order(parts: list[Any], is_dense: np.ndarray, cliques: list[Cliques], owner: Any) -> np.ndarray:
-    """An order for the sparse unknowns. It does not depend on the corner, so other designs can use it again."""
-    number = np.cumsum(~is_dense, dtype=np.int32) - 1
+def _sparse_order(
+    entries: list[_Entries], is_dense: np.ndarray, cliques: list[Cliques], graph: BlockGraph | None
+) -> np.ndarray:
+    """Return an order of elimination for the sparse unknowns that keeps the factor small.
 
-    def links(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kept = (first != second) & ~is_dense[first] & ~is_dense[second]
-        return number[first[kept]], number[second[kept]]
+    `entries` has those of each set of cliques, and last those of M's rows. The order does not depend on the corner, so
+    designs that differ only there can use it again.
+    """
+    sparse_unknowns = np.flatnonzero(~is_dense)
+    sparse_number = np.cumsum(~is_dense, dtype=np.int32) - 1
 
-    def make() -> np.ndarray:
-        pairs = map(np.concatenate, zip(*(links(*each) for each in parts), strict=True))
-        return elimination_order(len(sparse), *pairs)
+    def edges(rows: np.ndarray, columns: np.ndarray) -> _Entries:
+        """Return the entries that join two different sparse unknowns, which are numbered among themselves."""
+        is_edge = (rows != columns) & ~is_dense[rows] & ~is_dense[columns]
+        return sparse_number[rows[is_edge]], sparse_number[columns[is_edge]]
 
-    sparse = np.flatnonzero(~is_dense)
-    return sparse[remembered(owner, "order", [*(each.members for each in cliques), sparse, *links(*parts[-1])], make)]
+    def find_order() -> np.ndarray:
+        rows, columns = map(np.concatenate, zip(*(edges(*part) for part in entries), strict=True))
+        return elimination_order(len(sparse_unknowns), rows, columns)
+
+    key_arrays = [clique_set.members for clique_set in cliques]
+    key_arrays += [sparse_unknowns, *edges(*entries[-1])]
+    return sparse_unknowns[remembered(graph, "order", key_arrays, find_order)]

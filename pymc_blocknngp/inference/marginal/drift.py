@@ -12,12 +12,12 @@ import numpy as np
 from pymc_blocknngp.inference.marginal.newton import Point
 
 _REACH = 3.0  # posterior sds of θ, beyond which the drift is not extrapolated
-_LEAST_CURVATURE = 1e-12  # stands in for one that has no logarithm
-_MOST_LOG_CHANGE = 1.0  # of a curvature
+_LEAST_CURVATURE = 1e-12  # stands in for a curvature that has no logarithm
+_MOST_LOG_CHANGE = 1.0  # by which a prediction may change the logarithm of a curvature
 
 
 class Change(NamedTuple):
-    """From one mode to another: of the unknowns z, the predictor η, and the likelihood's slope and log curvature."""
+    """The change between two modes in z, in the predictor η, and in the likelihood's slope and log curvature."""
 
     z: np.ndarray
     eta: np.ndarray
@@ -26,13 +26,23 @@ class Change(NamedTuple):
 
     @classmethod
     def between(cls, first: Point, second: Point) -> "Change":
-        before, after = first.derivatives, second.derivatives
-        ratios = np.maximum(after.curvature, _LEAST_CURVATURE) / np.maximum(before.curvature, _LEAST_CURVATURE)
-        return cls(second.z - first.z, second.eta - first.eta, after.slope - before.slope, np.log(ratios))
+        """Return the change from the first mode to the second."""
+        curvature_before = np.maximum(first.derivatives.curvature, _LEAST_CURVATURE)
+        curvature_after = np.maximum(second.derivatives.curvature, _LEAST_CURVATURE)
+        return cls(
+            z=second.z - first.z,
+            eta=second.eta - first.eta,
+            slope=second.derivatives.slope - first.derivatives.slope,
+            log_curvature=np.log(curvature_after / curvature_before),
+        )
 
 
 class Drift(NamedTuple):
-    """The `changes` have a row for each column of `steps` in θ, whose posterior covariance is about root rootᵀ."""
+    """A linear model of the latent mode as a function of θ.
+
+    Each column of `steps` is a step in θ, and each array in `changes` has a row for each step. The posterior covariance
+    of θ is about root rootᵀ.
+    """
 
     steps: np.ndarray
     changes: Change
@@ -40,15 +50,21 @@ class Drift(NamedTuple):
 
     @classmethod
     def of(cls, steps: np.ndarray, changes: Sequence[Change], root: np.ndarray) -> "Drift":
-        return cls(steps, Change(*map(np.array, zip(*changes, strict=True))), root)
+        """Return the drift, given one change for each column of `steps`."""
+        stacked = [np.array(over_steps) for over_steps in zip(*changes, strict=True)]
+        return cls(steps, Change(*stacked), root)
 
     def predicted(self, point: Point, step: np.ndarray) -> Point:
-        """A start for the mode that lies a `step` in θ from this one. Its value and gradient are out of date."""
+        """Return a start for the mode that lies a `step` in θ from this one. Its value and gradient are out of date.
+
+        The step is written as a combination of the measured ones, and their changes are combined with those weights.
+        """
         distance = np.linalg.norm(np.linalg.solve(self.root, step))
         weights = np.linalg.solve(self.steps, step) * _REACH / max(distance, _REACH)
         change = Change(*(weights @ over_steps for over_steps in self.changes))
         growth = np.exp(np.clip(change.log_curvature, -_MOST_LOG_CHANGE, _MOST_LOG_CHANGE))
         derivatives = point.derivatives._replace(
-            slope=point.derivatives.slope + change.slope, curvature=point.derivatives.curvature * growth
+            slope=point.derivatives.slope + change.slope,
+            curvature=point.derivatives.curvature * growth,
         )
         return point._replace(z=point.z + change.z, eta=point.eta + change.eta, derivatives=derivatives)

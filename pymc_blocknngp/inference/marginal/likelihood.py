@@ -1,8 +1,12 @@
-"""A log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself."""
+"""A log-likelihood ℓ and its derivatives in the predictor η, which come from the model itself.
+
+The further inputs of a likelihood, such as its data and its dispersion, are called ψ.
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +14,18 @@ import pytensor.tensor as pt
 from pymc_blocknngp.adapters.bridge.compat import double_precision, stabilised
 from pymc_blocknngp.adapters.bridge.interpreter import interpreted
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+
+Psi = Sequence[np.ndarray]  # the inputs ψ of one observed variable's likelihood
+PsiGradient = tuple[np.ndarray | None, ...]  # a gradient for each input in ψ, or None for one that nothing moves
+
+_NUDGE_RANGE = (0.05, 0.2)  # of the random steps in η that show which observations depend on an entry
+_ROUNDING = 1e-13  # a relative change in ℓ up to this is taken for rounding, and not for dependence
+
+
+def consecutive_slices(sizes: list[int]) -> list[slice]:
+    """Return slices of these sizes that follow one another, starting from zero."""
+    ends = np.cumsum([0, *sizes]).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 class Derivatives(NamedTuple):
@@ -22,140 +38,213 @@ class Derivatives(NamedTuple):
 
 
 class NormalPart:
-    """N(y | η, σ²), for which Laplace's approximation is exact. Its further inputs ψ are y and σ."""
+    """The likelihood N(y | η, σ²), for which Laplace's approximation is exact. Its further inputs ψ are y and σ."""
 
     quadratic = True
 
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
-        return -0.5 * (((psi[0] - eta) / psi[1]) ** 2 + np.log(2 * np.pi)) - np.log(psi[1])
-
-    pointwise_at_each = pointwise
-
-    def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
-        curvature = psi[1] ** -2
-        return Derivatives(self.pointwise(eta, psi), (psi[0] - eta) * curvature, curvature, np.zeros(len(eta)))
-
-    def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
-        """The gradient for ψ of ℓ − ½ v·W + shift·g."""
+    def pointwise(self, eta: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return ℓ for each observation."""
         y, sigma = psi
-        return [None, ((y - eta) * (y - eta - 2 * shift) + v) / sigma**3 - 1 / sigma]
+        return -0.5 * (((y - eta) / sigma) ** 2 + np.log(2 * np.pi)) - np.log(sigma)
+
+    def pointwise_at_each(self, etas: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return `pointwise` for each row of `etas`."""
+        return self.pointwise(etas, psi)
+
+    def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
+        """Return ℓ and its first three derivatives in η."""
+        y, sigma = psi
+        curvature = sigma**-2
+        return Derivatives(
+            pointwise=self.pointwise(eta, psi),
+            slope=(y - eta) * curvature,
+            curvature=curvature,
+            skew=np.zeros(len(eta)),
+        )
+
+    def pullback(self, eta: np.ndarray, psi: Psi, variances: np.ndarray, shift: np.ndarray) -> PsiGradient:
+        """Return the gradient for ψ of ℓ − ½ variances·W + shift·g. The data y have none."""
+        y, sigma = psi
+        residual = y - eta
+        return None, (residual * (residual - 2 * shift) + variances) / sigma**3 - 1 / sigma
 
 
 class ModelPart:
-    """Any other likelihood: a graph of η, which has `size` entries, and of ψ, some of which are `moving`."""
+    """Any other likelihood, as a PyTensor graph that is differentiated on first use.
+
+    `terms` is the graph of ℓ for each observation. Its inputs are `eta`, which has `size` entries, and `psi`. `moving`
+    tells for each input in ψ whether a hyperparameter moves it.
+    """
 
     quadratic = False
 
     def __init__(self, size: int, eta: Tensor, psi: list[Tensor], moving: list[bool], terms: Tensor) -> None:
-        self.size, self.eta, self.psi, self.moving, self.terms = size, eta, psi, moving, terms
+        self.size = size
+        self.eta = eta
+        self.psi = psi
+        self.moving = moving
+        self.terms = terms
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["ModelPart"], tuple[object, ...]]:
+        """Pickle the graph alone, without the functions that were made from it."""
         return ModelPart, (self.size, self.eta, self.psi, self.moving, self.terms)
 
     @double_precision()
-    def _function(self, more: list[Tensor], outputs: list[Tensor]) -> interpreted:
-        """On NumPy: compiling can take minutes, and would save a few percent of an evaluation."""
-        return interpreted([self.eta, *more, *self.psi], outputs)
+    def _function(self, extra_inputs: list[Tensor], outputs: list[Tensor]) -> interpreted:
+        """Return a function of η, the extra inputs and ψ, in that order.
+
+        It runs on NumPy, because compiling can take minutes, and would save a few percent of an evaluation.
+        """
+        return interpreted([self.eta, *extra_inputs, *self.psi], outputs)
+
+    def _derivative_in_eta(self, values: Tensor) -> Tensor:
+        """Return the derivative for each entry of η. The Hessian is diagonal, so it is the gradient of a sum."""
+        return pt.grad(values.sum(), self.eta, disconnected_inputs="ignore")
+
+    def _gradient_for_moving_psi(self, total: Tensor) -> list[Tensor]:
+        """Return the gradient of a scalar for those inputs in ψ that a hyperparameter moves."""
+        moving_psi = list(itertools.compress(self.psi, self.moving))
+        return pt.grad(total, moving_psi, disconnected_inputs="ignore")
+
+    def _aligned_with_psi(self, moving_gradients: Iterable[np.ndarray]) -> PsiGradient:
+        """Return the gradients of the moving inputs in their places in ψ, with None in the others."""
+        gradients = iter(moving_gradients)
+        return tuple([next(gradients) if moves else None for moves in self.moving])
 
     @functools.cached_property
-    def _symbolic(self) -> list[Tensor]:
-        # The Hessian is diagonal, so the gradient of a sum gives each entry's derivative.
-        outputs = [self.terms, stabilised(pt.grad(self.terms.sum(), self.eta, disconnected_inputs="ignore"))]
-        for sign in (-1, 1):
-            outputs.append(sign * pt.grad(outputs[-1].sum(), self.eta, disconnected_inputs="ignore"))
-        return outputs
+    def _derivative_graphs(self) -> list[Tensor]:
+        """The graphs of ℓ, g, W and dW/dη, in the order of `Derivatives`."""
+        slope = stabilised(self._derivative_in_eta(self.terms))
+        curvature = -1 * self._derivative_in_eta(slope)
+        skew = self._derivative_in_eta(curvature)
+        return [self.terms, slope, curvature, skew]
 
     @functools.cached_property
-    def _value(self) -> interpreted:
+    def _pointwise_function(self) -> interpreted:
         return self._function([], [self.terms])
 
     @functools.cached_property
-    def _forward(self) -> interpreted:
-        return self._function([], self._symbolic)
+    def _derivatives_function(self) -> interpreted:
+        return self._function([], self._derivative_graphs)
 
     @functools.cached_property
-    def _reverse(self) -> interpreted:
-        (pointwise, slope, curvature, _), v, shift = self._symbolic, pt.dvector(), pt.dvector()
-        total = pointwise.sum() - 0.5 * (v * curvature).sum() + (shift * slope).sum()
-        wanted = [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
-        return self._function([v, shift], pt.grad(total, wanted, disconnected_inputs="ignore"))
+    def _pullback_function(self) -> interpreted:
+        pointwise, slope, curvature, _ = self._derivative_graphs
+        variances = pt.dvector()
+        shift = pt.dvector()
+        total = pointwise.sum() - 0.5 * (variances * curvature).sum() + (shift * slope).sum()
+        return self._function([variances, shift], self._gradient_for_moving_psi(total))
 
     @functools.cached_property
-    def _weighted(self) -> interpreted:
-        weights, wanted = pt.dvector(), [each for each, moves in zip(self.psi, self.moving, strict=True) if moves]
-        return self._function([weights], pt.grad((weights * self.terms).sum(), wanted, disconnected_inputs="ignore"))
+    def _weighted_pullback_function(self) -> interpreted:
+        weights = pt.dvector()
+        total = (weights * self.terms).sum()
+        return self._function([weights], self._gradient_for_moving_psi(total))
 
     def differentiate(self) -> list[Tensor]:
         """Build the derivatives in η, so that a missing one is found before any long work."""
-        return self._symbolic
+        return self._derivative_graphs
 
-    def weighted_pullback(self, etas: np.ndarray, psi: Sequence[np.ndarray], weights: np.ndarray) -> list[Any]:
-        """The gradient for ψ of a weighted sum of ℓ, over the observations and over several rows of `etas`."""
-        gradients = iter(self._weighted.for_each([etas, weights], psi))
-        return [np.nansum(next(gradients), axis=0) if moves else None for moves in self.moving]
+    def pointwise(self, eta: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return ℓ for each observation."""
+        return self._pointwise_function(eta, *psi)[0]
 
-    def pointwise(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
-        return self._value(eta, *psi)[0]
+    def pointwise_at_each(self, etas: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return `pointwise` for each row of `etas`."""
+        return self._pointwise_function.for_each([etas], psi)[0]
 
-    def pointwise_at_each(self, etas: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray:
-        """`pointwise` for each row of `etas`."""
-        return self._value.for_each([etas], psi)[0]
+    def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
+        """Return ℓ and its first three derivatives in η."""
+        outputs = self._derivatives_function(eta, *psi)
+        return Derivatives(*(np.ascontiguousarray(output, float) for output in outputs))
 
-    def derivatives(self, eta: np.ndarray, psi: Sequence[np.ndarray]) -> Derivatives:
-        return Derivatives(*(np.ascontiguousarray(each, float) for each in self._forward(eta, *psi)))
+    def pullback(self, eta: np.ndarray, psi: Psi, variances: np.ndarray, shift: np.ndarray) -> PsiGradient:
+        """Return the gradient for ψ of ℓ − ½ variances·W + shift·g."""
+        if not any(self.moving):
+            return self._aligned_with_psi([])
+        return self._aligned_with_psi(self._pullback_function(eta, variances, shift, *psi))
 
-    def pullback(self, eta: np.ndarray, psi: Sequence[np.ndarray], v: np.ndarray, shift: np.ndarray) -> list[Any]:
-        """The gradient for ψ of ℓ − ½ v·W + shift·g; None for the inputs that no parameter moves."""
-        gradients = iter(self._reverse(eta, v, shift, *psi) if any(self.moving) else ())
-        return [next(gradients) if moves else None for moves in self.moving]
+    def weighted_pullback(self, etas: np.ndarray, psi: Psi, weights: np.ndarray) -> PsiGradient:
+        """Return the gradient for ψ of a weighted sum of ℓ, over the observations and over the rows of `etas`.
+
+        `weights` has a row for each row of `etas`, and a column for each observation. NaN terms are left out.
+        """
+        gradients_by_row = self._weighted_pullback_function.for_each([etas, weights], psi)
+        return self._aligned_with_psi(np.nansum(gradients, axis=0) for gradients in gradients_by_row)
 
 
 LikelihoodPart = NormalPart | ModelPart
 
 
 class Likelihood:
-    """The likelihoods of several observed variables, whose predictors lie one after another in η."""
+    """The likelihoods of several observed variables, whose predictors lie one after another in η.
+
+    `rows` has each part's slice of η. The methods take a `psi` that has each part's ψ.
+    """
 
     def __init__(self, parts: list[LikelihoodPart]) -> None:
-        ends = np.cumsum([0, *(each.size for each in parts)]).tolist()
-        self.parts, self.rows = parts, list(map(slice, ends, ends[1:]))
-        self.quadratic = all(each.quadratic for each in parts)
+        self.parts = parts
+        self.rows = consecutive_slices([part.size for part in parts])
+        self.quadratic = all(part.quadratic for part in parts)
 
-    def each(self, psi: Sequence[Any]) -> Any:
+    def each(self, psi: Sequence[Psi]) -> Iterator[tuple[LikelihoodPart, slice, Psi]]:
+        """Yield each part with its slice of η and its ψ."""
         return zip(self.parts, self.rows, psi, strict=True)
 
-    def derivatives(self, eta: np.ndarray, psi: Sequence[Any]) -> Derivatives:
-        found = [part.derivatives(eta[rows], own) for part, rows, own in self.each(psi)] or [Derivatives(*[eta] * 4)]
-        return found[0] if len(found) == 1 else Derivatives(*map(np.concatenate, zip(*found, strict=True)))
+    def derivatives(self, eta: np.ndarray, psi: Sequence[Psi]) -> Derivatives:
+        """Return ℓ and its first three derivatives in η, with the parts one after another."""
+        of_parts = [part.derivatives(eta[rows], part_psi) for part, rows, part_psi in self.each(psi)]
+        if not of_parts:  # η is then empty, and so is every derivative
+            return Derivatives(eta, eta, eta, eta)
+        if len(of_parts) == 1:
+            return of_parts[0]
+        return Derivatives(*(np.concatenate(arrays) for arrays in zip(*of_parts, strict=True)))
 
-    def pullback(self, eta: np.ndarray, psi: Sequence[Any], v: np.ndarray, shift: np.ndarray) -> tuple[Any, ...]:
-        return tuple(tuple(part.pullback(eta[rows], own, v[rows], shift[rows])) for part, rows, own in self.each(psi))
+    def pullback(
+        self, eta: np.ndarray, psi: Sequence[Psi], variances: np.ndarray, shift: np.ndarray
+    ) -> tuple[PsiGradient, ...]:
+        """Return the gradient of ℓ − ½ variances·W + shift·g for each part's ψ."""
+        return tuple(
+            part.pullback(eta[rows], part_psi, variances[rows], shift[rows]) for part, rows, part_psi in self.each(psi)
+        )
 
 
-def entries_of_observations(part: LikelihoodPart, eta: np.ndarray, psi: Sequence[np.ndarray]) -> np.ndarray | None:
-    """The entry of η on which each observation depends, or None if some observation has several.
+def entries_of_observations(part: LikelihoodPart, eta: np.ndarray, psi: Psi) -> np.ndarray | None:
+    """Return the entry of η on which each observation depends, or None if some observation has several.
 
-    They differ from the observations' own numbers when an index or a broadcast stands outside the link. Each binary
-    digit of the entries' numbers is tried in turn, by moving those that have it and those that do not.
+    They differ from the observations' own numbers when an index or a broadcast stands outside the link. The binary
+    digits of the entries' numbers are found one at a time, by nudging first the entries in whose number that digit is
+    one, and then the others. An observation that responds both times depends on several entries.
     """
     numbers = np.arange(len(eta))
     if part.quadratic:
         return numbers
-    base, nudged = part.pointwise(eta, psi), eta + np.random.default_rng(0).uniform(0.05, 0.2, len(eta))
-    entries, moves = np.zeros(len(base), np.int64), np.zeros(len(base), bool)
+    before = part.pointwise(eta, psi)
+    nudged = eta + np.random.default_rng(0).uniform(*_NUDGE_RANGE, len(eta))
 
     @np.errstate(all="ignore")
-    def changed(some: np.ndarray) -> np.ndarray:
-        found = part.pointwise(np.where(some, nudged, eta), psi)
-        return (np.abs(found - base) > 1e-13 * np.abs(base)) | (np.isfinite(found) != np.isfinite(base))
+    def responds_to(is_nudged: np.ndarray) -> np.ndarray:
+        """Mark the observations whose ℓ changes when the marked entries of η are nudged."""
+        after = part.pointwise(np.where(is_nudged, nudged, eta), psi)
+        has_moved = np.abs(after - before) > _ROUNDING * np.abs(before)
+        return has_moved | (np.isfinite(after) != np.isfinite(before))
 
-    for digit in range(max(len(eta) - 1, 1).bit_length()):
-        ones, zeros = (changed((numbers >> digit) & 1 == bit) for bit in (1, 0))
-        if (ones & zeros).any():
+    entries = np.zeros(len(before), np.int64)
+    has_responded = np.zeros(len(before), bool)
+    digit_count = max(len(eta) - 1, 1).bit_length()
+    for digit in range(digit_count):
+        has_digit = ((numbers >> digit) & 1) == 1
+        responds_to_ones = responds_to(has_digit)
+        responds_to_zeros = responds_to(~has_digit)
+        if (responds_to_ones & responds_to_zeros).any():
             return None
-        entries |= ones.astype(np.int64) << digit
-        moves |= ones | zeros
-    return numbers if len(base) == len(eta) and (entries == numbers)[moves].all() else entries
+        entries[responds_to_ones] += 1 << digit
+        has_responded |= responds_to_ones | responds_to_zeros
+
+    # An observation that never responded shows no entry. If all the others have their own, it is given its own too.
+    if len(before) == len(eta) and (entries == numbers)[has_responded].all():
+        return numbers
+    return entries

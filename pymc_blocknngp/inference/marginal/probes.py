@@ -6,7 +6,7 @@ function of the hyperparameters, and most of its noise cancels in differences.
 
 The same Lanczos steps give draws x = L⁻ᵀK^−½ε from N(0, H⁻¹). Each has a twin x̃ = blockdiag(L_kk⁻ᵀ)ε, whose
 covariances are known from Takahashi's recursion. So Σ ≈ those covariances + mean(xxᵀ − x̃x̃ᵀ), in which most of the
-noise cancels too.
+noise cancels too: the twins are control variates.
 
 The first block's incomplete factor is close to exact, so it is probed only if it needed the remedy for a failed pivot.
 """
@@ -15,27 +15,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_blocknngp.inference.marginal.elimination import (
-    Elimination,
-    by_columns,
-    draws_change,
-    draws_have_settled,
-    inverse_root,
-)
+from pymc_blocknngp.inference.marginal.column_batches import by_columns
+from pymc_blocknngp.inference.marginal.elimination import Elimination, draws_change, draws_have_settled, inverse_root
 from pymc_blocknngp.process.numerics.krylov import Lanczos, lanczos
 
-PROBES = 16
-_LOG_DET_TOLERANCE = 0.1  # of the change from one Lanczos step to the next; the error that is left is a fifth of it
-_PROBE_TOLERANCE = 0.015  # the same for the draws of `Correction`, relative to ε; their noise is far greater
-_NOISE_BOUNDS = (0.1, 0.75)  # see `_bounded_share`
+PROBES = 16  # that correct every evaluation
+
+# `remainders` stops when a Lanczos step changes its estimate by less than this. A fifth of it is left as error.
+_LOG_DET_TOLERANCE = 0.1
+# `Correction` stops when a Lanczos step changes its draws by less than this, relative to ε. Their noise is far greater.
+_PROBE_TOLERANCE = 0.015
+
+# Probes may move a row's variance only part of the way to its bounds, so that their noise cannot make it impossible.
+_LEAST_SHARE_LEFT = 0.1  # of the distance to the lower bound, that must remain
+_MOST_SHARE_TAKEN = 0.75  # of the distance to the upper bound, that may be covered
 
 
-def _has_settled(earlier: Lanczos, later: Lanczos) -> bool:
+def _log_det_has_settled(earlier: Lanczos, later: Lanczos) -> bool:
+    """Return whether the latest Lanczos step left both the estimate of tr log K and the draws about as they were."""
     change = later.quadratic_forms(np.log).mean() - earlier.quadratic_forms(np.log).mean()
     return abs(change) < _LOG_DET_TOLERANCE and draws_have_settled(earlier, later)
 
 
-class _ShortRun:
+class _EarlyStopping:
     """A rule that stops Lanczos's method as soon as the draws are good enough for probes, and its quadrature.
 
     What the quadrature then lacks is smooth in the hyperparameters, and is corrected with the rest. A whole step more
@@ -44,39 +46,53 @@ class _ShortRun:
 
     def __init__(self) -> None:
         self.changes: list[float] = []
-        self.earlier: Lanczos | None = None
+        self.next_to_last: Lanczos | None = None
 
     def has_settled(self, earlier: Lanczos, later: Lanczos) -> bool:
+        """Record how much the latest step changed the draws, and return whether to stop."""
         self.changes.append(draws_change(earlier, later))
         is_settled = len(self.changes) > 1 and self.changes[-1] < _PROBE_TOLERANCE
-        self.earlier = earlier if is_settled else None
+        self.next_to_last = earlier if is_settled else None
         return is_settled
 
     def log_forms(self, last: Lanczos) -> np.ndarray:
-        """εᵀ(log K)ε for each probe."""
+        """Return εᵀ(log K)ε for each probe, interpolated between the last two steps."""
         forms = last.quadratic_forms(np.log)
-        if self.earlier is None:  # the basis spans all that K does to the probes
+        if self.next_to_last is None:  # the method stopped because its basis spans all that K does to the probes
             return forms
-        before, after = self.changes[-2:]
-        share = (before - _PROBE_TOLERANCE) / (before - after) if before > _PROBE_TOLERANCE else 0.0
-        return share * forms + (1 - share) * self.earlier.quadratic_forms(np.log)
+        change_before, last_change = self.changes[-2:]
+        share = 0.0
+        if change_before > _PROBE_TOLERANCE:
+            share = (change_before - _PROBE_TOLERANCE) / (change_before - last_change)
+        return share * forms + (1 - share) * self.next_to_last.quadratic_forms(np.log)
 
 
-def _signs(size: int, count: int, seed: int) -> np.ndarray:
-    return 2.0 * np.random.default_rng(seed).integers(2, size=(size, count), dtype=np.int8) - 1
+def _random_signs(size: int, count: int, seed: int) -> np.ndarray:
+    """Return `count` probes as columns, whose entries are −1 or 1 with equal probability."""
+    bits = np.random.default_rng(seed).integers(2, size=(size, count), dtype=np.int8)
+    return 2.0 * bits - 1
+
+
+def _row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each row of one matrix with the same row of another."""
+    return np.einsum("ij,ij->i", first, second)
 
 
 def remainders(elimination: Elimination, count: int, seed: int) -> np.ndarray:
-    """Unbiased estimates of tr log K over all the blocks. `Correction` has the probes of the seed 0."""
+    """Return `count` unbiased estimates of tr log K over all the blocks. `Correction` has the probes of the seed 0."""
 
     def estimate(probes: np.ndarray) -> np.ndarray:
-        return lanczos(elimination.whitened, probes, _has_settled).quadratic_forms(np.log)[None]
+        forms = lanczos(elimination.whitened, probes, _log_det_has_settled).quadratic_forms(np.log)
+        return forms[None, :]
 
-    return by_columns(estimate, _signs(elimination.size, count, seed))[0]
+    return by_columns(estimate, _random_signs(elimination.size, count, seed))[0]
 
 
 class Correction(NamedTuple):
-    """The estimate of tr log K; and the draws and their twins, divided by the root of their number."""
+    """The estimate `log_det` of tr log K, with the draws and their twins.
+
+    Those have shape (size, probes), and are divided by the root of their number, so that their products are means.
+    """
 
     log_det: float
     draws: np.ndarray
@@ -84,76 +100,109 @@ class Correction(NamedTuple):
 
     @classmethod
     def of(cls, elimination: Elimination) -> "Correction":
-        first = elimination.stages[0]
-        start = 0 if first.factor.is_safe else first.span.stop
-        if start == elimination.size:
-            return cls(0.0, np.empty((start, 0)), np.empty((start, 0)))
+        """Probe the blocks that need it. If none does, the correction is zero and has no draws."""
+        first_stage = elimination.stages[0]
+        unprobed = 0 if first_stage.factor.is_safe else first_stage.span.stop  # the number of unknowns left out
+        if unprobed == elimination.size:
+            no_draws = np.empty((elimination.size, 0))
+            return cls(log_det=0.0, draws=no_draws, twins=no_draws)
 
         def padded(columns: np.ndarray) -> np.ndarray:
-            return np.vstack([np.zeros((start, columns.shape[1])), columns])
+            """Return the columns with zeros for the unknowns that are not probed."""
+            return np.vstack([np.zeros((unprobed, columns.shape[1])), columns])
 
-        def probe(probes: np.ndarray) -> np.ndarray:
-            run = _ShortRun()
-            steps = lanczos(lambda columns: elimination.whitened(padded(columns))[start:], probes, run.has_settled)
-            draws = elimination.solve_upper(padded(steps.applied(inverse_root)))
+        def whitened(columns: np.ndarray) -> np.ndarray:
+            """Multiply by the part of K among the probed unknowns."""
+            return elimination.whitened(padded(columns))[unprobed:]
+
+        def run_probes(probes: np.ndarray) -> np.ndarray:
+            """Return a column for each probe, which has εᵀ(log K)ε, then the draw, and then its twin."""
+            stopping = _EarlyStopping()
+            last_step = lanczos(whitened, probes, stopping.has_settled)
+            draws = elimination.solve_upper(padded(last_step.applied(inverse_root)))
             twins = padded(probes)
             for stage in elimination.stages:
-                if stage.span.start >= start:
+                if stage.span.start >= unprobed:
                     stage.factor.solve_upper(twins[stage.span])
-            return np.vstack([run.log_forms(steps), draws, twins])
+            return np.vstack([stopping.log_forms(last_step), draws, twins])
 
-        found = by_columns(probe, _signs(elimination.size - start, PROBES, seed=0))
-        draws, twins = np.split(found[1:] / np.sqrt(PROBES), 2)
-        return cls(float(found[0].mean()), draws, twins)
+        results = by_columns(run_probes, _random_signs(elimination.size - unprobed, PROBES, seed=0))
+        draws, twins = np.split(results[1:] / np.sqrt(PROBES), 2)
+        return cls(log_det=float(results[0].mean()), draws=draws, twins=twins)
 
 
-def corrected_spreads(elimination: Elimination, correction: Correction) -> list[np.ndarray]:
-    """For each block, the covariance of each entry's unknown with the sparse part of its row.
+class _LocalModel(NamedTuple):
+    """The twins under a model in which a block takes up the share 1 − `kept_share` of the later blocks' part of a row.
 
-    The twins are compared under a local model, in which a block takes up the share 1 − `kept` of the later blocks' part
-    of the same row. That model's covariances are known, and it is close, so the draws have little left to correct.
+    For each block, `entry_twins` has the twins of each entry's unknown. `row_covariances` has that unknown's covariance
+    with the part of its row that lies in this block and the later ones. `row_twins` and `row_variances` are those of
+    the whole sparse part of each row.
+    """
+
+    row_covariances: list[np.ndarray]
+    entry_twins: list[np.ndarray]
+    row_variances: np.ndarray
+    row_twins: np.ndarray
+
+
+def _local_model(elimination: Elimination, twins: np.ndarray) -> _LocalModel:
+    """Return the local model, by a recursion from the last block to the first."""
+    later_variances = np.zeros(len(elimination.weights))  # of the later blocks' part of each row
+    later_twins = np.zeros((len(later_variances), twins.shape[1]))
+    row_covariances: list[np.ndarray] = []
+    entry_twins: list[np.ndarray] = []
+    for stage in reversed(elimination.stages):
+        rows = stage.block.design.rows
+        variances = stage.variances()
+        block_twins = twins[stage.span]
+        # Each entry's unknown moves back by this much when the later blocks' part of its row rises by one.
+        taken_per_variance = (1 - stage.kept_share) / np.where(variances > 0, variances, 1)
+        response = stage.row_covariances() * taken_per_variance[rows]
+        row_covariances.insert(0, stage.row_covariances() - response * (stage.kept_share * later_variances)[rows])
+        entry_twins.insert(
+            0, block_twins.take(stage.design.indices, axis=0) - response[:, None] * later_twins.take(rows, axis=0)
+        )
+        later_variances = variances + stage.kept_share**2 * later_variances
+        later_twins = stage.design @ block_twins + stage.kept_share[:, None] * later_twins
+    return _LocalModel(row_covariances, entry_twins, row_variances=later_variances, row_twins=later_twins)
+
+
+def corrected_row_covariances(elimination: Elimination, correction: Correction) -> list[np.ndarray]:
+    """Return, for each block, the covariance of each entry's unknown with the sparse part of its row.
+
+    The draws are compared with their twins under the local model. That model's covariances are known, and it is close,
+    so the draws have little left to correct.
     """
     stages = elimination.stages
     if not correction.draws.size:
-        return [stage.spread() for stage in stages]
-    later_variance = np.zeros(len(elimination.weights))
-    later_twins = np.zeros((len(later_variance), correction.twins.shape[1]))
-    local_spreads: list[np.ndarray] = []
-    local_twins: list[np.ndarray] = []
-    for stage in reversed(stages):
-        rows, variances = stage.block.design.rows, stage.variances()
-        response = stage.spread() * ((1 - stage.kept) / np.where(variances > 0, variances, 1))[rows]
-        twins = correction.twins[stage.span]
-        local_spreads.insert(0, stage.spread() - response * (stage.kept * later_variance)[rows])
-        local_twins.insert(
-            0, twins.take(stage.design.indices, axis=0) - response[:, None] * later_twins.take(rows, axis=0)
-        )
-        later_variance = variances + stage.kept**2 * later_variance
-        later_twins = stage.design @ twins + stage.kept[:, None] * later_twins
-
+        return [stage.row_covariances() for stage in stages]
+    local = _local_model(elimination, correction.twins)
     row_draws = elimination.to_rows(correction.draws)
-    change = np.einsum("ij,ij->i", row_draws, row_draws) - np.einsum("ij,ij->i", later_twins, later_twins)
-    share = _bounded_share(change, later_variance, stages[0].variances(), elimination.weights)
-    spreads, kept_before = [], np.ones(len(later_variance))
-    for stage, local, twins in zip(stages, local_spreads, local_twins, strict=True):
+    variance_change = _row_dots(row_draws, row_draws) - _row_dots(local.row_twins, local.row_twins)
+    share = _allowed_share(variance_change, local.row_variances, stages[0].variances(), elimination.weights)
+
+    corrected = []
+    kept_by_earlier = np.ones(len(local.row_variances))  # the share of a block's part that the earlier blocks leave
+    for stage, local_covariances, entry_twins in zip(stages, local.row_covariances, local.entry_twins, strict=True):
         rows = stage.block.design.rows
-        draws = correction.draws[stage.span].take(stage.design.indices, axis=0)
-        of_draws = np.einsum("ij,ij->i", row_draws.take(rows, axis=0), draws)
-        difference = of_draws - np.einsum("ij,ij->i", later_twins.take(rows, axis=0), twins)
-        spreads.append(kept_before[rows] * local + share[rows] * difference)
-        kept_before = kept_before * stage.kept
-    return spreads
+        entry_draws = correction.draws[stage.span].take(stage.design.indices, axis=0)
+        of_draws = _row_dots(row_draws.take(rows, axis=0), entry_draws)
+        of_twins = _row_dots(local.row_twins.take(rows, axis=0), entry_twins)
+        corrected.append(kept_by_earlier[rows] * local_covariances + share[rows] * (of_draws - of_twins))
+        kept_by_earlier = kept_by_earlier * stage.kept_share
+    return corrected
 
 
-def _bounded_share(
+def _allowed_share(
     change: np.ndarray, variance: np.ndarray, given_later: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """How much of the probes' `change` each row's variance may take, so that noise cannot make it impossible.
+    """Return the share of the probes' `change` that each row's variance may take, so that it stays possible.
 
     The variance is above the one `given_later` blocks, and under 1 / W. It may move only part of the way to either.
+    Where it is not above the first to begin with, zero serves as the lower bound.
     """
-    least = given_later + _NOISE_BOUNDS[0] * (variance - given_later)
-    least = np.where(variance > given_later, least, _NOISE_BOUNDS[0] * variance)
-    room = np.maximum(1 / np.maximum(weights, 1e-300) - variance, 0)
-    allowed = np.clip(change, least - variance, _NOISE_BOUNDS[1] * room)
-    return np.divide(allowed, change, out=np.ones(len(change)), where=change != 0)
+    least = given_later + _LEAST_SHARE_LEFT * (variance - given_later)
+    least = np.where(variance > given_later, least, _LEAST_SHARE_LEFT * variance)
+    room_above = np.maximum(1 / np.maximum(weights, 1e-300) - variance, 0)
+    allowed_change = np.clip(change, least - variance, _MOST_SHARE_TAKEN * room_above)
+    return np.divide(allowed_change, change, out=np.ones(len(change)), where=change != 0)

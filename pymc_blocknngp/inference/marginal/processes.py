@@ -1,6 +1,9 @@
-"""What each `BlockNNGP` adds to the joint density of z, whether it is a latent field or observed."""
+"""What each `BlockNNGP` adds to the joint density of z, whether it is a latent field or observed.
 
-from typing import Any, NamedTuple
+The precision of a process is Q = Σ UUᵀ, with one factor U for each block of its graph.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,95 +18,165 @@ from pymc_blocknngp.process.numerics.factors import block_factors, factors_pullb
 
 
 class Factored(NamedTuple):
-    """A process at some hyperparameters: its blocks' U, their image in H, and the log of its normalising constant."""
+    """A process at some hyperparameters.
+
+    `factors` has its blocks' U, and `clique_factors` has the factors that it adds to H, which for a latent field are
+    the same. `log_normaliser` is the logarithm of its normalising constant.
+    """
 
     covariance: Covariance
     residual: Affine | None
     factors: np.ndarray
-    in_precision: np.ndarray
-    log_root: float
+    clique_factors: np.ndarray
+    log_normaliser: float
+
+
+class TermGradient(NamedTuple):
+    """The gradient of the marginal for one process's inputs. A latent field has no `residual`."""
+
+    covariance: Covariance
+    residual: Affine | None
 
 
 class LatentTerm:
-    """N(w | 0, Q⁻¹) for the entries of z in `columns`. Its 2π cancels against Laplace's."""
+    """The density N(w | 0, Q⁻¹) of the entries of z in `columns`. Its 2π cancels against that of Laplace's formula."""
 
     def __init__(self, process: Process, columns: slice) -> None:
-        self.process, self.layout, self.columns = process, layout_of(process.graph), columns
+        self.process = process
+        self.columns = columns
+        self.layout = layout_of(process.graph)
         self.diagonal = factor_diagonal(self.layout.table)
         self.cliques = Cliques(self.layout.members + columns.start, self.layout.table)
 
     def factored(self, covariance: Covariance, residual: Affine | None) -> Factored:
+        """Factor the blocks under this covariance. The normalising constant is |Q|^½."""
         factors = block_factors(self.process.problem(covariance))
-        return Factored(covariance, residual, factors, factors, float(np.log(factors[self.diagonal]).sum()))
+        half_log_det = float(np.log(factors[self.diagonal]).sum())
+        return Factored(covariance, residual, factors, clique_factors=factors, log_normaliser=half_log_det)
 
-    def add(self, at: Factored, z: np.ndarray, gradient: np.ndarray) -> float:
-        """The exponent at z. Its gradient is added to `gradient`."""
-        white, pull = precision_times(*self.layout[1:], at.factors, z[self.columns])
-        gradient[self.columns] -= pull
+    def _precision_times(self, factored: Factored, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Uᵀw and Qw, for the `values` w at the sites."""
+        return precision_times(self.layout.members, self.layout.table, factored.factors, values)
+
+    def exponent(self, factored: Factored, z: np.ndarray, gradient: np.ndarray) -> float:
+        """Return the exponent −½ wᵀQw, and add its gradient for z to `gradient`."""
+        white, product = self._precision_times(factored, z[self.columns])
+        gradient[self.columns] -= product
         return -0.5 * float(white @ white)
 
-    def _pulled_back(self, at: Factored, by_factors: np.ndarray, value: np.ndarray, shift: np.ndarray) -> Covariance:
-        subtract_outer(*self.layout[1:], at.factors, value, 0.5 * value + shift, by_factors)
-        by_factors[self.diagonal] += 1 / at.factors[self.diagonal]
-        return Covariance(*factors_pullback(self.process.problem(at.covariance), by_factors))
+    def _covariance_gradient(
+        self, factored: Factored, factor_gradient: np.ndarray, values: np.ndarray, shift: np.ndarray
+    ) -> Covariance:
+        """Return the gradient of the marginal for the covariance's parameters and nugget.
+
+        `factor_gradient` comes in as the gradient of −½ log|H| for U, and is overwritten. With w the `values` and u the
+        `shift`, it gains the gradients of −½ wᵀQw − uᵀQw and of ½ log|Q|.
+        """
+        layout = self.layout
+        subtract_outer(layout.members, layout.table, factored.factors, values, 0.5 * values + shift, factor_gradient)
+        factor_gradient[self.diagonal] += 1 / factored.factors[self.diagonal]
+        return Covariance(*factors_pullback(self.process.problem(factored.covariance), factor_gradient))
 
     def gradient(
-        self, at: Factored, z: np.ndarray, u: np.ndarray, traced: np.ndarray
-    ) -> tuple[Covariance, Affine | None]:
-        """The marginal's, from the mode z, its movement u, and −ΣU for the factors in H."""
-        return self._pulled_back(at, traced, z[self.columns], u[self.columns]), None
+        self, factored: Factored, mode: np.ndarray, adjoint: np.ndarray, clique_gradient: np.ndarray
+    ) -> TermGradient:
+        """Return the gradient of the marginal for this process's inputs.
+
+        `adjoint` is the u of `LatentMarginal.gradient`, and `clique_gradient` is −ΣU for this process's factors in H.
+        """
+        covariance = self._covariance_gradient(factored, clique_gradient, mode[self.columns], adjoint[self.columns])
+        return TermGradient(covariance, residual=None)
 
 
 class ObservedTerm(LatentTerm):
-    """N(o + Bz | 0, Q⁻¹), which adds BᵀQB to H: block k's factor there is B_kᵀU_k, on the unknowns that it touches."""
+    """The density N(o + Bz | 0, Q⁻¹) of a residual in the response form, which adds BᵀQB to H.
+
+    With B_k the rows of B for block k's members, that block's factor in H is B_kᵀU_k, on the unknowns that B_k touches.
+    All these products are made at once. The U_k are stacked, padded with zeros to one width, and multiplied by a
+    block-diagonal matrix of the B_kᵀ.
+    """
 
     def __init__(self, process: Process) -> None:
-        super().__init__(process, slice(0, 0))
+        super().__init__(process, columns=slice(0, 0))
         assert process.residual is not None
         self.design: Design = process.residual
-        members, size = self.layout.all_members(), self.design.shape[1]
-        own = members.sizes - self.layout.table[:-1, PARENTS]
-        self.is_stored = np.arange(own.max()) < own[members.owners(), None]  # of the factors, padded to one width
-        touched = self.design.filled(np.arange(1, len(self.design.columns) + 1))[members.rows].tocoo()
-        keys, local = np.unique(members.owners()[touched.row] * size + touched.col, return_inverse=True)
-        self.entries, self.places, self.shape = touched.data - 1, (local, touched.row), (len(keys), len(members.rows))
+        size = self.design.shape[1]
+        members = self.layout.all_members()
+        block_of_member = members.owners()
+        block_sizes = members.sizes - self.layout.table[:-1, PARENTS]
+        width = block_sizes.max()
+        self.is_stored = np.arange(width) < block_sizes[block_of_member, None]  # false for the padding
+
+        # Take B's row for each member. Its entries are numbered from one, since a sparse matrix may drop zeros.
+        entry_numbers = np.arange(1, len(self.design.columns) + 1)
+        member_rows = self.design.filled(entry_numbers)[members.rows].tocoo()
+        # The block-diagonal matrix has a row for each pair of a block and an unknown that it touches.
+        pair_codes, pair_of_entry = np.unique(
+            block_of_member[member_rows.row] * size + member_rows.col, return_inverse=True
+        )
+        block_of_pair, unknown_of_pair = np.divmod(pair_codes, size)
+        self.design_entries = member_rows.data - 1
+        self.pair_of_entry = pair_of_entry
+        self.member_of_entry = member_rows.row
+        self.transposes_shape = (len(pair_codes), len(members.rows))
+
+        # The kernels take a factor's width to be its number of members less PARENTS, so that is set to give `width`.
         table = np.zeros_like(self.layout.table)
-        table[1:, START] = np.cumsum(np.bincount(keys // size, minlength=len(own)))
-        table[:-1, PARENTS], table[:, FACTOR] = np.diff(table[:, START]) - own.max(), table[:, START] * own.max()
-        self.cliques = Cliques(keys % size, table)
+        table[1:, START] = np.cumsum(np.bincount(block_of_pair, minlength=len(block_sizes)))
+        table[:-1, PARENTS] = np.diff(table[:, START]) - width
+        table[:, FACTOR] = table[:, START] * width
+        self.cliques = Cliques(unknown_of_pair, table)
 
-    def _padded(self, factors: np.ndarray) -> np.ndarray:
-        padded = np.zeros(self.is_stored.shape)
-        padded[self.is_stored] = factors
-        return padded
+    def _stacked(self, factors: np.ndarray) -> np.ndarray:
+        """Return the blocks' U one above another, padded with zeros to one width."""
+        stacked = np.zeros(self.is_stored.shape)
+        stacked[self.is_stored] = factors
+        return stacked
 
-    def _gathering(self, residual: Affine) -> sp.csr_matrix:
-        return sp.csr_matrix((self.design.matrix(residual).data[self.entries], self.places), self.shape)
+    def _block_transposes(self, residual: Affine) -> sp.csr_matrix:
+        """Return the block-diagonal matrix of the B_kᵀ."""
+        entries = self.design.matrix(residual).data[self.design_entries]
+        return sp.csr_matrix((entries, (self.pair_of_entry, self.member_of_entry)), self.transposes_shape)
 
     def factored(self, covariance: Covariance, residual: Affine | None) -> Factored:
+        """Factor the blocks, and form each B_kᵀU_k. The normalising constant is |Q / 2π|^½."""
         assert residual is not None
-        at = super().factored(covariance, residual)
-        log_root = at.log_root - 0.5 * self.design.shape[0] * np.log(2 * np.pi)
-        return at._replace(
-            in_precision=(self._gathering(residual) @ self._padded(at.factors)).ravel(), log_root=log_root
-        )
+        factored = super().factored(covariance, residual)
+        log_normaliser = factored.log_normaliser - 0.5 * self.design.shape[0] * np.log(2 * np.pi)
+        clique_factors = self._block_transposes(residual) @ self._stacked(factored.factors)
+        return factored._replace(clique_factors=clique_factors.ravel(), log_normaliser=log_normaliser)
 
-    def add(self, at: Factored, z: np.ndarray, gradient: np.ndarray) -> float:
-        assert at.residual is not None
-        matrix = self.design.matrix(at.residual)
-        white, pull = precision_times(*self.layout[1:], at.factors, at.residual.offset + matrix @ z)
-        gradient -= matrix.T @ pull
+    def exponent(self, factored: Factored, z: np.ndarray, gradient: np.ndarray) -> float:
+        """Return the exponent −½ rᵀQr for r = o + Bz, and add its gradient for z to `gradient`."""
+        assert factored.residual is not None
+        matrix = self.design.matrix(factored.residual)
+        white, product = self._precision_times(factored, factored.residual.offset + matrix @ z)
+        gradient -= matrix.T @ product
         return -0.5 * float(white @ white)
 
-    def gradient(self, at: Factored, z: np.ndarray, u: np.ndarray, traced: np.ndarray) -> tuple[Covariance, Affine]:
-        assert at.residual is not None
-        matrix, traced = self.design.matrix(at.residual), traced.reshape(-1, self.is_stored.shape[1])
-        value, shift = at.residual.offset + matrix @ z, matrix @ u
-        slope, by_rows = (-precision_times(*self.layout[1:], at.factors, each)[1] for each in (value, value + shift))
-        by_entries: Any = 0.0
+    def gradient(
+        self, factored: Factored, mode: np.ndarray, adjoint: np.ndarray, clique_gradient: np.ndarray
+    ) -> TermGradient:
+        """Return the gradient of the marginal for the covariance, and for the residual's offset o and design B.
+
+        `clique_gradient` is for the products B_kᵀU_k, so the chain rule shares it out between B and U.
+        """
+        assert factored.residual is not None
+        matrix = self.design.matrix(factored.residual)
+        clique_gradient = clique_gradient.reshape(-1, self.is_stored.shape[1])
+        values = factored.residual.offset + matrix @ mode
+        shift = matrix @ adjoint
+        slope = -self._precision_times(factored, values)[1]
+        offset_gradient = -self._precision_times(factored, values + shift)[1]
+
+        entry_gradient: np.ndarray | float = 0.0
         if self.design.moves:
-            products = np.einsum("ij,ij->i", traced[self.places[0]], self._padded(at.factors)[self.places[1]])
-            by_entries = np.bincount(self.entries, products, len(self.design.columns))
-        by_factors = (self._gathering(at.residual).T @ traced)[self.is_stored]
-        by_residual = self.design.gradient(by_rows, (by_rows, z), (slope, u), rest=by_entries)
-        return self._pulled_back(at, by_factors, value, shift), by_residual
+            products = np.einsum(
+                "ij,ij->i", clique_gradient[self.pair_of_entry], self._stacked(factored.factors)[self.member_of_entry]
+            )
+            entry_gradient = np.bincount(self.design_entries, weights=products, minlength=len(self.design.columns))
+        factor_gradient = (self._block_transposes(factored.residual).T @ clique_gradient)[self.is_stored]
+        residual_gradient = self.design.gradient(
+            offset_gradient, (offset_gradient, mode), (slope, adjoint), entry_gradient=entry_gradient
+        )
+        return TermGradient(self._covariance_gradient(factored, factor_gradient, values, shift), residual_gradient)

@@ -1,166 +1,291 @@
-"""Expectation propagation, in parallel over the rows, for likelihoods that Laplace's approximation serves badly.
+"""Expectation propagation (Minka 2001), in parallel over the rows, for likelihoods that Laplace's method serves badly.
 
-Each entry of η has a parabola t in place of its log-likelihood ℓ. With q the normal posterior that results,
+Each entry of η has a Gaussian factor exp t, with t quadratic, in place of its likelihood exp ℓ. The literature calls
+these factors "sites", which here are places. With q the normal posterior that results,
 
     log p(y | θ) ≈ log ∫ p(z | θ) exp Σt dz + Σ log E_q exp(ℓ − t),
 
-and the parabolas move until each q exp(ℓ − t) has q's mean and variance. The value is then stationary in them, so its
-gradient is that of a normal model. A state keeps the parabolas where Laplace's keeps ℓ's own derivatives.
+and the factors move until each tilted distribution q exp(ℓ − t) has q's mean and variance. The value is then stationary
+in them, so its gradient is that of a normal model. A state keeps the derivatives of t where Laplace's keeps those of ℓ.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_blocknngp.inference.marginal.interface import Inputs
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
-from pymc_blocknngp.inference.marginal.likelihood import Derivatives, ModelPart, entries_of_observations
+from pymc_blocknngp.inference.marginal.likelihood import Derivatives, ModelPart, PsiGradient, entries_of_observations
 
+# The Gauss–Hermite rule for expectations under q, in units of its sd.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())[:, None]
-_MOST_SWEEPS = 40
-_WIDEST = 6.0  # a predictor's sd beyond which these nodes step over the bend of a likelihood
+_WIDEST_SD = 6.0  # of a predictor; beyond it these nodes step over the bend of a likelihood
+
+_CONCAVITY_CHECKS = (-2, 0, 2)  # posterior sds from the mean, at which ℓ is checked to be concave
+_CURVATURE_ROUNDING = 1e-8  # by which a curvature may be negative in that check
+
+_VARIANCE_JITTER = 1e-16  # is added to the predictor's variances, so that an sd can be divided by
+_FIXED_SD = 1e-6  # an entry of η with no larger an sd is all but fixed, and rounding would decide its moments
+_VARIANCE_RATIO_RANGE = (0.1, 10)  # a tilted variance is clipped to these multiples of q's
+_SECOND_MATCH_GROWTH = 2  # a sweep's second match is dropped if it multiplies the divergence by this much
+
+_MOST_SWEEPS = 40  # after the first; the best so far is then returned
+_DIVERGENCE_PER_TOLERANCE = 10  # the error in log density at which sweeps stop, as a multiple of the tolerance
+_LEVERAGE_MULTIPLE = 3  # the divergence is taken to show this times the mean leverage, as a share of that error
+_LEAST_DIVERGENCE_SHARE = 0.05  # but it is taken to show at least this share
+
+# A sweep moves the factors a share of the way to their matched values. The share grows after a sweep that cuts the
+# divergence to under `_GOOD_PROGRESS` of what it was, and shrinks after one that helps less.
+_GOOD_PROGRESS = 0.5
+_SHARE_GROWTH = 1.2
+_SHARE_SHRINKAGE = 0.9
+_LEAST_SHARE = 0.05  # below this the sweeps stop
+
+_UNSETTLED_DIVERGENCE = 0.1  # above this, and above what the tolerance allows, a start from Laplace's mode is tried
+_LAPLACE_TOLERANCE = 0.1  # posterior sds to which that mode is found
 
 
-class Parabolas(NamedTuple):
-    """Their slopes at `eta`, where they are zero, and their curvatures."""
+class GaussianFactors(NamedTuple):
+    """The factors exp t, where t(x) = slope (x − eta) − ½ curvature (x − eta)² for each entry of the predictor."""
 
     eta: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray
 
     @classmethod
-    def of(cls, state: LatentState) -> "Parabolas":
-        return cls(state.point.eta, state.point.derivatives.slope, state.point.derivatives.curvature)
+    def of(cls, state: LatentState) -> "GaussianFactors":
+        """Return a state's factors. For a state of Laplace's approximation, t is the Taylor expansion of ℓ."""
+        derivatives = state.point.derivatives
+        return cls(state.point.eta, derivatives.slope, derivatives.curvature)
 
-    def at(self, eta: np.ndarray) -> Derivatives:
+    def derivatives_at(self, eta: np.ndarray) -> Derivatives:
+        """Return t and its derivatives at another value of the predictor."""
         step = eta - self.eta
         slope = self.slope - self.curvature * step
-        return Derivatives(0.5 * step * (self.slope + slope), slope, self.curvature, np.zeros(len(eta)))
+        values = 0.5 * step * (self.slope + slope)
+        return Derivatives(pointwise=values, slope=slope, curvature=self.curvature, skew=np.zeros(len(eta)))
 
-    def toward(self, other: "Parabolas", share: float) -> "Parabolas":
-        return Parabolas(self.eta, *(a + share * (b - a) for a, b in zip(self[1:], other[1:], strict=True)))
+    def toward(self, other: "GaussianFactors", share: float) -> "GaussianFactors":
+        """Return the factors that lie a `share` of the way to the other ones, which must have the same `eta`."""
+        return GaussianFactors(
+            eta=self.eta,
+            slope=self.slope + share * (other.slope - self.slope),
+            curvature=self.curvature + share * (other.curvature - self.curvature),
+        )
 
 
 class _Sweep(NamedTuple):
-    """A state, the parabolas that would match its moments, and the divergence of those moments from its own."""
+    """A state, and the Gaussian factors that would give it the tilted moments.
+
+    `divergence` is the Kullback–Leibler divergence between normals with those moments and with the state's own, summed
+    over the entries of η. It is zero at convergence.
+    """
 
     state: LatentState
-    matched: Parabolas
+    matched: GaussianFactors
     divergence: float
 
 
+class _Tilted(NamedTuple):
+    """The tilted distributions q exp(ℓ − t), with t taken as zero at the mean of q.
+
+    `log_normalisers` has log E_q exp(ℓ − t) for each entry of η. `weights` has shape (nodes, entries), and holds the
+    probability that each distribution gives to each node.
+    """
+
+    log_normalisers: np.ndarray
+    weights: np.ndarray
+
+
 class Propagation(LatentMarginal):
-    """It shares the back end of a Laplace marginal, at one of whose states it finds out how the rows use η."""
+    """The `Marginal` of expectation propagation, made from a Laplace marginal and any one of its states.
+
+    The state serves to find the entry of η on which each observation depends.
+    """
 
     def __init__(self, laplace: LatentMarginal, state: LatentState) -> None:
-        vars(self).update(vars(laplace), cost=2 * laplace.cost, conditional_cost=2 * laplace.cost)
-        parts = self.likelihood.each(state.inputs.psi)
-        self.entries = [entries_of_observations(part, state.point.eta[rows], psi) for part, rows, psi in parts]
+        # The base class's constructor would build the terms and the back end again, so they are shared instead.
+        self.structure = laplace.structure
+        self.likelihood = laplace.likelihood
+        self.exact = laplace.exact
+        self.terms = laplace.terms
+        self.backend_name = laplace.backend_name
+        self.backend = laplace.backend
+        self.cost = 2 * laplace.cost
+        self.conditional_cost = self.cost  # the mean needs no correction
+        self.observation_entries = [
+            entries_of_observations(part, state.point.eta[rows], psi)
+            for part, rows, psi in self.likelihood.each(state.inputs.psi)
+        ]
 
     def obstacle(self) -> str | None:
-        return "an observation that has several predictors" if any(each is None for each in self.entries) else None
+        """Return what keeps expectation propagation from serving the model, or None if nothing does."""
+        if any(entries is None for entries in self.observation_entries):
+            return "an observation that has several predictors"
+        return None
 
     def is_safe(self, state: LatentState) -> bool:
-        """Whether ℓ is concave over the posterior's range, so that the sweeps settle, and the nodes resolve it."""
+        """Return whether ℓ is concave over the posterior's range, so that sweeps settle, and the nodes resolve it."""
         sds = np.sqrt(self.variances(state))
-        found = [self.likelihood.derivatives(state.point.eta + step * sds, state.inputs.psi) for step in (-2, 0, 2)]
-        return sds.max(initial=0) < _WIDEST and all((each.curvature > -1e-8).all() for each in found)
+        curvatures = [
+            self.likelihood.derivatives(state.point.eta + step * sds, state.inputs.psi).curvature
+            for step in _CONCAVITY_CHECKS
+        ]
+        is_concave = all((curvature > -_CURVATURE_ROUNDING).all() for curvature in curvatures)
+        return sds.max(initial=0) < _WIDEST_SD and is_concave
 
-    def _tilted(self, state: LatentState, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log E_q exp(ℓ − t), with t taken as zero at the mean; and the nodes' weights under q exp(ℓ − t)."""
-        (eta, slope, curvature), steps = Parabolas.of(state), _NODES[:, None] * sds
-        logs = _LOG_WEIGHTS - steps * (slope - 0.5 * curvature * steps)
-        for (part, rows, psi), entries in zip(self.likelihood.each(state.inputs.psi), self.entries, strict=True):
-            terms = part.pointwise_at_each(eta[rows] + steps[:, rows], psi)
-            logs[:, rows] += [np.bincount(entries, at_node, part.size) for at_node in terms]  # type: ignore[arg-type]
-        logs[np.isnan(logs)] = -np.inf
-        weights = np.exp(logs - (top := logs.max(axis=0)))
-        return top + np.log(total := weights.sum(axis=0)), weights / total
+    def _tilted(self, state: LatentState, sds: np.ndarray) -> _Tilted:
+        """Return the tilted distributions by Gauss–Hermite quadrature, given the predictor's `sds` under q."""
+        factors = GaussianFactors.of(state)
+        steps = _NODES[:, None] * sds
+        log_weights = _LOG_WEIGHTS - steps * (factors.slope - 0.5 * factors.curvature * steps)
+        parts = self.likelihood.each(state.inputs.psi)
+        for (part, rows, psi), entries in zip(parts, self.observation_entries, strict=True):
+            assert entries is not None
+            pointwise = part.pointwise_at_each(factors.eta[rows] + steps[:, rows], psi)
+            # The observations that depend on one entry of η share its factor.
+            log_weights[:, rows] += [
+                np.bincount(entries, weights=at_node, minlength=part.size) for at_node in pointwise
+            ]
+        log_weights[np.isnan(log_weights)] = -np.inf
+        largest = log_weights.max(axis=0)
+        weights = np.exp(log_weights - largest)
+        total = weights.sum(axis=0)
+        return _Tilted(log_normalisers=largest + np.log(total), weights=weights / total)
 
-    def _matched(
-        self, at: LatentState, parabolas: Parabolas, sds: np.ndarray, constant: float, tolerance: float
+    def _match_moments(
+        self, state: LatentState, factors: GaussianFactors, sds: np.ndarray, log_constant: float, tolerance: float
     ) -> _Sweep | None:
-        """The state's factor and `sds` must be those of these parabolas' curvatures."""
-        objective = self._objective(at.inputs, at.processes, parabolas.at)
-        step = self.backend.solve(at.factor, objective.at(at.point.z).gradient, np.sqrt(tolerance))
-        point = objective.at(at.point.z + step)
-        logs, weights = self._tilted(state := at._replace(point=point), sds)
-        mean = _NODES @ weights
-        variance = np.clip(_NODES**2 @ weights - mean**2, 0.1, 10)
-        eta, slope, curvature = Parabolas.of(state)
-        moves = sds > 1e-6  # the other entries are all but fixed, and rounding would decide their moments
-        matched = Parabolas(
-            eta, slope + moves * mean / (variance * sds), curvature + moves * (1 / variance - 1) / sds**2
-        )
-        logp = point.value - point.derivatives.pointwise.sum() + logs.sum() + constant
-        divergence = 0.5 * float((mean**2 + variance - 1 - np.log(variance)).sum())
-        return _Sweep(state._replace(logp=float(logp)), matched, divergence) if np.isfinite(logp) else None
+        """Move the state to the mean of q under these Gaussian factors, and match the tilted moments there.
 
-    def _sweep(self, at: LatentState, parabolas: Parabolas, log_root: float, tolerance: float) -> _Sweep | None:
-        """One factorisation. Neighbours' slopes err together, so they get a second match, which needs only a solve."""
-        precision = self._precision(at.inputs, at.processes, parabolas.curvature)
-        if (factor := self.backend.factorize(precision, at.factor)) is None:
+        In units of q's sd σ, let a tilted distribution have mean m and variance v. Its factor's slope then gains
+        m / (vσ), and its curvature (1 / v − 1) / σ². The state's factor of H and the `sds` must be those of these
+        factors' curvatures. `log_constant` is the part of the log density that does not depend on z. The result is None
+        if the density is not finite.
+        """
+        objective = self._objective(state.inputs, state.processes, factors.derivatives_at)
+        step = self.backend.solve(state.factor, objective.point_at(state.point.z).gradient, np.sqrt(tolerance))
+        point = objective.point_at(state.point.z + step)
+        state = state._replace(point=point)
+
+        tilted = self._tilted(state, sds)
+        mean = _NODES @ tilted.weights
+        variance = np.clip(_NODES**2 @ tilted.weights - mean**2, *_VARIANCE_RATIO_RANGE)
+        is_free = sds > _FIXED_SD
+        matched = GaussianFactors(
+            eta=point.eta,
+            slope=point.derivatives.slope + np.where(is_free, mean / (variance * sds), 0),
+            curvature=point.derivatives.curvature + np.where(is_free, (1 / variance - 1) / sds**2, 0),
+        )
+
+        # The normalisers take each t as zero at the mean, so Σt is taken out of the point's value too.
+        logp = point.value - point.derivatives.pointwise.sum() + tilted.log_normalisers.sum() + log_constant
+        if not np.isfinite(logp):
             return None
-        log_det = self.backend.log_det(factor)
+        divergence = 0.5 * float((mean**2 + variance - 1 - np.log(variance)).sum())
+        return _Sweep(state._replace(logp=float(logp)), matched, divergence)
+
+    def _sweep(
+        self, state: LatentState, factors: GaussianFactors, log_normaliser: float, tolerance: float
+    ) -> _Sweep | None:
+        """Factor H under these Gaussian factors and match the moments, or return None if that fails.
+
+        Neighbours' slopes err together, so they get a second match, which needs only a solve.
+        """
+        precision = self._precision(state.inputs, state.processes, factors.curvature)
+        precision_factor = self.backend.factorize(precision, near=state.factor)
+        if precision_factor is None:
+            return None
+        log_det = self.backend.log_det(precision_factor)
         if not np.isfinite(log_det):
             return None
-        point = at.point._replace(derivatives=parabolas.at(at.point.eta))
-        at = self.with_inverse(at._replace(point=point, factor=factor, inverse=None))
-        sds, constant = np.sqrt(self.variances(at) + 1e-16), log_root - 0.5 * log_det
-        first = self._matched(at, parabolas, sds, constant, tolerance)
+        point = state.point._replace(derivatives=factors.derivatives_at(state.point.eta))
+        state = self.with_inverse(state._replace(point=point, factor=precision_factor, inverse=None))
+        sds = np.sqrt(self.variances(state) + _VARIANCE_JITTER)
+        log_constant = log_normaliser - 0.5 * log_det
+
+        first = self._match_moments(state, factors, sds, log_constant, tolerance)
         if first is None:
             return None
-        second = self._matched(
-            first.state, first.matched._replace(curvature=parabolas.curvature), sds, constant, tolerance
-        )
-        return second if second is not None and second.divergence < 2 * first.divergence else first
+        with_matched_slopes = first.matched._replace(curvature=factors.curvature)
+        second = self._match_moments(first.state, with_matched_slopes, sds, log_constant, tolerance)
+        if second is not None and second.divergence < _SECOND_MATCH_GROWTH * first.divergence:
+            return second
+        return first
 
-    def _independence(self, state: LatentState) -> float:
-        """About the divergence as a share of the error in the log density.
+    def _has_converged(self, sweep: _Sweep, tolerance: float) -> bool:
+        """Return whether the error in the log density, as estimated from the divergence, is small enough.
 
         The divergence counts each row alone. Where a row says little, many share each degree of freedom of the field,
-        and their errors add up. The mean leverage Wv is the number of degrees of freedom for each row.
+        and their errors add up, so the divergence shows only a share of the error. That share is estimated from the
+        mean leverage Wv, which is the number of degrees of freedom for each row.
         """
-        leverages = np.abs(state.point.derivatives.curvature) * self.variances(state)
-        return float(np.clip(3 * leverages.mean(), 0.05, 1))
+        leverages = np.abs(sweep.state.point.derivatives.curvature) * self.variances(sweep.state)
+        share_shown = float(np.clip(_LEVERAGE_MULTIPLE * leverages.mean(), _LEAST_DIVERGENCE_SHARE, 1))
+        return sweep.divergence < _DIVERGENCE_PER_TOLERANCE * tolerance * share_shown
 
-    def _settled(self, at: LatentState, log_root: float, tolerance: float) -> _Sweep | None:
-        """Steps are halved while they do harm."""
-        best, share = self._sweep(at, Parabolas.of(at), log_root, tolerance), 1.0
+    def _iterate(self, start: LatentState, log_normaliser: float, tolerance: float) -> _Sweep | None:
+        """Sweep from a state's Gaussian factors until they settle, and return the best sweep.
+
+        The updates are damped, and their steps are halved while they do harm. If the first sweep fails, there is none.
+        """
+        best = self._sweep(start, GaussianFactors.of(start), log_normaliser, tolerance)
+        if best is None:
+            return None
+        share = 1.0
         for _ in range(_MOST_SWEEPS):
-            if best is None or best.divergence < 10 * tolerance * self._independence(best.state) or share < 0.05:
+            if self._has_converged(best, tolerance) or share < _LEAST_SHARE:
                 break
-            new = self._sweep(best.state, Parabolas.of(best.state).toward(best.matched, share), log_root, tolerance)
-            if new is not None and new.divergence < best.divergence:
-                best, share = new, min(1, share * (1.2 if new.divergence < 0.5 * best.divergence else 0.9))
+            factors = GaussianFactors.of(best.state).toward(best.matched, share)
+            trial = self._sweep(best.state, factors, log_normaliser, tolerance)
+            if trial is not None and trial.divergence < best.divergence:
+                is_good_progress = trial.divergence < _GOOD_PROGRESS * best.divergence
+                share *= _SHARE_GROWTH if is_good_progress else _SHARE_SHRINKAGE
+                share = min(1, share)
+                best = trial
             else:
                 share /= 2
         return best
 
     def evaluate(self, inputs: Inputs, start: LatentState | None = None, tolerance: float = 1e-3) -> LatentState | None:
-        """From an earlier state's parabolas; or, if there is none or they do not settle, from Laplace's."""
-        processes, log_root = self._factored(inputs)
-        if not np.isfinite(log_root):
-            return None
-        found = start and self._settled(start._replace(inputs=inputs, processes=processes), log_root, tolerance)
-        if found is None or found.divergence > max(0.1, 10 * tolerance):
-            laplace = super().evaluate(inputs, start, 0.1)
-            again = laplace and self._settled(laplace, log_root, tolerance)
-            found = min(filter(None, (found, again)), key=lambda each: each.divergence, default=None)
-        return found and found.state
+        """Return the state of expectation propagation at these inputs, or None if it has no finite value.
 
-    def _by_psi(self, state: LatentState, v: np.ndarray, shift: np.ndarray) -> tuple[Any, ...]:
-        """The expectation of ∂ℓ/∂ψ under q exp(ℓ − t)."""
-        sds, eta, weights, found = np.sqrt(v + 1e-16), state.point.eta, None, []
-        for (part, rows, psi), entries in zip(self.likelihood.each(state.inputs.psi), self.entries, strict=True):
-            if not isinstance(part, ModelPart) or not any(part.moving):
-                found.append(tuple(part.pullback(eta[rows], psi, v[rows], shift[rows])))
-                continue
-            weights = self._tilted(state, sds)[1] if weights is None else weights
-            etas = eta[rows] + _NODES[:, None] * sds[rows]
-            found.append(tuple(part.weighted_pullback(etas, psi, weights[:, rows][:, entries])))
-        return tuple(found)
+        The sweeps start from an earlier state's Gaussian factors. If there is none, or they do not settle, they start
+        from Laplace's approximation, and the result with the smaller divergence is kept.
+        """
+        processes, log_normaliser = self._factored(inputs)
+        if not np.isfinite(log_normaliser):
+            return None
+        best = None
+        if start is not None:
+            best = self._iterate(start._replace(inputs=inputs, processes=processes), log_normaliser, tolerance)
+        if best is None or best.divergence > max(_UNSETTLED_DIVERGENCE, _DIVERGENCE_PER_TOLERANCE * tolerance):
+            laplace_state = super().evaluate(inputs, start, _LAPLACE_TOLERANCE)
+            if laplace_state is not None:
+                retry = self._iterate(laplace_state, log_normaliser, tolerance)
+                if retry is not None and (best is None or retry.divergence < best.divergence):
+                    best = retry
+        return None if best is None else best.state
+
+    def _psi_gradient(self, state: LatentState, variances: np.ndarray, shift: np.ndarray) -> tuple[PsiGradient, ...]:
+        """Return the gradient for each likelihood's ψ: the expectation of ∂ℓ/∂ψ under the tilted distributions."""
+        sds = np.sqrt(variances + _VARIANCE_JITTER)
+        eta = state.point.eta
+        tilted = None  # it is computed only if some part needs it
+        gradients = []
+        parts = self.likelihood.each(state.inputs.psi)
+        for (part, rows, psi), entries in zip(parts, self.observation_entries, strict=True):
+            if isinstance(part, ModelPart) and any(part.moving):
+                if tilted is None:
+                    tilted = self._tilted(state, sds)
+                eta_at_nodes = eta[rows] + _NODES[:, None] * sds[rows]
+                observation_weights = tilted.weights[:, rows][:, entries]
+                gradients.append(part.weighted_pullback(eta_at_nodes, psi, observation_weights))
+            else:  # Laplace's formula is exact for a Normal part, and a part whose ψ is fixed has no gradient
+                gradients.append(part.pullback(eta[rows], psi, variances[rows], shift[rows]))
+        return tuple(gradients)
 
     def corrected(self, state: LatentState) -> LatentState:
+        """Return the state as it is, since it is at the mean already."""
         return state

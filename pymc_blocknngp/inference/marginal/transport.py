@@ -1,185 +1,198 @@
 """Carrying draws from one point's conditional to those of nearby points, at which the predictor differs.
 
-Like draws share a factorisation. Where a hyperparameter multiplies a field or adds to the predictor, a field drawn
-for the leader would not fit the data under a member's own value. So each member gets the mean of its own
-conditional, and noise H⁻¹b, where b has covariance H. Conjugate gradients on the leader's factor make the solves.
-Only the covariances of the `BlockNNGP` variables stay the leader's. Arrays have a row for each member.
+A cluster of nearby draws of θ shares the factorisation of its representative. Where a hyperparameter multiplies a field
+or adds to the predictor, a field drawn for the representative would not fit the data under another member's own value.
+So each member gets the mean of its own conditional, and noise H⁻¹b, where b has covariance H. Conjugate gradients on
+the representative's factor make the solves. Only the covariances of the `BlockNNGP` variables stay the
+representative's. Arrays have a row for each member.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from pymc_blocknngp.inference.marginal.backend import Backend
-from pymc_blocknngp.inference.marginal.design import Affine, Design
-from pymc_blocknngp.inference.marginal.interface import Inputs, Member, Process, Structure
+from pymc_blocknngp.inference.marginal.backend import Backend, OpaqueFactor
+from pymc_blocknngp.inference.marginal.interface import Inputs, Member, Structure
+from pymc_blocknngp.inference.marginal.member_terms import QuadraticTerm, RowMap, quadratic_terms
 from pymc_blocknngp.inference.marginal.newton import Point
 from pymc_blocknngp.inference.marginal.processes import Factored
-from pymc_blocknngp.process.graph.blockgraph import layout_of
-from pymc_blocknngp.process.numerics.cliques import root_times
 
-_TOLERANCE = 0.05  # of the whole of z, in posterior sds
-_MOST_STEPS = 40
-_PROBES = 2  # members that are tried before all are carried
-_FELT = 3.0  # posterior sds by which a likelihood's own parameters must move z for that
-
-Map = Callable[[np.ndarray], np.ndarray]
+_SOLVE_TOLERANCE = 0.05  # the error of a solve in the whole of z, in posterior sds
+_CHORD_TOLERANCE = 0.5  # the chord method stops when its steps are no longer than so many posterior sds
+_MOST_STEPS = 40  # of conjugate gradients or the chord method; a member that needs more has failed
+_TRIAL_MEMBERS = 2  # that are examined to decide whether all must be carried
+_NOTICEABLE_SHIFT = 3.0  # posterior sds by which a likelihood's own parameters must move z for draws to be carried
 
 
-class _Term(NamedTuple):
-    """The exponent −½ rᵀKr, with r = `offset` + `times`(z). `weigh` applies K, and `root` gives it to white noise."""
-
-    offset: Any
-    times: Map
-    transposed: Map
-    weigh: Map
-    root: Map
-
-
-def _maps(design: Design, values: Sequence[Affine]) -> tuple[np.ndarray, Map, Map]:
-    offset = np.array([each.offset for each in values])
-    if all(each.multipliers is values[0].multipliers for each in values):
-        matrix = design.matrix(values[0])
-        return offset, lambda z: (matrix @ z.T).T, lambda rows: (matrix.T @ rows.T).T
-    count, (height, width), steps = len(values), design.shape, np.arange(len(values))[:, None]
-    entries = (design.mixing @ np.array([each.multipliers for each in values]).T).T.ravel()
-    starts = np.append(design.pattern.indptr[:-1] + len(design.columns) * steps, len(entries))
-    blocks = sp.csr_matrix((entries, (design.columns + width * steps).ravel(), starts), (count * height, count * width))
-    return (
-        offset,
-        lambda z: (blocks @ z.ravel()).reshape(count, -1),
-        lambda r: (blocks.T @ r.ravel()).reshape(count, -1),
-    )
-
-
-def _selection(columns: slice, size: int) -> tuple[float, Map, Map]:
-    return 0.0, lambda z: z[:, columns], lambda rows: np.pad(rows, ((0, 0), (columns.start, size - columns.stop)))
-
-
-def _precision(process: Process, at: Factored) -> tuple[Map, Map]:
-    def apply(values: np.ndarray, is_white: bool) -> np.ndarray:
-        return root_times(*layout_of(process.graph)[1:], at.factors, np.ascontiguousarray(values.T), is_white).T
-
-    return lambda values: apply(values, False), lambda white: apply(white, True)
+def _with_nan_where_not_finite(values: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """Return the values with NaN wherever `source` is NaN or infinite, so that a member's failure is not lost."""
+    return values + 0 * source
 
 
 class Transport(NamedTuple):
-    """The leader's conditional, with the likelihood made normal at its `point`."""
+    """The conditional of a cluster's representative, with the likelihood made normal at its `point`."""
 
     structure: Structure
     backend: Backend
     inputs: Inputs
     processes: list[Factored]
     point: Point
-    factor: Any
+    factor: OpaqueFactor
 
-    def _precondition(self, rows: np.ndarray) -> np.ndarray:
-        return self.backend.solve(self.factor, rows.T).T
+    def _solve_shared(self, right: np.ndarray) -> np.ndarray:
+        """Return H⁻¹b for each row b, with the representative's H."""
+        return self.backend.solve(self.factor, right.T).T
 
     @np.errstate(all="ignore")
     def is_needed(self, member: Member, count: int) -> bool:
-        """Whether the members' predictors differ, or a parameter of a likelihood acts like a part of one."""
-        probes, likelihood = [member(k) for k in range(min(count, _PROBES))], self.structure.likelihood
-        if not all(each.has_predictor_of(self.inputs) for each in probes):
+        """Return whether the members' predictors differ, or a parameter of a likelihood acts like a part of one."""
+        trials = [member(number) for number in range(min(count, _TRIAL_MEMBERS))]
+        if not all(trial.has_predictor_of(self.inputs) for trial in trials):
             return True
-        theirs = zip(*(sum(each.psi, ()) for each in (self.inputs, probes[0])), strict=True)
-        if likelihood.quadratic or all(a is b for a, b in theirs):
+        psi_pairs = zip(itertools.chain(*self.inputs.psi), itertools.chain(*trials[0].psi), strict=True)
+        if self.structure.likelihood.quadratic or all(first is second for first, second in psi_pairs):
             return False
-        slopes = np.array([likelihood.derivatives(self.point.eta, each.psi).slope for each in (self.inputs, *probes)])
-        # A dispersion pulls each row of its likelihood its own way, in proportion to the slope there. Take that out.
-        changes = slopes[1:]
+        return bool(self._squared_shifts_from_psi(trials).max() > _NOTICEABLE_SHIFT**2)
+
+    def _squared_shifts_from_psi(self, members: Sequence[Inputs]) -> np.ndarray:
+        """Return the squared distance, in posterior sds, by which each member's ψ would move z in a Newton step.
+
+        A dispersion pulls each row of its likelihood its own way, in proportion to the slope there. That does not
+        count, so the part of a member's slopes that is proportional to the representative's is taken out.
+        """
+        likelihood = self.structure.likelihood
+        slopes = likelihood.derivatives(self.point.eta, self.inputs.psi).slope
+        changes = np.array([likelihood.derivatives(self.point.eta, member.psi).slope for member in members])
         for rows in likelihood.rows:
-            own = slopes[0, rows]
-            changes[:, rows] -= np.outer(changes[:, rows] @ own / (own @ own + 1e-300), own)
-        pulls = changes @ self.structure.predictor.matrix(self.inputs.predictor)
-        return bool((pulls * self._precondition(pulls)).sum(axis=1).max() > _FELT**2)
+            part_slopes = slopes[rows]
+            multiples = changes[:, rows] @ part_slopes / (part_slopes @ part_slopes + 1e-300)
+            changes[:, rows] -= np.outer(multiples, part_slopes)
+        gradients = changes @ self.structure.predictor.matrix(self.inputs.predictor)
+        return (gradients * self._solve_shared(gradients)).sum(axis=1)
 
-    def _terms(self, members: Sequence[Inputs], curvature: np.ndarray) -> list[_Term]:
-        """The predictor's first. A negative W, which has no root, counts by its size in the noise."""
-        structure, root = self.structure, np.sqrt(np.abs(curvature))
-        maps: list[tuple[Any, Map, Map]] = [
-            _selection(columns, structure.size) for columns in structure.field_columns()
-        ]
-        maps += [
-            _maps(p.residual, [e.residuals[j] for e in members]) for j, p in enumerate(structure.observed) if p.residual
-        ]
-        return [
-            _Term(
-                *_maps(structure.predictor, [e.predictor for e in members]), lambda r: curvature * r, lambda r: root * r
-            ),
-            _Term(*_maps(structure.prior, [e.prior for e in members]), lambda r: r, lambda r: r),
-            *(
-                _Term(*m, *_precision(process, at))
-                for m, process, at in zip(maps, structure.latent + structure.observed, self.processes, strict=True)
-            ),
-        ]
+    def _solve_per_member(self, terms: list[QuadraticTerm], right: np.ndarray) -> np.ndarray:
+        """Return H⁻¹b for each row b, with that member's own H, or NaN where this fails.
 
-    def _solve(self, terms: list[_Term], right: np.ndarray) -> np.ndarray:
-        """H⁻¹b; NaN where conjugate gradients fail."""
-        result, direction = np.zeros((2, *right.shape))
-        size, active = np.full(len(right), np.inf), np.ones(len(right), bool)
+        The method is conjugate gradients, preconditioned by the representative's H. A member stops being active once
+        it has converged.
+        """
+        residual = right
+        solution = np.zeros(right.shape)
+        direction = np.zeros(right.shape)
+        previous_error = np.full(len(right), np.inf)
+        is_active = np.ones(len(right), bool)
         for _ in range(_MOST_STEPS):
-            step = np.zeros_like(right)
-            step[active] = self._precondition(right[active])
-            new = (step * right).sum(axis=1)
-            if not (active := active & (new > _TOLERANCE**2)).any():
-                return result + step + 0 * right
-            direction, size = step + np.where(active, new / size, 0)[:, None] * direction, new
-            product = sum(term.transposed(term.weigh(term.times(direction))) for term in terms)
+            preconditioned = np.zeros_like(residual)
+            preconditioned[is_active] = self._solve_shared(residual[is_active])
+            error = (preconditioned * residual).sum(axis=1)  # about the squared error in H's norm
+            is_active = is_active & (error > _SOLVE_TOLERANCE**2)
+            if not is_active.any():
+                return _with_nan_where_not_finite(solution + preconditioned, residual)
+            direction = preconditioned + np.where(is_active, error / previous_error, 0)[:, None] * direction
+            product = sum(term.precision_times(direction) for term in terms)
             curvature = (direction * product).sum(axis=1)
-            length = np.where(active, size / np.where(curvature > 0, curvature, np.nan), 0)[:, None]
-            result, right = result + length * direction, right - length * product
-        return np.where(active[:, None], np.nan, result)
+            positive_curvature = np.where(curvature > 0, curvature, np.nan)
+            length = np.where(is_active, error / positive_curvature, 0)[:, None]
+            solution = solution + length * direction
+            residual = residual - length * product
+            previous_error = error
+        return np.where(is_active[:, None], np.nan, solution)
+
+    def _differs_only_in_offsets(self, member: Inputs) -> bool:
+        """Return whether only offsets move the member's predictor, so that it can take the representative's H."""
+        if member.predictor.multipliers is not self.inputs.predictor.multipliers:
+            return False
+        for residual, shared_residual in zip(member.residuals, self.inputs.residuals, strict=True):
+            if residual.multipliers is not shared_residual.multipliers:
+                return False
+        if not self.structure.prior.moves:
+            return True
+        return not (member.prior.offset != self.inputs.prior.offset).any()
 
     @np.errstate(all="ignore")
     def draw(self, members: Sequence[Inputs], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each member's mean, and its noise, or None if the leader's serves. Both are NaN where they fail."""
-        likelihood, (z, _, _, eta, at_mean) = self.structure.likelihood, self.point
-        # While only offsets move the predictor, the members take the leader's H, and one solve serves.
-        multipliers = [[each.multipliers for each in (e.predictor, *e.residuals)] for e in (members[0], self.inputs)]
-        is_same = all(a is b for a, b in zip(*multipliers, strict=True)) and not (
-            self.structure.prior.moves and (members[0].prior.offset != self.inputs.prior.offset).any()
-        )
-        is_own = likelihood.quadratic and not is_same
-        own = [likelihood.derivatives(eta, each.psi) for each in members] if is_own else [at_mean]
-        slope, curvature = np.array([each.slope for each in own]), np.array([each.curvature for each in own])
-        if is_same:
-            members = [each._replace(prior=self.inputs.prior._replace(offset=each.prior.offset)) for each in members]
-        terms, means = self._terms(members, curvature), np.tile(z, (len(members), 1))
-        solve: Any = self._precondition if is_same else lambda right: self._solve(terms, right)
-        means += solve(self._pull(terms, slope, curvature, means))
-        if not likelihood.quadratic:
-            self._settle(members, terms[0], means, solve)
-        if is_same:
-            return means, None
-        return means, solve(sum(term.transposed(term.root(rng.normal(size=term.times(means).shape))) for term in terms))
+        """Return each member's mean, and its noise, or None if the representative's noise serves.
 
-    def _pull(self, terms: list[_Term], slope: np.ndarray, curvature: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The gradient of each member's log density at z."""
-        predictor, *others = terms
-        pull = predictor.transposed(slope + curvature * (self.point.eta - predictor.offset - predictor.times(z)))
-        return pull - sum(term.transposed(term.weigh(term.offset + term.times(z))) for term in others)
+        Both are NaN for a member for which they fail.
+        """
+        likelihood = self.structure.likelihood
+        shares_precision = self._differs_only_in_offsets(members[0])
+        if likelihood.quadratic and not shares_precision:
+            expansions = [likelihood.derivatives(self.point.eta, member.psi) for member in members]
+        else:
+            expansions = [self.point.derivatives]
+        slope = np.array([expansion.slope for expansion in expansions])
+        curvature = np.array([expansion.curvature for expansion in expansions])
+        if shares_precision:
+            shared_prior = self.inputs.prior
+            members = [member._replace(prior=shared_prior._replace(offset=member.prior.offset)) for member in members]
+
+        terms = quadratic_terms(self.structure, self.processes, members, curvature)
+        solve: RowMap = self._solve_shared
+        if not shares_precision:
+            solve = functools.partial(self._solve_per_member, terms)
+        means = np.tile(self.point.z, (len(members), 1))
+        means += solve(self._gradients(terms, slope, curvature, means))
+        if not likelihood.quadratic:
+            self._refine_means(members, terms[0], means, solve)
+        if shares_precision:
+            return means, None
+
+        first_term, *other_terms = terms
+        perturbation = first_term.noise(means, rng)
+        for term in other_terms:
+            perturbation = perturbation + term.noise(means, rng)
+        return means, solve(perturbation)
+
+    def _gradients(
+        self, terms: list[QuadraticTerm], slope: np.ndarray, curvature: np.ndarray, z: np.ndarray
+    ) -> np.ndarray:
+        """Return the gradient of each member's log density at z.
+
+        The likelihood is taken as normal, with this `slope` and `curvature` at the representative's η.
+        """
+        predictor_term, *other_terms = terms
+        predictor = predictor_term.design
+        of_likelihood = predictor.transposed(
+            slope + curvature * (self.point.eta - predictor.offset - predictor.times(z))
+        )
+        return of_likelihood - sum(term.negative_gradient(z) for term in other_terms)
 
     def shifted(self, members: Sequence[Inputs]) -> np.ndarray:
-        """To first order, the means for the members' offsets and the leader's other inputs."""
-        (_, slope, curvature, _), means = self.point.derivatives, np.tile(self.point.z, (len(members), 1))
-        terms = self._terms([self.inputs.with_offsets_of(each) for each in members], curvature)
-        return means + self._precondition(self._pull(terms, slope, curvature, means))
+        """Return, to first order, the means for the members' offsets and the representative's other inputs."""
+        derivatives = self.point.derivatives
+        with_offsets = [self.inputs.with_offsets_of(member) for member in members]
+        terms = quadratic_terms(self.structure, self.processes, with_offsets, derivatives.curvature)
+        means = np.tile(self.point.z, (len(members), 1))
+        return means + self._solve_shared(self._gradients(terms, derivatives.slope, derivatives.curvature, means))
 
-    def _settle(self, members: Sequence[Inputs], predictor: _Term, means: np.ndarray, solve: Map) -> None:
-        """The chord method, for what the normal likelihood misses of each member's own."""
-        likelihood, eta, missed = self.structure.likelihood, self.point.eta, 0.0
-        plain = likelihood.derivatives(eta, self.inputs.psi)
+    def _refine_means(
+        self, members: Sequence[Inputs], predictor_term: QuadraticTerm, means: np.ndarray, solve: RowMap
+    ) -> None:
+        """Correct the `means` in place for what the normal likelihood misses of each member's own.
+
+        This is the chord method: Newton's method with a fixed H. The means already balance the slope that was missed a
+        step earlier, so each step answers only the change in it. A member that does not settle gets NaN.
+        """
+        likelihood = self.structure.likelihood
+        eta = self.point.eta
+        representative_slope = likelihood.derivatives(eta, self.inputs.psi).slope
+        missed_before: np.ndarray | float = 0.0
         for _ in range(_MOST_STEPS):
-            etas = np.nan_to_num(predictor.offset + predictor.times(means))
+            etas = np.nan_to_num(predictor_term.residual(means))
             slopes = np.array(
-                [likelihood.derivatives(at, each.psi).slope for at, each in zip(etas, members, strict=True)]
+                [likelihood.derivatives(row, member.psi).slope for row, member in zip(etas, members, strict=True)]
             )
-            earlier, missed = missed, slopes - plain.slope + predictor.weigh(etas - eta)
-            pull = predictor.transposed(missed - earlier)
-            means += (step := solve(np.nan_to_num(pull, posinf=0, neginf=0)) + 0 * pull)
-            if not (unsettled := (step * pull).sum(axis=1) > (10 * _TOLERANCE) ** 2).any():
+            missed = slopes - representative_slope + predictor_term.weigh(etas - eta)
+            gradients = predictor_term.design.transposed(missed - missed_before)
+            steps = solve(np.nan_to_num(gradients, posinf=0, neginf=0))
+            steps = _with_nan_where_not_finite(steps, gradients)
+            means += steps
+            is_unsettled = (steps * gradients).sum(axis=1) > _CHORD_TOLERANCE**2
+            if not is_unsettled.any():
                 return
-        means[unsettled] = np.nan
+            missed_before = missed
+        means[is_unsettled] = np.nan

@@ -69,7 +69,7 @@ def test_it_is_exact_when_no_fill_is_dropped(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_gradient_is_that_of_the_incomplete_density_which_is_near_the_exact_one(kind, monkeypatch):
-    monkeypatch.setattr(iterative, "_SCHUR", 1e-12)  # differences need more digits than a fit does
+    monkeypatch.setattr(iterative, "_SCHUR_TOLERANCE", 1e-12)  # differences need more digits than a fit does
     ours, exact = (posterior_of(model_of(kind), backend) for backend in ("iterative", "builtin"))
     at = ours.evaluate(POINT)
     expected = oracle.gradient(lambda p: ours.marginal.evaluate(ours.inputs(p), None, 1e-8).logp, POINT, 1e-3)

@@ -89,7 +89,7 @@ def test_a_hurdles_dispersion_costs_no_solve_for_each_redrawn_field(monkeypatch)
     expected = predict(fitted("hurdle_gamma"), new, scale="mean")
     monkeypatch.setattr("pymc_blocknngp.regression.modelling.sampling.STORED_FIELD", 0)
     without_fields = fit("y ~ x", table("hurdle_gamma"), family="hurdle_gamma", draws=250)
-    monkeypatch.setattr(transport, "_FELT", 0.01)  # so that these few rows would feel any pull
+    monkeypatch.setattr(transport, "_NOTICEABLE_SHIFT", 0.01)  # so that these few rows would feel any pull
     monkeypatch.setattr(transport.Transport, "draw", lambda *arguments: pytest.fail("each draw got a solve of its own"))
     draws = without_fields.draws(new, 3000, scale="mean", **QUIET)
     assert (abs(draws.mean("draw") - expected["mean"].values) / expected.sd.values).max() < 0.15
