@@ -1,20 +1,24 @@
-"""The choice between Laplace's approximation and expectation propagation."""
+"""The choice between Laplace's approximation and expectation propagation (EP)."""
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 
 from pymc_blocknngp.inference.engines.hyperposterior import Evaluation, HyperPosterior
-from pymc_blocknngp.inference.engines.mode import Mode, find_mode
+from pymc_blocknngp.inference.engines.mode import Advance, Mode, find_mode
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal
 from pymc_blocknngp.inference.marginal.propagation import Propagation
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.process.distribution.clustering import WIDE_POSTERIOR
 
-PROPAGATION_SHIFT = 0.2  # posterior sds by which Laplace's approximation may be off before "auto" pays for EP
-
 APPROXIMATIONS = ("auto", "laplace", "ep")
+
+# The posterior sds by which Laplace's approximation may be off before "auto" pays for EP.
+PROPAGATION_SHIFT = 0.2
+# The steps from the mode, in posterior sds, at which the two approximations are also compared along a wide axis.
+_SIDE_STEPS = (-2, 2)
+# Such a point is ignored if its log density is so far under the mode's.
+_NEGLIGIBLE_DIFFERENCE = 8
 
 
 def check_approximation(approximation: str) -> None:
@@ -23,51 +27,78 @@ def check_approximation(approximation: str) -> None:
 
 
 def approximation_of(posterior: HyperPosterior) -> str:
-    return "exact" if posterior.marginal.exact else "ep" if isinstance(posterior.marginal, Propagation) else "laplace"
-
-
-def _shift(posterior: HyperPosterior, other: HyperPosterior, top: Mode, at: Evaluation) -> float:
-    """The posterior sds by which EP, the `other`, would move θ: from the slope of its difference from Laplace's.
-
-    That grows toward large variances, so in a wide posterior it is also taken between the top and either side.
-    """
-    if not len(top.root):  # one conditional then costs no more than Laplace's with its corrected mean, and is closer
-        return np.inf
-    if at.state is None:
-        return 0.0
-    slopes = np.abs(top.root.T @ (other.gradient(at) - posterior.gradient(top.at)))
-    for j, axis in enumerate(top.root.T):
-        if np.linalg.norm(slopes) > PROPAGATION_SHIFT:  # it can only grow
-            break
-        for step in (-2, 2) if np.abs(axis).max() > WIDE_POSTERIOR else ():
-            if (there := posterior.evaluate(top.at.theta + step * axis, top.at)).logp > top.at.logp - 8:
-                change = other.evaluate(there.theta, there).logp - there.logp - (at.logp - top.at.logp)
-                slopes[j] = max(slopes[j], abs(np.nan_to_num(change / step, neginf=0, posinf=0)))
-    return float(np.linalg.norm(slopes))
+    """Return the name of the approximation that the posterior uses, for the trace's attributes."""
+    if posterior.marginal.exact:
+        return "exact"
+    if isinstance(posterior.marginal, Propagation):
+        return "ep"
+    return "laplace"
 
 
 @np.errstate(all="ignore")
-def refine(posterior: HyperPosterior, hills: list[Mode], wanted: str, advance: Callable[[], None]) -> list[Mode]:
-    """Given Laplace's hills, change the posterior's marginal to EP if that is wanted, and return its hills."""
-    laplace, top = posterior.marginal, hills[0]
-    if wanted == "laplace" or laplace.exact or not isinstance(laplace, LatentMarginal):
-        return hills
-    marginal = Propagation(laplace, top.at.state)
-    if (reason := marginal.obstacle()) and wanted == "ep":
-        raise ValueError(f'approximation="ep" cannot serve this model, which has {reason}; use "auto"')
-    if reason or not marginal.is_safe(top.at.state):
-        if wanted == "auto":
-            return hills
+def switch_to_ep_if_needed(
+    posterior: HyperPosterior, modes: list[Mode], approximation: str, advance: Advance
+) -> list[Mode]:
+    """Replace the posterior's marginal by EP if the `approximation` calls for it, and return its modes after that.
+
+    The `modes` are those under Laplace's approximation, with the main one first. "ep" always switches, unless the
+    marginal is exact. "auto" switches if EP is safe, and would move θ by more than `PROPAGATION_SHIFT` posterior sds.
+    """
+    laplace = posterior.marginal
+    if approximation == "laplace" or laplace.exact or not isinstance(laplace, LatentMarginal):
+        return modes
+    main_mode, *other_modes = modes
+    propagation = Propagation(laplace, main_mode.at.state)
+    obstacle = propagation.obstacle()
+    if obstacle and approximation == "ep":
+        raise ValueError(f'approximation="ep" cannot serve this model, which has {obstacle}; use "auto"')
+    if obstacle or not propagation.is_safe(main_mode.at.state):
+        if approximation == "auto":
+            return modes
         warn(
             "expectation propagation may not settle here: the log-likelihood is not concave, or some predictor is "
             'very uncertain. Compare with approximation="laplace"'
         )
-    other = copy.copy(posterior)
-    other.marginal = marginal
-    at = other.evaluate(top.at.theta, top.at)
-    if wanted == "auto" and not _shift(posterior, other, top, at) > PROPAGATION_SHIFT:
-        return hills
-    posterior.marginal = marginal
-    starts = [at, *(posterior.evaluate(hill.at.theta, hill.at) for hill in hills[1:])]
-    pairs = zip(hills, starts, strict=True)
-    return [find_mode(posterior, advance, start, root=hill.root, is_measured=True) for hill, start in pairs]
+
+    ep_posterior = copy.copy(posterior)  # the copy shares the counter of evaluations
+    ep_posterior.marginal = propagation
+    ep_at_mode = ep_posterior.evaluate(main_mode.at.theta, near=main_mode.at)
+    if approximation == "auto":
+        shift = _shift_under_ep(posterior, ep_posterior, main_mode, ep_at_mode)
+        if np.isnan(shift) or shift <= PROPAGATION_SHIFT:
+            return modes
+
+    posterior.marginal = propagation
+    other_starts = [posterior.evaluate(mode.at.theta, near=mode.at) for mode in other_modes]
+    return [
+        find_mode(posterior, advance, start, root=mode.root, is_root_measured=True)
+        for mode, start in zip(modes, [ep_at_mode, *other_starts], strict=True)
+    ]
+
+
+def _shift_under_ep(laplace: HyperPosterior, ep: HyperPosterior, mode: Mode, ep_at_mode: Evaluation) -> float:
+    """Estimate the posterior sds by which EP would move θ from Laplace's `mode`.
+
+    Let δ(θ) be EP's log posterior less Laplace's. A Newton step moves the mode by |rootᵀ ∇δ| posterior sds. δ grows
+    toward large variances, so along a wide axis its slope is also taken between the mode and a point on either side,
+    and the steepest counts. That work stops once the estimate has passed `PROPAGATION_SHIFT`.
+    """
+    if not len(mode.root):
+        # There is only one conditional. EP's costs no more than Laplace's with its corrected mean, and is closer.
+        return np.inf
+    if ep_at_mode.state is None:
+        return 0.0
+    delta_at_mode = ep_at_mode.logp - mode.at.logp
+    slopes = np.abs(mode.root.T @ (ep.gradient(ep_at_mode) - laplace.gradient(mode.at)))
+    for index, axis in enumerate(mode.root.T):
+        if np.linalg.norm(slopes) > PROPAGATION_SHIFT:  # it can only grow
+            break
+        if np.abs(axis).max() <= WIDE_POSTERIOR:
+            continue
+        for step in _SIDE_STEPS:
+            side = laplace.evaluate(mode.at.theta + step * axis, near=mode.at)
+            if side.logp > mode.at.logp - _NEGLIGIBLE_DIFFERENCE:
+                delta = ep.evaluate(side.theta, near=side).logp - side.logp
+                slope = np.nan_to_num((delta - delta_at_mode) / step, neginf=0, posinf=0)
+                slopes[index] = max(slopes[index], abs(slope))
+    return float(np.linalg.norm(slopes))

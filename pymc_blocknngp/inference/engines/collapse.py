@@ -1,6 +1,6 @@
 """`collapse`: a model with its field and coefficients integrated out."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -8,24 +8,30 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from pymc_blocknngp.adapters.bridge.compat import DifferentiableOp, register_object_mode
-from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.inference.engines.hyperposterior import MarginalState
 from pymc_blocknngp.inference.marginal.choice import marginal_of
 from pymc_blocknngp.inference.marginal.interface import Marginal
 from pymc_blocknngp.inference.structure.parsing import ParsedModel, parse_model
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.process.ops.base import HasGradientPass
 
-_TOLERANCE = 1e-9  # Newton's, and it starts cold, so that the Op is a smooth function of its inputs alone
+# The tolerance of Newton's method, in posterior sds. It is tight, and the method never starts from an earlier mode, so
+# that the Op is a smooth function of its inputs alone.
+_TOLERANCE = 1e-9
+
+_OutputCells = list[list[np.ndarray | None]]  # PyTensor's storage: for each output, a list of one entry to fill
 
 
 class _MarginalOp(DifferentiableOp):
-    def __init__(self, parsed_model: ParsedModel, marginal: Marginal) -> None:
-        self.parsed_model, self.marginal = (
-            parsed_model._replace(model=None, fields=[], responses=[], hyper=None, observations=[]),
-            marginal,
-        )
+    """An Op that evaluates a marginal. Its inputs are those of the marginal that the hyperparameters move."""
 
-    def state(self, inputs: Any) -> Any:
+    def __init__(self, parsed_model: ParsedModel, marginal: Marginal) -> None:
+        # The Op needs only the layout of the inputs, so it does not hold on to the PyMC models.
+        self.parsed_model = parsed_model._replace(model=None, fields=[], responses=[], hyper=None, observations=[])
+        self.marginal = marginal
+
+    def state(self, inputs: Sequence[np.ndarray]) -> MarginalState:
+        """Return the marginal's state at these inputs, or None where the density is zero."""
         return self.marginal.evaluate(self.parsed_model.filled(inputs), None, _TOLERANCE)
 
     def __str__(self) -> str:
@@ -33,18 +39,29 @@ class _MarginalOp(DifferentiableOp):
 
 
 class MarginalWithGradient(_MarginalOp):
-    def make_node(self, *inputs: Tensor) -> Apply:
-        gradients = [pt.tensor(dtype="float64", shape=each.type.shape) for each in inputs]
+    """The log marginal likelihood, followed by its gradient for each input. Where it is −inf, those are zero."""
+
+    def make_node(self, *inputs: pt.TensorVariable) -> Apply:
+        gradients = [pt.tensor(dtype="float64", shape=variable.type.shape) for variable in inputs]
         return Apply(self, list(inputs), [pt.dscalar(), *gradients])
 
     @one_blas_thread()
     @np.errstate(all="ignore")
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: _OutputCells) -> None:
+        logp_cell, *gradient_cells = outputs
         state = self.state(inputs)
-        gradients = self.parsed_model.moving_gradients(self.marginal.gradient(state)) if state else [None] * len(inputs)
-        outputs[0][0] = np.array(state.logp if state else -np.inf)
-        for output, gradient, value in zip(outputs[1:], gradients, inputs, strict=True):
-            output[0] = np.zeros(np.shape(value)) if gradient is None else np.array(gradient, float, order="C")
+        gradients: Sequence[np.ndarray | None]
+        if state is None:
+            logp_cell[0] = np.array(-np.inf)
+            gradients = [None] * len(inputs)
+        else:
+            logp_cell[0] = np.array(state.logp)
+            gradients = self.parsed_model.moving_gradients(self.marginal.gradient(state))
+        for cell, gradient, value in zip(gradient_cells, gradients, inputs, strict=True):
+            if gradient is None:
+                cell[0] = np.zeros(np.shape(value))
+            else:
+                cell[0] = np.array(gradient, float, order="C")
 
 
 class MarginalDensity(_MarginalOp, HasGradientPass):
@@ -52,31 +69,45 @@ class MarginalDensity(_MarginalOp, HasGradientPass):
 
     def __init__(self, parsed_model: ParsedModel, marginal: Marginal) -> None:
         super().__init__(parsed_model, marginal)
-        self.twin = MarginalWithGradient(parsed_model, marginal)
+        self.with_gradient = MarginalWithGradient(parsed_model, marginal)
 
     def gradient_pass(self) -> DifferentiableOp:
-        return self.twin
+        return self.with_gradient
 
-    def make_node(self, *inputs: Tensor) -> Apply:
+    def make_node(self, *inputs: pt.TensorVariable) -> Apply:
         return Apply(self, list(inputs), [pt.dscalar()])
 
     @one_blas_thread()
     @np.errstate(all="ignore")
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        outputs[0][0] = np.array(state.logp if (state := self.state(inputs)) else -np.inf)
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: _OutputCells) -> None:
+        state = self.state(inputs)
+        logp = -np.inf if state is None else state.logp
+        outputs[0][0] = np.array(logp)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        return [cotangents[0] * gradient for gradient in self.twin(*inputs)[1:]]
+    def pullback(
+        self,
+        inputs: Sequence[pt.TensorVariable],
+        outputs: Sequence[pt.TensorVariable],
+        cotangents: Sequence[pt.TensorVariable],
+    ) -> list[pt.TensorVariable]:
+        """Return the gradient for each input, scaled by the cotangent of the one output."""
+        gradients = self.with_gradient(*inputs)[1:]
+        return [cotangents[0] * gradient for gradient in gradients]
 
 
 register_object_mode(_MarginalOp)
 
 
 def collapsed_model(parsed_model: ParsedModel, marginal: Marginal) -> pm.Model:
-    """Add the marginal likelihood to the reading's model of hyperparameters."""
+    """Add the marginal likelihood to the parsed model's own model of the hyperparameters, and return that model.
+
+    It is a Potential, named after the first field, or after the first observed variable if there is no field.
+    """
+    field_names = [field.name for field in parsed_model.fields + parsed_model.responses]
+    name = [*field_names, *parsed_model.observed][0]
+    density = MarginalDensity(parsed_model, marginal)
     with parsed_model.hyper:
-        name = [*(each.name for each in parsed_model.fields + parsed_model.responses), *parsed_model.observed][0]
-        pm.Potential(f"{name}_marginal", MarginalDensity(parsed_model, marginal)(*parsed_model.moving()))
+        pm.Potential(f"{name}_marginal", density(*parsed_model.moving()))
     return parsed_model.hyper
 
 
@@ -98,4 +129,5 @@ def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Mode
         exact factor would not fit in memory, or if it should be faster for one rough field of 20,000 sites or more.
     """
     parsed_model = parse_model(pm.modelcontext(model))
-    return collapsed_model(parsed_model, marginal_of(parsed_model.structure, backend, is_for_sampler=True))
+    marginal = marginal_of(parsed_model.structure, backend, is_for_sampler=True)
+    return collapsed_model(parsed_model, marginal)

@@ -1,156 +1,150 @@
-"""Coordinates in which the hyperparameters' posterior is nearly a standard normal.
+"""Coordinates u in which the hyperparameters' posterior is nearly a standard normal.
 
-The posterior is skewed, and has a long, curved ridge between variance and range. So each principal axis of
-the Gaussian at the mode is followed outward, while the gradient steers the stiffer axes back onto the ridge.
-Distance along each such path is then measured as u = ±√(2 × the fall in log density).
+The posterior is skewed, and has a long, curved ridge between variance and range. So each principal axis of the Gaussian
+at the mode is followed outward along its ridge, as `ridges.py` describes. The distance along each such path is one
+coordinate, u = ±√(2D), where D is the difference in log density from the mode.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pymc_blocknngp.inference.engines.hyperposterior import Evaluation, HyperPosterior
-from pymc_blocknngp.inference.engines.mode import Mode
-from pymc_blocknngp.inference.marginal.interface import COSTLY_EVALUATION
+from pymc_blocknngp.inference.engines.hessian import with_fixed_signs
+from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
+from pymc_blocknngp.inference.engines.mode import Advance, Mode, no_progress
+from pymc_blocknngp.inference.engines.ridges import RidgeWalker, Station, Walk
 
-REACH = 40  # of each coordinate
+# Each coordinate runs from −REACH to REACH. The paths are tabulated over that range, at steps of 0.01.
+REACH = 40
 _GRID = np.linspace(-REACH, REACH, 8001)
-_MOST_STATIONS = 12
-_LEAST_FIRST_RISE = 0.6  # of u, for each sd; a flat top would else be squeezed into less than the surrogate resolves
-_NOISY_STEP = 0.6  # posterior sds; a shorter step back to the ridge may be no more than the probes' noise
-_SHORT_AXIS = 0.15  # a posterior sd in θ over which the density's shape cannot change much, as a skew is of this order
-_GAUSSIAN_FALL = 0.1  # the relative error in u; a straight path is then off by under 0.3 at three sds
-_OFF_RIDGE = 1.0  # the share by which a fall along a short axis may exceed a Gaussian's before the ridge is looked for
-
-Stations = list[tuple[float, np.ndarray]]
+# The |u| up to which a ridge is followed, unless the caller asks for less.
+_USUAL_FAR = 3.3
+# A slope that is added to each path along its own axis. The interpolant may be flat at an end, and the map must not be.
+_LEAST_SLOPE = 1e-6
 
 
-class HigherHill(Exception):
-    """The mode is not the highest point: `theta` is higher."""
+class HigherPointFound(Exception):
+    """The mode is not the highest point: the density at `theta` is higher."""
 
     def __init__(self, theta: np.ndarray) -> None:
         self.theta = theta
 
 
 class Coordinates:
-    """θ = mode + root · Σ_j path_j(u_j). Path j leaves the axes before j alone, so the map is triangular.
+    """The map θ = mode + root · z, with z = Σ_j path_j(u_j), between u and θ.
 
-    `points` and `drops` are the evaluations made on the way. `closed` is false if some path never fell away.
-    A path is followed until u is past `far`, and then goes straight on. Raises `HigherHill` on meeting a point whose
-    log density is above the mode's by more than `higher`.
+    Path j leaves the entries of z before j alone, so the map from u to z is triangular. A path is followed until |u| is
+    past `far`, and then goes straight on. Making the coordinates raises `HigherPointFound` on meeting a point whose log
+    density is above the mode's by more than `higher_margin`.
+
+    Attributes
+    ----------
+    root : (d, d), the principal axes of the Gaussian at the mode, longest first, each one posterior sd long.
+    paths : for each axis, an array (d, grid) of z along its ridge.
+    points, differences : (n, d) and (n,), the u and the D of the mode and of every point evaluated on the way.
+    is_closed : false if the density never became small along some path.
     """
 
     def __init__(
-        self, posterior: HyperPosterior, mode: Mode, advance: Callable[[], None] = lambda: None, far: float = 3.3,
-        higher: float = np.inf,
-    ) -> None:  # fmt: skip
-        axes, lengths, _ = np.linalg.svd(mode.root)
-        self.root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) * lengths
-        self.posterior, self.mode, self.far, self.higher, self.closed = posterior, mode, far, higher, True
-        self.is_costly = posterior.marginal.cost > COSTLY_EVALUATION
-        # The probes are the same everywhere, so a gradient's noise is much like that at the mode.
-        self._gradient_noise = posterior.gradient(mode.at) if posterior.has_noisy_gradient else np.zeros(len(axes))
-        ways = [(axis, sign) for axis in range(len(axes)) for sign in (-1, 1)]
-        self._seen: dict[tuple[int, int], list[tuple[np.ndarray, float]]] = {way: [] for way in ways}
-        walks: list[Stations] = []
-        for some_ways in (ways[:2], ways[2:]):  # a higher hill most often lies along the longest axis
-            walks += posterior.each(lambda way: self._walk(way[0], way[1], advance), some_ways)
-            z, drop = min((each for way in ways for each in self._seen[way]), key=lambda each: each[1])
-            if drop < -higher:
-                raise HigherHill(mode.at.theta + self.root @ z)
-        self.paths = [self._path(axis, *walks[2 * axis : 2 * axis + 2]) for axis in range(len(axes))]
-        self.slopes = [np.log(np.gradient(path[j], _GRID)) for j, path in enumerate(self.paths)]
-        seen, drops = zip((np.zeros(len(axes)), 0.0), *(each for way in ways for each in self._seen[way]), strict=True)
-        self.points, self.drops = self._straighten(np.array(seen)), np.array(drops)
+        self,
+        posterior: HyperPosterior,
+        mode: Mode,
+        advance: Advance = no_progress,
+        far: float = _USUAL_FAR,
+        higher_margin: float = np.inf,
+    ) -> None:
+        self.posterior = posterior
+        self.mode = mode
+        axes, sds, _ = np.linalg.svd(mode.root)
+        self.root = with_fixed_signs(axes) * sds
+
+        walks = self._walk_ridges(advance, far, higher_margin)
+        self.is_closed = all(walk.is_closed for walk in walks)
+        self.paths = [
+            _tabulated_path(axis, backward=walks[2 * axis].stations, forward=walks[2 * axis + 1].stations)
+            for axis in range(len(axes))
+        ]
+        self._log_slopes = [np.log(np.gradient(path[axis], _GRID)) for axis, path in enumerate(self.paths)]
+
+        visits = [visit for walk in walks for visit in walk.visits]
+        self.points = self._u_from_z(np.array([np.zeros(len(axes)), *(visit.z for visit in visits)]))
+        self.differences = np.array([0.0, *(visit.difference for visit in visits)])
+
+    def _walk_ridges(self, advance: Advance, far: float, higher_margin: float) -> list[Walk]:
+        """Return the backward and then the forward walk along each axis in turn.
+
+        A higher point most often lies along the longest axis, so that axis is checked before the others are walked.
+        """
+        walker = RidgeWalker(self.posterior, self.mode, self.root, far, higher_margin)
+
+        def walk_along(direction: tuple[int, int]) -> Walk:
+            axis, sign = direction
+            return walker.walk(axis, sign, advance)
+
+        directions = [(axis, sign) for axis in range(len(self.root)) for sign in (-1, 1)]
+        walks: list[Walk] = []
+        for batch in (directions[:2], directions[2:]):
+            walks.extend(self.posterior.map(walk_along, batch))
+            visits = [visit for walk in walks for visit in walk.visits]
+            highest = min(visits, key=lambda visit: visit.difference)
+            if highest.difference < -higher_margin:
+                raise HigherPointFound(self.mode.at.theta + self.root @ highest.z)
+        return walks
 
     def theta(self, u: np.ndarray) -> np.ndarray:
-        z = sum(np.array([np.interp(u[:, j], _GRID, row) for row in path]) for j, path in enumerate(self.paths))
+        """Return θ for each row of u. Both have the shape (n, d)."""
+        z = sum(np.array(_along_path(path, u[:, axis])) for axis, path in enumerate(self.paths))
         return self.mode.at.theta + (self.root @ z).T
 
-    def slope(self, u: np.ndarray, by_theta: np.ndarray) -> np.ndarray:
-        """Gradients for θ, a row each, as gradients for u."""
-        cells = np.clip(np.searchsorted(_GRID, u), 1, len(_GRID) - 1)
-        headings = [(path[:, cells[:, j]] - path[:, cells[:, j] - 1]).T for j, path in enumerate(self.paths)]
-        return np.column_stack([(by_theta @ self.root * each).sum(axis=1) for each in headings]) / (_GRID[1] - _GRID[0])
+    def u_from_theta(self, theta: np.ndarray) -> np.ndarray:
+        """Return u for one θ. Both have the shape (d,)."""
+        z = np.linalg.solve(self.root, theta - self.mode.at.theta)
+        return self._u_from_z(z[None])[0]
 
-    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
-        return np.linalg.slogdet(self.root)[1] + sum(
-            np.interp(u[:, j], _GRID, slope) for j, slope in enumerate(self.slopes)
-        )
-
-    def straightened(self, theta: np.ndarray) -> np.ndarray:
-        return self._straighten(np.linalg.solve(self.root, theta - self.mode.at.theta)[None])[0]
-
-    def _straighten(self, z: np.ndarray) -> np.ndarray:
+    def _u_from_z(self, z: np.ndarray) -> np.ndarray:
+        """Invert the triangular map for each row of z, by forward substitution."""
         u = np.empty_like(z)
-        for j, path in enumerate(self.paths):
-            u[:, j] = np.interp(z[:, j], path[j], _GRID)
-            z = z - np.column_stack([np.interp(u[:, j], _GRID, row) for row in path])
+        for axis, path in enumerate(self.paths):
+            u[:, axis] = np.interp(z[:, axis], path[axis], _GRID)
+            z = z - np.column_stack(_along_path(path, u[:, axis]))
         return u
 
-    def _path(self, axis: int, back: Stations, forth: Stations) -> np.ndarray:
-        """The path on the grid, with a row for each whitened coordinate."""
-        u, z = (np.array(each) for each in zip(*back[:0:-1], *forth, strict=True))
-        curve, inside = PchipInterpolator(u, z), np.clip(_GRID, u[0], u[-1])
-        outward = np.where((u[0] > _GRID)[:, None], (z[1] - z[0]) / (u[1] - u[0]), (z[-1] - z[-2]) / (u[-1] - u[-2]))
-        path = (curve(inside) + (_GRID - inside)[:, None] * outward).T
-        path[axis] += 1e-6 * _GRID  # the interpolant may be flat at an end, and the map must not be
-        return path
+    def gradients_for_u(self, u: np.ndarray, by_theta: np.ndarray) -> np.ndarray:
+        """Turn gradients for θ, at the rows of u, into gradients for u. All have the shape (n, d).
 
-    def _walk(self, axis: int, sign: int, advance: Callable[[], None]) -> Stations:
-        """Stations (u, z) from the mode outward."""
-        u, z = 0.0, np.zeros(len(self.root))
-        stations, heading, stride = [(u, z)], sign * np.eye(len(z))[axis], 1.8
-        near = self.mode.at
-        for _ in range(_MOST_STATIONS):
-            there, drop, latest = self._settle(z + stride * heading, axis, sign, near)
-            advance()
-            if drop < -self.higher - 0.5:  # `_settle` may promise up to 0.5 more than it saw
-                return stations
-            least = _LEAST_FIRST_RISE * stride if len(stations) == 1 else 0.1
-            rise = max(np.sqrt(2 * np.clip(drop, 0, 200)) - u, least)
-            if rise > 3 and stride > 0.2:  # into a wall
-                stride *= 0.4
-                continue
-            heading, u, z, near = (there - z) / stride, u + rise, there, latest
-            stations.append((sign * u, z))
-            if u > self.far or self._is_gaussian(axis, stations):
-                return stations
-            is_straight = abs(rise / stride - 1) < (0.25 if self.is_costly else 0.1)
-            stride *= np.clip((1.8 if is_straight else 1.0) / rise, 0.4, 1.7)
-        self.closed = False
-        return stations if len(stations) > 1 else [*stations, (sign * self.far, stride * heading)]
+        By the chain rule, entry j is (gradient for θ)ᵀ · root · path_j′(u_j).
+        """
+        cells = np.clip(np.searchsorted(_GRID, u), 1, len(_GRID) - 1)
+        by_z = by_theta @ self.root
+        changes = []
+        for axis, path in enumerate(self.paths):
+            across_cell = path[:, cells[:, axis]] - path[:, cells[:, axis] - 1]
+            changes.append((by_z * across_cell.T).sum(axis=1))
+        return np.column_stack(changes) / (_GRID[1] - _GRID[0])
 
-    def _is_straight(self, axis: int) -> bool:
-        """Whether a costly walk may take the axis as its path: it is too short for the ridge to bend away from it."""
-        return self.is_costly and np.abs(self.root[:, axis]).max() < _SHORT_AXIS
+    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
+        """Return log|dθ/du| at each row of u. The map is triangular, so that is log|root| + Σ_j log(dz_j/du_j)."""
+        of_paths = sum(np.interp(u[:, axis], _GRID, log_slope) for axis, log_slope in enumerate(self._log_slopes))
+        return np.linalg.slogdet(self.root).logabsdet + of_paths
 
-    def _is_gaussian(self, axis: int, stations: Stations) -> bool:
-        """Whether a costly walk may end at its first station: the axis is short, and the fall there is a Gaussian's."""
-        u, z = stations[-1]
-        return self._is_straight(axis) and len(stations) == 2 and abs(u / z[axis] - 1) < _GAUSSIAN_FALL
 
-    def _settle(self, z: np.ndarray, axis: int, sign: int, near: Evaluation) -> tuple[np.ndarray, float, Evaluation]:
-        """The top of the ridge across from `z`, along the stiffer axes; the fall there; and an evaluation near it."""
-        best_z, best_drop = z, np.inf
-        for _ in range(3):
-            at = self.posterior.evaluate(self.mode.at.theta + self.root @ z, near)
-            drop = self.mode.at.logp - at.logp
-            self._seen[axis, sign].append((z, drop))
-            if drop >= best_drop:
-                break
-            best_z, best_drop, near = z, drop, at
-            excess = drop / (0.5 * z @ z) - 1  # where it is Gaussian, save the gradient
-            if axis == len(z) - 1 or abs(excess) < 0.05 or (self._is_straight(axis) and excess < _OFF_RIDGE):
-                break
-            slope = np.nan_to_num(self.posterior.gradient(at) - self._gradient_noise)
-            step = (self.root.T @ slope) * (np.arange(len(z)) > axis)
-            size = np.linalg.norm(step)
-            if self.posterior.has_noisy_gradient:
-                if size < _NOISY_STEP:
-                    break
-            elif size < 1:
-                return z + step, drop - 0.5 * size**2, near
-            z = z + step * min(1, 4 / size)
-        return best_z, best_drop, near
+def _along_path(path: np.ndarray, distances: np.ndarray) -> list[np.ndarray]:
+    """Return each entry of z at these values of the path's coordinate, by linear interpolation in its table."""
+    return [np.interp(distances, _GRID, entry) for entry in path]
+
+
+def _tabulated_path(axis: int, backward: list[Station], forward: list[Station]) -> np.ndarray:
+    """Return z along an axis's ridge at every u of the grid, with the shape (d, grid).
+
+    A monotone cubic (PCHIP) joins the stations of the two walks, and straight lines continue it past the last ones.
+    """
+    stations = [*reversed(backward[1:]), *forward]  # both walks begin at the mode
+    u = np.array([station.u for station in stations])
+    z = np.array([station.z for station in stations])
+    curve = PchipInterpolator(u, z)
+    inside = np.clip(_GRID, u[0], u[-1])
+    first_slope = (z[1] - z[0]) / (u[1] - u[0])
+    last_slope = (z[-1] - z[-2]) / (u[-1] - u[-2])
+    outer_slopes = np.where((u[0] > _GRID)[:, None], first_slope, last_slope)
+    path = (curve(inside) + (_GRID - inside)[:, None] * outer_slopes).T
+    path[axis] += _LEAST_SLOPE * _GRID
+    return path

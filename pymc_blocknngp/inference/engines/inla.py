@@ -1,29 +1,34 @@
-"""`sample_inla`: integrated nested Laplace approximation."""
+"""`sample_inla`: integrated nested Laplace approximation (Rue, Martino and Chopin 2009).
+
+It finds the modes of the hyperparameters θ, integrates over θ about each, and then draws the fields and coefficients
+given θ. Similar draws of θ form a cluster, and share the conditional posterior at the cluster's representative.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_blocknngp.adapters.bridge.compat import Trace
-from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.adapters.runtime.progress import progress
 from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.cluster.workers import Workers, workers_of
-from pymc_blocknngp.inference.engines.approximation import approximation_of, check_approximation, refine
+from pymc_blocknngp.inference.engines.approximation import approximation_of, check_approximation, switch_to_ep_if_needed
 from pymc_blocknngp.inference.engines.completion import (
-    complete,
+    complete_draws,
     has_sensitive_field,
     needs_fields,
     separate_conditionals,
 )
 from pymc_blocknngp.inference.engines.determinant import backend_record, correct_determinant
-from pymc_blocknngp.inference.engines.hills import find_hills
 from pymc_blocknngp.inference.engines.hyperposterior import LOOSE_TOLERANCE, HyperPosterior
-from pymc_blocknngp.inference.engines.integration import integrate, is_poor, sketch
-from pymc_blocknngp.inference.engines.mode import Guess, find_mode
+from pymc_blocknngp.inference.engines.integration import Integral, integrate, rough_draws
+from pymc_blocknngp.inference.engines.integration_rounds import GREATEST_MISS, is_poor
+from pymc_blocknngp.inference.engines.mode import Guess, find_mode, no_progress
+from pymc_blocknngp.inference.engines.multimodal import find_modes
 from pymc_blocknngp.inference.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.inference.engines.trace import build_trace, trace_group, traced_variables
 from pymc_blocknngp.inference.marginal.choice import marginal_of
@@ -32,6 +37,7 @@ from pymc_blocknngp.inference.structure.parsing import ParsedModel, parse_model
 from pymc_blocknngp.notices import keeps_warning_filters, warn
 from pymc_blocknngp.process.distribution.clustering import (
     CONDITIONAL_RANGE,
+    DrawCluster,
     cluster_draws,
     cluster_hyperparameters,
     fewest_clusters_for,
@@ -39,18 +45,36 @@ from pymc_blocknngp.process.distribution.clustering import (
 )
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 
-MOST_HYPERPARAMETERS = 40  # the interpolant's matrix has about 4d² rows, and takes seconds to factor from here
-CONDITIONALS_BUDGET = 0.35  # cost of the factorisations that like draws share
-FIT_VALUES = 30_000_000  # draws × sites that a fit works on at once: 240 MB
-
+# The draws are independent, but a trace lays them out as so many chains.
 CHAINS = 4
+# The interpolant's matrix has about 4d² rows for d hyperparameters, and takes seconds to factor from this number on.
+MOST_HYPERPARAMETERS = 40
+# The budget, in about seconds, for the factorisations that the clusters of draws share.
+CONDITIONALS_BUDGET = 0.35
+# The number of draws × sites that a fit works on at once, which take 240 MB.
+FIT_VALUES = 30_000_000
+
+# If a conditional costs less than this, in about seconds, `quick_trace` makes more clusters for each hyperparameter.
+_CHEAP_CONDITIONAL = 0.01
+_CLUSTERS_PER_HYPERPARAMETER = 2
+# Earlier draws give a guess at the covariance of θ only if there are more than so many for each hyperparameter.
+_LEAST_DRAWS_PER_HYPERPARAMETER = 3
+# What is added to that covariance's diagonal, so that it can be factored.
+_COVARIANCE_JITTER = 1e-10
 
 
 @keeps_warning_filters
 def sample_inla(
-    draws: int = 1000, *, var_names: Sequence[str] | None = None, random_seed: Any = None, progressbar: bool = True,
-    model: pm.Model | None = None, client: Any = None, backend: str = "auto", approximation: str = "auto",
-) -> Trace:  # fmt: skip
+    draws: int = 1000,
+    *,
+    var_names: Sequence[str] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+    client: Any = None,
+    backend: str = "auto",
+    approximation: str = "auto",
+) -> Trace:
     """Approximate the posterior by INLA, in either form and under any likelihood, and draw from it.
 
     The fields and coefficients are integrated out as in `collapse`. The hyperparameters' posterior is
@@ -82,73 +106,120 @@ def sample_inla(
     ``backend``; and for the iterative one ``backend_error``: by how many posterior sds
     its log-determinant, once corrected, is estimated to move a hyperparameter.
     """
-    model, workers = pm.modelcontext(model), workers_of(client)
+    model = pm.modelcontext(model)
+    workers = workers_of(client)
     wanted = traced_variables(model, var_names, CHAINS * as_count(draws, "draws", 1))
     check_approximation(approximation)
-    placed = workers.marginal(parse_model(model), backend)
-    return inla_trace(*placed, draws, wanted, random_seed, progressbar, approximation)
+    parsed_model, marginal, free_workers = workers.marginal(parse_model(model), backend)
+    return inla_trace(parsed_model, marginal, free_workers, draws, wanted, random_seed, progressbar, approximation)
 
 
 @one_blas_thread()
 def inla_trace(
-    parsed_model: ParsedModel, marginal: Marginal, workers: Workers, draws: int, wanted: list[Tensor], random_seed: Any,
-    progressbar: bool, approximation: str, start: dict[str, np.ndarray] | None = None,
+    parsed_model: ParsedModel,
+    marginal: Marginal,
+    workers: Workers,
+    draws: int,
+    wanted: list[pt.TensorVariable],
+    random_seed: Any,
+    progressbar: bool,
+    approximation: str,
+    start: dict[str, np.ndarray] | None = None,
     guess: Guess | None = None,
-) -> Trace:  # fmt: skip
-    """INLA on a model that has been read. The `workers` take the integration points.
+) -> Trace:
+    """Run INLA on a parsed model, and return a trace of the `wanted` variables with so many `draws` in each chain.
 
-    `start` has all the value variables, near the only mode. Otherwise the search begins at the `guess`.
+    The `workers` evaluate the integration points. A `start` has all the value variables, and lies near the only mode.
+    Without one, the search for the modes begins at the `guess`.
     """
-    posterior, rng, shape = HyperPosterior(parsed_model, marginal), as_generator(random_seed), (CHAINS, draws)
-    guess = guess or Guess({})
+    posterior = HyperPosterior(parsed_model, marginal)
+    rng = as_generator(random_seed)
+    if guess is None:
+        guess = Guess({})
     posterior.start_from(guess.point)
-    if len(posterior.start) > MOST_HYPERPARAMETERS:
-        raise ValueError(
-            f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
-            f"most {MOST_HYPERPARAMETERS}. Only Gaussian variables that enter the predictor linearly are "
-            'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
-        )
+    _check_dimension(posterior)
+
     with progress("Finding the mode", None, progressbar) as advance:
         if start:
-            hills = [find_mode(posterior, advance, posterior.vector(start))]
+            modes = [find_mode(posterior, advance, posterior.vector(start))]
         else:
-            hills = find_hills(posterior, advance, guess.root)
-        warn_of_one_sided(parsed_model, marginal, hills[0].at.state)
+            modes = find_modes(posterior, advance, guess.root)
+        warn_of_one_sided(parsed_model, marginal, modes[0].at.state)
         if marginal.cost > COSTLY_EVALUATION:
             posterior.tolerance = LOOSE_TOLERANCE
-        hills = refine(posterior, hills, approximation, advance)
-        hills, backend_error = correct_determinant(posterior, hills)
-    with progress("Integrating", None, progressbar) as advance:
-        integral = integrate(posterior, hills, CHAINS * draws, rng, advance, workers)
-    conditionals = int(np.clip(CONDITIONALS_BUDGET / posterior.marginal.conditional_cost, *CONDITIONAL_RANGE))
-    if not needs_fields(parsed_model, wanted):
-        groups = cluster_hyperparameters(integral.thetas, max(conditionals, fewest_clusters_for(integral.thetas)))
-    else:
-        groups = tight_clusters(integral.thetas, conditionals)
-        if has_sensitive_field(posterior, integral.thetas, groups):
-            sources, groups = separate_conditionals(posterior, integral.thetas)
-            integral = integral._replace(thetas=integral.thetas[sources], logp=integral.logp[sources])
-    with progress("Drawing", CHAINS * draws, progressbar) as advance:
-        values, logps = complete(posterior, integral.thetas, groups, integral.mode.at, wanted, rng, advance)
-    # The leaders were evaluated for their conditionals, so they test the finished surrogate at no cost.
-    misses = np.clip([logps[representative] - integral.logp[representative] for representative, _ in groups], -3, 3)
-    error = max(integral.error, float(np.average(misses**2, weights=[len(rows) for _, rows in groups]) ** 0.5))
+        modes = switch_to_ep_if_needed(posterior, modes, approximation, advance)
+        modes, backend_error = correct_determinant(posterior, modes)
 
-    advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
-    if not integral.mode.found:
-        warn(f"INLA did not find the hyperparameters' mode. {advice}")
-    elif is_poor(error, len(posterior.start)):
-        warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}")
-    attrs: dict[str, Any] = {
+    with progress("Integrating", None, progressbar) as advance:
+        integral = integrate(posterior, modes, CHAINS * draws, rng, advance, workers)
+    integral, clusters = _clustered(posterior, integral, wanted)
+
+    with progress("Drawing", CHAINS * draws, progressbar) as advance:
+        values, true_logps = complete_draws(
+            posterior, integral.thetas, clusters, integral.mode.at, wanted, rng, advance
+        )
+    error = max(integral.error, _error_at_representatives(integral, clusters, true_logps))
+    _warn_if_unreliable(integral, error)
+
+    attrs: dict[str, str | float] = {
         "log_marginal_likelihood": integral.log_evidence,
         "integration_error": error,
         "density_evaluations": posterior.evaluations,
         "approximation": approximation_of(posterior),
     }
     attrs |= backend_record(posterior, backend_error)
-    return build_trace(
-        parsed_model.model, values, shape, trace_group(pm.Model(model=None), {"lp": integral.logp}, shape), attrs
-    )
+    shape = (CHAINS, draws)
+    stats = trace_group(pm.Model(model=None), {"lp": integral.logp}, shape)
+    return build_trace(parsed_model.model, values, shape, stats, attrs)
+
+
+def _check_dimension(posterior: HyperPosterior) -> None:
+    """Refuse a model that has more hyperparameters than INLA can integrate over."""
+    if len(posterior.start) > MOST_HYPERPARAMETERS:
+        raise ValueError(
+            f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
+            f"most {MOST_HYPERPARAMETERS}. Only Gaussian variables that enter the predictor linearly are "
+            'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
+        )
+
+
+def _clustered(
+    posterior: HyperPosterior, integral: Integral, wanted: list[pt.TensorVariable]
+) -> tuple[Integral, list[DrawCluster]]:
+    """Cluster the integral's draws as finely as the budget allows, and return the integral and the clusters.
+
+    The clusters are tighter if a field is wanted. If that field cannot share a covariance, each draw of θ in the
+    integral is replaced by its representative's.
+    """
+    thetas = integral.thetas
+    n_clusters = int(np.clip(CONDITIONALS_BUDGET / posterior.marginal.conditional_cost, *CONDITIONAL_RANGE))
+    if not needs_fields(posterior.parsed_model, wanted):
+        return integral, cluster_hyperparameters(thetas, max(n_clusters, fewest_clusters_for(thetas)))
+    clusters = tight_clusters(thetas, n_clusters)
+    if has_sensitive_field(posterior, thetas, clusters):
+        representatives, clusters = separate_conditionals(posterior, thetas)
+        integral = integral._replace(thetas=thetas[representatives], logp=integral.logp[representatives])
+    return integral, clusters
+
+
+def _error_at_representatives(integral: Integral, clusters: list[DrawCluster], true_logps: dict[int, float]) -> float:
+    """Return the surrogate's root mean square miss at the representatives, weighted by the sizes of their clusters.
+
+    They were evaluated for their conditionals, so they test the finished surrogate at no cost.
+    """
+    misses = [true_logps[cluster.representative] - integral.logp[cluster.representative] for cluster in clusters]
+    squares = np.clip(misses, -GREATEST_MISS, GREATEST_MISS) ** 2
+    sizes = [len(cluster.members) for cluster in clusters]
+    return float(np.average(squares, weights=sizes) ** 0.5)
+
+
+def _warn_if_unreliable(integral: Integral, error: float) -> None:
+    """Warn if the search for the mode did not converge, or else if the surrogate's error is large."""
+    advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
+    if not integral.mode.found:
+        warn(f"INLA did not find the hyperparameters' mode. {advice}")
+    elif is_poor(error, dimension=len(integral.mode.root)):
+        warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}")
 
 
 @one_blas_thread()
@@ -160,21 +231,38 @@ def quick_trace(
     draws: int,
     rng: np.random.Generator,
 ) -> Trace:
-    """A rougher posterior, for a model whose hyperparameters lie `near` those of some earlier draws."""
-    posterior, count = HyperPosterior(parsed_model, marginal_of(parsed_model.structure, backend)), CHAINS * draws
+    """Return a rougher posterior, for a model whose hyperparameters lie `near` some earlier draws of them.
+
+    It looks for one mode, and does not check its integration. The fields are left out if their draws are too large.
+    """
+    posterior = HyperPosterior(parsed_model, marginal_of(parsed_model.structure, backend))
+    count = CHAINS * draws
     earlier = posterior.unconstrained(near)
-    centre, d = np.median(earlier, axis=0), earlier.shape[1]
-    root = np.linalg.cholesky(np.cov(earlier.T).reshape(d, d) + 1e-10 * np.eye(d)) if len(earlier) > 3 * d > 0 else None
-    if not (mode := find_mode(posterior, lambda: None, centre, root=root)).found:
+    mode = find_mode(posterior, no_progress, start=np.median(earlier, axis=0), root=_covariance_root(earlier))
+    if not mode.found:
         warn("INLA did not find the hyperparameters' mode, so the draws may be wrong")
     warn_of_one_sided(parsed_model, posterior.marginal, mode.at.state)
-    (mode,) = refine(posterior, [mode], approximation, lambda: None)
-    thetas, wanted = sketch(posterior, mode, count, rng), parsed_model.model.unobserved_RVs
+    (mode,) = switch_to_ep_if_needed(posterior, [mode], approximation, no_progress)
+    thetas = rough_draws(posterior, mode, count, rng)
+
+    wanted = parsed_model.model.unobserved_RVs
     if count * parsed_model.structure.sites > FIT_VALUES:
-        wanted = [each for each in wanted if not needs_fields(parsed_model, [each])]
-    groups = cluster_draws(thetas, CONDITIONAL_RANGE[0] + 2 * (posterior.marginal.conditional_cost < 0.01) * d)
-    if needs_fields(parsed_model, wanted) and has_sensitive_field(posterior, thetas, groups):
-        sources, groups = separate_conditionals(posterior, thetas)
-        thetas = thetas[sources]
-    values = complete(posterior, thetas, groups, mode.at, wanted, rng, lambda steps: None)[0]
-    return build_trace(parsed_model.model, values, (CHAINS, draws), xr.Dataset(), {})
+        wanted = [variable for variable in wanted if not needs_fields(parsed_model, [variable])]
+    n_clusters = CONDITIONAL_RANGE[0]
+    if posterior.marginal.conditional_cost < _CHEAP_CONDITIONAL:
+        n_clusters += _CLUSTERS_PER_HYPERPARAMETER * earlier.shape[1]
+    clusters = cluster_draws(thetas, n_clusters)
+    if needs_fields(parsed_model, wanted) and has_sensitive_field(posterior, thetas, clusters):
+        representatives, clusters = separate_conditionals(posterior, thetas)
+        thetas = thetas[representatives]
+    values, _ = complete_draws(posterior, thetas, clusters, mode.at, wanted, rng, advance=lambda steps: None)
+    return build_trace(parsed_model.model, values, (CHAINS, draws), stats=xr.Dataset(), attrs={})
+
+
+def _covariance_root(thetas: np.ndarray) -> np.ndarray | None:
+    """Return the Cholesky factor of the covariance of these draws, or None if they are too few to estimate it."""
+    count, dimension = thetas.shape
+    if dimension == 0 or count <= _LEAST_DRAWS_PER_HYPERPARAMETER * dimension:
+        return None
+    covariance = np.cov(thetas.T).reshape(dimension, dimension)
+    return np.linalg.cholesky(covariance + _COVARIANCE_JITTER * np.eye(dimension))

@@ -1,77 +1,159 @@
-"""Finding coefficients that the data bound on one side only, for which no normal approximation is right."""
+"""Finding coefficients that the data bound on one side only, for which no normal approximation is right.
+
+That happens when all the counts in some level are zero, for example. Each coefficient with a vague prior is moved two
+posterior sds either way, with the other unknowns following. It is one-sided if the log-likelihood then lies far under
+its quadratic approximation.
+
+A coefficient's scale is the largest entry in its column of the design. Times that, an sd is in the predictor's units.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pymc_blocknngp.arguments import first_rows
-from pymc_blocknngp.inference.marginal.interface import Marginal
+from pymc_blocknngp.inference.marginal.interface import Marginal, Structure
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.inference.structure.parsing import ParsedModel
 from pymc_blocknngp.notices import warn
 
-_VAGUE = 4.0  # the prior sd, in the predictor's units, from which a coefficient is examined
-_SHARE, _LOOSE = 0.05, 10.0  # a posterior sd below this share of that, and below this, was set by the data
-_MISS = 5.0  # by which the log-likelihood may leave its parabola, two sds from the mode
-_MOST = 400  # coefficients examined
-
-
-def _names(parsed_model: ParsedModel) -> list[str]:
-    names, model = [], parsed_model.model
-    for name, shape in parsed_model.coefficients.items():
-        dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
-        labels = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
-        for index in np.ndindex(shape):
-            place = ", ".join(str(each[i]) for each, i in zip(labels, index, strict=True))
-            names.append(f"{name}[{place}]" if shape else name)
-    return names
-
-
-def _levels(labels: dict[str, pd.Categorical], rows: np.ndarray) -> list[str]:
-    """The levels of which every row is among `rows`."""
-    inside = {name: pd.Series(rows).groupby(each, observed=True).all() for name, each in labels.items()}
-    return [f"{name} = {level!r}" for name, each in inside.items() for level in each.index[each]]
+# The prior sd, in the predictor's units, from which a coefficient is examined.
+_VAGUE_PRIOR_SD = 4.0
+# The most coefficients that are examined. Those about which the data say least come first.
+_MOST_EXAMINED = 400
+# The number of coefficients whose covariances are solved for at once.
+_BATCH_SIZE = 16
+# A posterior sd was set by the data if it is under this share of the prior sd, and under this many of the predictor's
+# units.
+_SETTLED_SHARE = 0.05
+_SETTLED_SD = 10.0
+# The posterior sds by which a coefficient is moved.
+_STEP_SDS = 2
+# The log-likelihood is tested only if that moves some entry of the predictor by more than this.
+_LEAST_PREDICTOR_STEP = 1
+# By how much the log-likelihood may lie under its quadratic approximation, over both sides together.
+_TOLERATED_MISS = 5.0
+# The warning points to the rows whose predictor moves by more than this share of the largest move.
+_AFFECTED_SHARE = 0.5
+# The most coefficients, and the most levels, that the warning names.
+_MOST_NAMED = 8
 
 
 @np.errstate(all="ignore")
 def warn_of_one_sided(parsed_model: ParsedModel, marginal: Marginal, state: LatentState) -> None:
-    """Step each vague coefficient two sds either way, with the rest following, and see if the likelihood holds."""
+    """Warn if the data bound any coefficient on one side only, judging at the state of the hyperparameters' mode."""
     structure = parsed_model.structure
-    if not isinstance(marginal, LatentMarginal) or marginal.exact or structure.size == structure.sites:
+    has_coefficients = structure.size > structure.sites
+    if not isinstance(marginal, LatentMarginal) or marginal.exact or not has_coefficients:
         return
-    design, n, (pointwise, _, curvature, _) = (
-        structure.predictor.matrix(state.inputs.predictor),
-        structure.sites,
-        state.point.derivatives,
+    one_sided = []
+    is_affected = np.zeros(len(state.point.eta), bool)
+    for coefficient, step in _loose_coefficients(structure, marginal, state):
+        largest_move = np.abs(step).max()
+        if largest_move > _LEAST_PREDICTOR_STEP and not _is_nearly_quadratic(marginal, state, step):
+            one_sided.append(coefficient)
+            is_affected |= np.abs(step) > _AFFECTED_SHARE * largest_move
+    if not one_sided:
+        return
+    all_names = _coefficient_names(parsed_model)
+    names = [all_names[coefficient] for coefficient in sorted(one_sided)[:_MOST_NAMED]]
+    where = _describe_rows(parsed_model, is_affected)
+    warn(
+        f"the data bound {names} on one side only, as when all responses are zero, "
+        f"or all present, where {where}. The normal approximation gives wrong intervals and predictions there. "
+        "Merge or drop that level, give the coefficients a narrower prior, or sample by NUTS"
     )
-    sizes = abs(design[:, n:]).max(axis=0).toarray().ravel()
-    reach = sizes / np.sqrt(np.ones(structure.prior.shape[0]) @ structure.prior.matrix(state.inputs.prior).power(2))[n:]
-    information = design[:, n:].power(2).T @ np.abs(curvature) / sizes**2
-    for each in (structure.prior, structure.predictor):  # an sd that is learnt from the other levels holds this one in
-        moving = each.columns[each.mixing[:, 1:].getnnz(axis=1) > 0]
-        reach[moving[moving >= n] - n] = 0
-    vague = np.flatnonzero(reach > _VAGUE)
-    found, rows = [], np.zeros(len(curvature), bool)
-    for some in np.array_split(vague[np.argsort(information[vague])[:_MOST]], 1 + min(len(vague), _MOST) // 16):
-        units = np.zeros((design.shape[1], len(some)))
-        units[n + some, np.arange(len(some))] = 1
-        columns = marginal.backend.solve(state.factor, units) if len(some) else units
-        sds = np.sqrt((columns * units).sum(axis=0))
-        is_loose = sds * sizes[some] > np.minimum(_SHARE * reach[some], _LOOSE)
-        for j, step in zip(some[is_loose], (design @ (2 * columns / sds)[:, is_loose]).T, strict=True):
-            if np.abs(step).max() > 1:
-                ends = (marginal.likelihood.derivatives(state.point.eta + s * step, state.inputs.psi) for s in (-1, 1))
-                fall = 2 * pointwise.sum() - sum(each.pointwise.sum() for each in ends)
-                if not fall - curvature @ step**2 < _MISS:
-                    found.append(j)
-                    rows |= np.abs(step) > 0.5 * np.abs(step).max()
-    if found:
-        name, own = next(
-            pair for pair in zip(parsed_model.observed, structure.likelihood.rows, strict=True) if rows[pair[1]].any()
-        )
-        names, labels, rows = _names(parsed_model), getattr(parsed_model.model[name].tag, "labels", {}), rows[own]
-        where = " and ".join(_levels(labels, rows)[:8]) or first_rows(rows)
-        warn(
-            f"the data bound {[names[j] for j in sorted(found)[:8]]} on one side only, as when all responses are zero, "
-            f"or all present, where {where}. The normal approximation gives wrong intervals and predictions there. "
-            "Merge or drop that level, give the coefficients a narrower prior, or sample by NUTS"
-        )
+
+
+def _loose_coefficients(
+    structure: Structure, marginal: LatentMarginal, state: LatentState
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the index of each coefficient that neither its prior nor the data hold in, and a step in the predictor.
+
+    With Σ the posterior covariance of the unknowns, moving unknown j by one sd moves their means by Σ[:, j] / sd_j.
+    The step is what `_STEP_SDS` such moves do to the predictor.
+    """
+    n_sites = structure.sites
+    design: sp.csr_matrix = structure.predictor.matrix(state.inputs.predictor)
+    scales = abs(design[:, n_sites:]).max(axis=0).toarray().ravel()
+    prior_sds = _fixed_prior_sds(structure, state, scales)
+    information = design[:, n_sites:].power(2).T @ np.abs(state.point.derivatives.curvature) / scales**2
+    vague = np.flatnonzero(prior_sds > _VAGUE_PRIOR_SD)
+    examined = vague[np.argsort(information[vague])[:_MOST_EXAMINED]]
+    if not len(examined):
+        return
+    for batch in np.array_split(examined, 1 + len(examined) // _BATCH_SIZE):
+        units = np.zeros((design.shape[1], len(batch)))
+        units[n_sites + batch, np.arange(len(batch))] = 1
+        covariances = marginal.backend.solve(state.factor, units)
+        sds = np.sqrt((covariances * units).sum(axis=0))
+        is_loose = sds * scales[batch] > np.minimum(_SETTLED_SHARE * prior_sds[batch], _SETTLED_SD)
+        steps = design @ (_STEP_SDS * covariances / sds)[:, is_loose]
+        yield from zip(batch[is_loose], steps.T, strict=True)
+
+
+def _fixed_prior_sds(structure: Structure, state: LatentState, scales: np.ndarray) -> np.ndarray:
+    """Return each coefficient's prior sd given the others, in the predictor's units.
+
+    It is given as zero if a hyperparameter scales the coefficient, because an sd that is learnt from the other levels
+    holds this one in.
+    """
+    n_sites = structure.sites
+    precisions = np.ones(structure.prior.shape[0]) @ structure.prior.matrix(state.inputs.prior).power(2)
+    prior_sds = scales / np.sqrt(precisions)[n_sites:]
+    for design in (structure.prior, structure.predictor):
+        is_entry_scaled = design.mixing[:, 1:].getnnz(axis=1) > 0
+        scaled_columns = design.columns[is_entry_scaled]
+        prior_sds[scaled_columns[scaled_columns >= n_sites] - n_sites] = 0
+    return prior_sds
+
+
+def _is_nearly_quadratic(marginal: LatentMarginal, state: LatentState, step: np.ndarray) -> bool:
+    """Say whether the log-likelihood ℓ keeps to its quadratic approximation over a step s either way from the mode η.
+
+    For a quadratic with the curvature W, the second difference 2ℓ(η) − ℓ(η − s) − ℓ(η + s) is sᵀWs.
+    """
+    derivatives = state.point.derivatives
+    below = marginal.likelihood.derivatives(state.point.eta - step, state.inputs.psi).pointwise.sum()
+    above = marginal.likelihood.derivatives(state.point.eta + step, state.inputs.psi).pointwise.sum()
+    second_difference = 2 * derivatives.pointwise.sum() - (below + above)
+    return second_difference - derivatives.curvature @ step**2 < _TOLERATED_MISS
+
+
+def _coefficient_names(parsed_model: ParsedModel) -> list[str]:
+    """Return a name for every coefficient in order, such as "beta[north]", from the model's coordinates."""
+    model = parsed_model.model
+    names = []
+    for name, shape in parsed_model.coefficients.items():
+        if not shape:
+            names.append(name)
+            continue
+        dims = model.named_vars_to_dims.get(name)
+        if not dims:
+            dims = [None] * len(shape)
+        labels = []
+        for dim, size in zip(dims, shape, strict=True):
+            labels.append(model.coords[dim] if model.coords.get(dim) else range(size))
+        for index in np.ndindex(shape):
+            parts = [str(axis_labels[position]) for axis_labels, position in zip(labels, index, strict=True)]
+            names.append(f"{name}[{', '.join(parts)}]")
+    return names
+
+
+def _describe_rows(parsed_model: ParsedModel, is_affected: np.ndarray) -> str:
+    """Describe the affected rows of the first observed variable that has any.
+
+    The description names the levels of which every row is affected. If there are none, it gives the first rows.
+    """
+    observed_rows = zip(parsed_model.observed, parsed_model.structure.likelihood.rows, strict=True)
+    name, rows = next((name, rows) for name, rows in observed_rows if is_affected[rows].any())
+    labels: dict[str, pd.Categorical] = getattr(parsed_model.model[name].tag, "labels", {})
+    levels = []
+    for column, categories in labels.items():
+        is_level_affected = pd.Series(is_affected[rows]).groupby(categories, observed=True).all()
+        levels += [f"{column} = {level!r}" for level in is_level_affected.index[is_level_affected]]
+    if levels:
+        return " and ".join(levels[:_MOST_NAMED])
+    return first_rows(is_affected[rows])

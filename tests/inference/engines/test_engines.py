@@ -132,16 +132,16 @@ def test_inla_copes_with_a_nugget_near_zero(rng):
     assert abs(idata.posterior["noise"].mean() - mean) < 0.1 * sd and abs(idata.posterior["noise"].std() / sd - 1) < 0.1
 
 
-def test_the_surrogate_raises_no_hill_far_from_its_points(rng):
+def test_the_surrogate_raises_no_mode_far_from_its_points(rng):
     """The posterior is slightly twisted, and that trend, carried on, would outgrow the logarithm."""
     points = 1.5 * rng.normal(size=(80, 3))
-    drops = 5 * np.expm1(np.log1p((points**2).sum(axis=1) / 10) + 0.02 * points.prod(axis=1))
+    differences = 5 * np.expm1(np.log1p((points**2).sum(axis=1) / 10) + 0.02 * points.prod(axis=1))
     far = rng.normal(size=(2000, 3))
     far *= rng.uniform(10, 30, (2000, 1)) / np.linalg.norm(far, axis=1, keepdims=True)
-    assert Surrogate(points, drops, lambda z: 0.0).drop(far).min() > drops.max()
+    assert Surrogate(points, differences, lambda z: 0.0).difference(far).min() > differences.max()
 
 
-def test_inla_leaves_a_low_hill_for_a_higher_one(rng):
+def test_inla_leaves_a_low_mode_for_a_higher_one(rng):
     """It starts at a range so short that no two sites are correlated, where only the prior has a slope."""
     sites = rng.random((60, 2))
 

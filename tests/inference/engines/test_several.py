@@ -1,4 +1,4 @@
-"""Several fields, many hyperparameters and several hills, from sampling to prediction and checking."""
+"""Several fields, many hyperparameters and several modes, from sampling to prediction and checking."""
 
 import numpy as np
 import pymc as pm
