@@ -3,75 +3,118 @@
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import cloudpickle
 
 from pymc_blocknngp.notices import ignored_warnings
 from pymc_blocknngp.process.numerics.threads import one_blas_thread, set_thread_count
 
+if TYPE_CHECKING:
+    from distributed import Client as Client
+    from distributed import Future as Future
+else:  # Dask is optional, and these names serve only in annotations
+    Client = object
+    Future = object
 
-def is_dask(data: Any) -> bool:
+Value = TypeVar("Value")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Shared = TypeVar("Shared", covariant=True)
+
+
+class SharedMap(Protocol[Shared]):
+    """A `map` that yields `function(shared, item)` for each item in order, where `shared` was fixed beforehand."""
+
+    def __call__(self, function: Callable[[Shared, Item], Result], items: Iterable[Item], /) -> Iterator[Result]: ...
+
+
+def is_dask(data: object) -> bool:
+    """Return whether the data are a Dask table, without importing Dask."""
     return hasattr(data, "map_partitions")
 
 
-def slots(client: Any) -> list[str]:
-    """Each worker's address, once for each of its threads, taking the workers in turn."""
-    threads = client.nthreads()
-    if not threads:
+def slots(client: Client) -> list[str]:
+    """Return each worker's address once for each of its threads, taking the workers in turn."""
+    threads_by_address = client.nthreads()
+    if not threads_by_address:
         raise ValueError("the client has no workers yet; call client.wait_for_workers(1) first")
-    return [address for turn in range(max(threads.values())) for address in sorted(threads) if turn < threads[address]]
+    addresses = []
+    for thread in range(max(threads_by_address.values())):
+        for address in sorted(threads_by_address):
+            if thread < threads_by_address[address]:
+                addresses.append(address)
+    return addresses
 
 
-def on_worker(origin: int, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function with no more threads than its worker has. `origin` is the client's process."""
+class _Parcel(Generic[Value]):
+    """A value that travels as plain bytes. Dask would otherwise search it for tasks, and misalign its arrays."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        return _unpickle_parcel, (cloudpickle.dumps(self.value),)
+
+
+def _unpickle_parcel(pickled: bytes) -> _Parcel[object]:
+    return _Parcel(cloudpickle.loads(pickled))
+
+
+def _unwrapped(argument: object) -> object:
+    """Return a parcel's value, and any other argument as it is."""
+    if isinstance(argument, _Parcel):
+        return argument.value
+    return argument
+
+
+def on_worker(origin: int, function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a function with no more threads than its worker has, and with parcels replaced by their values.
+
+    `origin` is the id of the client's process. A worker that lives in that process leaves its thread count alone.
+    """
     if os.getpid() != origin:
         from distributed import get_worker
 
         set_thread_count(get_worker().state.nthreads)
     with one_blas_thread():
-        return function(*(each.value if isinstance(each, _Parcel) else each for each in arguments))
+        return function(*map(_unwrapped, arguments))
 
 
-def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
-    """Start a task. The scheduler keeps how it was made, so the result survives the loss of a worker."""
+def submit(client: Client, function: Callable[..., object], *arguments: object, worker: str | None = None) -> Future:
+    """Start a task, on the `worker` of this address if possible, and return its future.
+
+    The scheduler keeps how the task was made, so the result survives the loss of a worker.
+    """
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    with ignored_warnings("Sending large graph"):  # scattered data could not be recovered
+    # Dask advises scattering large arguments, but scattered data could not be recovered.
+    with ignored_warnings("Sending large graph"):
         return client.submit(
             on_worker, os.getpid(), function, *arguments, key=key, workers=worker, allow_other_workers=bool(worker)
         )
 
 
-class _Parcel:
-    """A value that travels as one string of bytes. Dask would search it for tasks, and misalign its arrays."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _opened, (cloudpickle.dumps(self.value),)
-
-
-def _opened(packed: bytes) -> _Parcel:
-    return _Parcel(cloudpickle.loads(packed))
-
-
-def _keep(value: Any) -> Any:
+def _keep(value: Value) -> Value:
+    """Return the value. As a task, this leaves it in a worker's memory."""
     return value
 
 
-def place(client: Any, value: Any, worker: str | None = None) -> Any:
-    """Send a value to the cluster, once."""
+def place(client: Client, value: object, worker: str | None = None) -> Future:
+    """Send a value to the cluster once, and return a future that any number of tasks can take in its place."""
     return submit(client, _keep, _Parcel(value), worker=worker)
 
 
-def mapper(client: Any, shared: Any) -> Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]:
-    """A `map` of `function(shared, item)`, in order, on the workers."""
-    placed, workers = place(client, _Parcel(shared)), slots(client)
+def mapper(client: Client, shared: Value) -> SharedMap[Value]:
+    """Send `shared` to the cluster, and return a `SharedMap` that deals its items to the workers' threads in turn."""
+    # Placing it takes off one parcel. This second one guards the value when it passes from worker to worker.
+    placed = place(client, _Parcel(shared))
+    addresses = slots(client)
 
-    def spread(function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        targets = [(item, workers[i % len(workers)]) for i, item in enumerate(items)]
-        futures = [submit(client, function, placed, _Parcel(item), worker=worker) for item, worker in targets]
+    def map_on_workers(function: Callable[[Value, Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        futures = []
+        for number, item in enumerate(list(items)):
+            address = addresses[number % len(addresses)]
+            futures.append(submit(client, function, placed, _Parcel(item), worker=address))
         return (future.result() for future in futures)
 
-    return spread
+    return map_on_workers

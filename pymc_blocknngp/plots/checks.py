@@ -1,18 +1,42 @@
 """Pictures of a fit's effects and residuals."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from pymc_blocknngp.notices import keeps_warning_filters
-from pymc_blocknngp.plots.axes import Axes, labelled_axes, scatter_sites
+from pymc_blocknngp.plots.axes import labelled_axes, scatter_sites
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.process.graph.spatial import nearest, tree_of
 from pymc_blocknngp.regression.results.result import Fit, residual_context
 
-_DOTS = 20_000
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LEVELS = 25  # a numeric effect with more values than this is drawn as a curve
+_SAMPLED_ROWS = 20_000  # the most rows that are drawn against the predictor, or whose neighbours are looked up
+
+# The QQ plot shows the order statistics at so many evenly spaced normal scores, between minus and plus the second
+# number. That thins the middle of a large sample, and keeps its tails.
+_QQ_POINTS = 3000
+_QQ_REACH = 5.5
+_QQ_BAND_PROB = 0.95  # the probability with which the band holds each order statistic
+
+# The residuals' mean and sd are drawn in bins along the predictor.
+_ROWS_PER_BIN = 50  # the fewest rows in a bin, unless there is only one bin
+_MOST_BINS = 20
+
+# A place's roughness is the mean squared residual of a row's neighbours. The very nearest are passed over, as the
+# row's own value is in their residuals too.
+_ROUGHNESS_NEIGHBOURS = 40
+_SKIPPED_NEIGHBOURS = 10
+_FEWEST_ROWS_FOR_COVERAGE = 200  # with fewer, the coverage in calm and in rough places is not reported
+_Z_95 = 1.96  # a standard normal lies within so much of zero with probability 95%
 
 
 @keeps_warning_filters
@@ -27,63 +51,110 @@ def plot_effect(fit: Fit, column: str, *, scale: str = "link", prob: float = 0.9
     prob : float
     ax : Matplotlib axes, optional
     """
-    table, context = fit.effect(column, scale, prob=prob), residual_context(fit)
-    values, mean, _, lower, upper = (table.iloc[:, i] for i in range(5))
-    ax = labelled_axes(
-        ax, column, {"link": "linear predictor", "mean": f"expected {context.response}"}.get(scale, context.response)
-    )
-    if pd.api.types.is_numeric_dtype(values) and len(values) > 25:
+    table = fit.effect(column, scale, prob=prob)
+    values, mean, _sd, lower, upper = (table.iloc[:, position] for position in range(5))
+    response = residual_context(fit).response
+    labels = {"link": "linear predictor", "mean": f"expected {response}"}
+    ax = labelled_axes(ax, column, labels.get(scale, response))
+    if pd.api.types.is_numeric_dtype(values) and len(values) > _MOST_LEVELS:
         ax.fill_between(values, lower, upper, alpha=0.25, linewidth=0)
         ax.plot(values, mean)
     else:
-        ax.vlines(places := np.arange(len(values)), lower, upper)
-        ax.plot(places, mean, "o")
-        ax.set_xticks(places, [f"{each:g}" if isinstance(each, float) else str(each) for each in values])
+        positions = np.arange(len(values))
+        ax.vlines(positions, lower, upper)
+        ax.plot(positions, mean, "o")
+        ax.set_xticks(positions, [f"{value:g}" if isinstance(value, float) else str(value) for value in values])
     return ax
 
 
-def _quantiles(ax: Axes, residuals: np.ndarray) -> None:
-    """The band holds 95% of each order statistic."""
+def _sample_rows(n_rows: int) -> np.ndarray:
+    """Return a random sample of the rows, which is the same at every call."""
+    return np.random.default_rng(0).permutation(n_rows)[:_SAMPLED_ROWS]
+
+
+def _draw_quantiles(ax: Axes, residuals: np.ndarray) -> None:
+    """Draw a normal QQ plot, in a pointwise band.
+
+    The k-th smallest of n uniform values is Beta(k, n + 1 − k). The band is its central interval, on the normal scale.
+    """
     n = len(residuals)
-    ranks = np.unique(np.round(special.ndtr(np.linspace(-5.5, 5.5, 3000)) * (n - 1)).astype(int))
-    expected, (low, high) = (
-        special.ndtri((ranks + 0.5) / n),
-        special.ndtri(stats.beta.interval(0.95, ranks + 1, n - ranks)),
-    )
-    ax.fill_between(expected, low, high, color="0.85", linewidth=0)
+    levels = special.ndtr(np.linspace(-_QQ_REACH, _QQ_REACH, _QQ_POINTS))
+    ranks = np.unique(np.round(levels * (n - 1)).astype(int))  # k − 1
+    expected = special.ndtri((ranks + 0.5) / n)
+    lower, upper = special.ndtri(stats.beta.interval(_QQ_BAND_PROB, ranks + 1, n - ranks))
+    ax.fill_between(expected, lower, upper, color="0.85", linewidth=0)
     ax.plot(expected, np.sort(residuals)[ranks], ".", markersize=3)
     ax.set(title="Quantiles", xlabel="standard normal", ylabel="residual")
 
 
-def _against_predictor(ax: Axes, predictor: np.ndarray, residuals: np.ndarray) -> None:
-    some = np.random.default_rng(0).permutation(len(residuals))[:_DOTS]
-    ax.scatter(
-        predictor[some], residuals[some], s=5, linewidths=0, alpha=min(1, 0.1 + 800 / len(some)), rasterized=True
-    )
-    bins = np.array_split(np.argsort(predictor), int(np.clip(len(residuals) // 50, 1, 20)))
-    x, mean, sd = np.array([(predictor[e].mean(), residuals[e].mean(), residuals[e].std()) for e in bins]).T
-    for level in (-1, 0, 1):
-        ax.axhline(level, color="0.6", linewidth=0.8, linestyle="--" if level else "-")
-        ax.plot(x, mean + level * sd, color="black", linewidth=1 if level else 1.5)
+def _draw_against_predictor(ax: Axes, predictor: np.ndarray, residuals: np.ndarray) -> None:
+    """Draw the residuals against the predictor, with lines for their binned mean, and for one sd on either side."""
+    shown = _sample_rows(len(residuals))
+    opacity = min(1, 0.1 + 800 / len(shown))  # the more dots, the fainter
+    ax.scatter(predictor[shown], residuals[shown], s=5, linewidths=0, alpha=opacity, rasterized=True)
+
+    n_bins = int(np.clip(len(residuals) // _ROWS_PER_BIN, 1, _MOST_BINS))
+    bins = np.array_split(np.argsort(predictor), n_bins)
+    centres = np.array([predictor[rows].mean() for rows in bins])
+    means = np.array([residuals[rows].mean() for rows in bins])
+    sds = np.array([residuals[rows].std() for rows in bins])
+    for n_sds in (-1, 0, 1):
+        is_mean = n_sds == 0
+        ax.axhline(n_sds, color="0.6", linewidth=0.8, linestyle="-" if is_mean else "--")
+        ax.plot(centres, means + n_sds * sds, color="black", linewidth=1.5 if is_mean else 1)
     ax.set(title="Against the predictor, with mean ± sd", xlabel="leave-one-out predictor", ylabel="residual")
 
 
-def _by_place(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
-    """Coverage in fifths of the rows, ranked by the size of their neighbours' residuals.
+def _coverage_by_roughness(sites: np.ndarray, residuals: np.ndarray) -> list[float]:
+    """Return the percentage of rows inside their 95% interval, in fifths from the calmest places to the roughest."""
+    rows = _sample_rows(len(residuals))
+    neighbours = nearest(tree_of(sites), sites[rows], _ROUGHNESS_NEIGHBOURS)[:, _SKIPPED_NEIGHBOURS:]
+    # Where many rows share a site, a row can be among its own neighbours. It then counts with its expected square.
+    is_itself = neighbours == rows[:, None]
+    roughness = np.where(is_itself, 1, residuals[neighbours] ** 2).mean(axis=1)
+    is_covered = np.abs(residuals[rows]) < _Z_95
+    return [100 * is_covered[fifth].mean() for fifth in np.array_split(np.argsort(roughness), 5)]
 
-    The very nearest are passed over, as a row's own value is in their residuals too.
-    """
-    if len(residuals) < 200:
-        return
-    some = np.random.default_rng(0).permutation(len(residuals))[:_DOTS]
-    around = nearest(tree_of(sites), sites[some], 40)[:, 10:]
-    roughness = np.where(around == some[:, None], 1, residuals[around] ** 2).mean(axis=1)
-    held = [100 * np.mean(np.abs(residuals[some[e]]) < 1.96) for e in np.array_split(np.argsort(roughness), 5)]
-    ax.set_title(f"Map: 95% intervals hold {held[0]:.0f}% in the calmest\nfifth, and {held[-1]:.0f}% in the roughest")
+
+def _draw_map(ax: Axes, places: pd.DataFrame, sites: np.ndarray, residuals: np.ndarray) -> None:
+    """Map the residuals at the `places`, which are the user's coordinates. Neighbours are found among the `sites`."""
+    dots = scatter_sites(ax, places.to_numpy(), residuals, {"cmap": "RdBu_r", "vmin": -3, "vmax": 3})
+    ax.figure.colorbar(dots, ax=ax, label="residual")
+    axis_labels = dict(zip(("xlabel", "ylabel"), places.columns, strict=False))
+    ax.set(title="Map", **axis_labels)
+    if len(residuals) >= _FEWEST_ROWS_FOR_COVERAGE:
+        calmest, *_, roughest = _coverage_by_roughness(sites, residuals)
+        ax.set_title(
+            f"Map: 95% intervals hold {calmest:.0f}% in the calmest\nfifth, and {roughest:.0f}% in the roughest"
+        )
+
+
+def _draw_variogram(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
+    """Draw the residuals' empirical semivariogram, and a line at 1, where that of independent residuals would lie."""
+    pairs = BinnedPairs(sites)
+    ax.plot(pairs.distances, pairs.semivariance(residuals[None]), "ko")
+    ax.axhline(1, color="0.6", linewidth=0.8)
+    _, top = ax.get_ylim()
+    ax.set(title="Variogram", xlabel="distance", ylabel="semivariance", xscale="log", ylim=(0, max(1.5, top)))
+
+
+def _four_axes(ax: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
+    """Return the user's four axes as an array, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, grid = pyplot.subplots(2, 2, figsize=(10, 8), layout="constrained")
+        return grid
+    axes = np.asarray(ax)
+    if axes.size != 4:
+        raise ValueError(f"ax must hold four axes; got {axes.size}")
+    return axes
 
 
 @keeps_warning_filters
-def plot_residuals(fit: Fit, *, random_seed: Any = 0, ax: Any = None) -> np.ndarray:
+def plot_residuals(
+    fit: Fit, *, random_seed: int | np.random.Generator | None = 0, ax: Sequence[Axes] | np.ndarray | None = None
+) -> np.ndarray:
     """Draw `Fit.residuals` four ways: a QQ plot, against the predictor, on a map, and as a variogram.
 
     If the model is right, the points follow the band, have mean 0 and sd 1 along the predictor and over the map, and
@@ -98,32 +169,18 @@ def plot_residuals(fit: Fit, *, random_seed: Any = 0, ax: Any = None) -> np.ndar
         For the residuals of counts and zeros.
     ax : four Matplotlib axes, optional
     """
-    residuals, context = fit.residuals(random_seed, progressbar=False).to_numpy(), residual_context(fit)
-    if ax is None:
-        from matplotlib import pyplot
+    residuals = fit.residuals(random_seed, progressbar=False).to_numpy()
+    context = residual_context(fit)
+    axes = _four_axes(ax)
+    quantile_ax, predictor_ax, map_ax, variogram_ax = axes.ravel()
+    _draw_quantiles(quantile_ax, residuals)
+    _draw_against_predictor(predictor_ax, context.predictor(), residuals)
 
-        ax = pyplot.subplots(2, 2, figsize=(10, 8), layout="constrained")[1]
-    if np.size(ax) != 4:
-        raise ValueError(f"ax must hold four axes; got {np.size(ax)}")
-    first, second, third, fourth = np.ravel(ax)
-    _quantiles(first, residuals)
-    _against_predictor(second, context.predictor(), residuals)
-    if not context.sites.shape[1] or not np.ptp(context.sites, axis=0).any():
-        for each in (third, fourth):
-            each.set(title="No coordinates: give sites= to fit", xticks=[], yticks=[])
-        return np.asarray(ax)
-    dots = scatter_sites(third, context.places.to_numpy(), residuals, cmap="RdBu_r", vmin=-3, vmax=3)
-    third.figure.colorbar(dots, ax=third, label="residual")
-    third.set(title="Map", **dict(zip(("xlabel", "ylabel"), context.places.columns, strict=False)))
-    _by_place(third, context.sites, residuals)
-    pairs = BinnedPairs(context.sites)
-    fourth.plot(pairs.distances, pairs.mean(0.5 * (residuals[pairs.first] - residuals[pairs.second]) ** 2), "ko")
-    fourth.axhline(1, color="0.6", linewidth=0.8)
-    fourth.set(
-        title="Variogram",
-        xlabel="distance",
-        ylabel="semivariance",
-        xscale="log",
-        ylim=(0, max(1.5, fourth.get_ylim()[1])),
-    )
-    return np.asarray(ax)
+    has_coordinates = context.sites.shape[1] > 0 and np.ptp(context.sites, axis=0).any()
+    if has_coordinates:
+        _draw_map(map_ax, context.places, context.sites, residuals)
+        _draw_variogram(variogram_ax, context.sites, residuals)
+    else:
+        for empty_ax in (map_ax, variogram_ax):
+            empty_ax.set(title="No coordinates: give sites= to fit", xticks=[], yticks=[])
+    return axes

@@ -1,16 +1,26 @@
 """The variogram of a posterior."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pymc as pm
 
 from pymc_blocknngp.adapters.bridge.compat import Trace
-from pymc_blocknngp.inference.prediction.streaming import fitted_values
-from pymc_blocknngp.plots.axes import Axes, labelled_axes
+from pymc_blocknngp.inference.prediction.fitted_values import fitted_values
+from pymc_blocknngp.plots.axes import labelled_axes
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.process.covariance.pairwise import pair_covariances
 from pymc_blocknngp.process.distribution.clustering import DrawCluster
 from pymc_blocknngp.process.distribution.draws import Draws
-from pymc_blocknngp.process.distribution.fields import find_field
+from pymc_blocknngp.process.distribution.fields import ModelField, find_field
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_VARIOGRAM_DRAWS = 24  # the posterior is thinned to at most so many draws
+_BAND_QUANTILES = (0.05, 0.95)  # the edges of the band around the fitted variogram
 
 
 def plot_variogram(
@@ -29,22 +39,41 @@ def plot_variogram(
     model : pm.Model, optional
     """
     model = pm.modelcontext(model)
-    chosen, draws = find_field(model, field), Draws.of(idata, model).thinned(24)
-    sites = chosen.graph.sites
-    pairs = BinnedPairs(sites)
-    first, second, binned = pairs.first, pairs.second, pairs.mean
-    group = DrawCluster(0, np.arange(draws.count))
-    values_of = fitted_values(draws, [chosen], 1, np.random.default_rng(0), []).opened([group])
-    values, fitted = values_of(group)[chosen.name], []
-    for parameters, nugget in zip(
-        *draws.evaluator([chosen.parameters, chosen.nugget])(range(draws.count)), strict=True
-    ):
-        cross, *variances = pair_covariances(chosen.covariance, parameters, sites[first], sites[second])
-        fitted.append(binned(np.mean(variances, axis=0) - cross) + nugget.mean())
-    ax, x = labelled_axes(ax, "distance", "semivariance"), pairs.distances
-    ax.plot(x, binned(0.5 * ((values[:, first] - values[:, second]) ** 2).mean(axis=0)), "ko", label="empirical")
-    ax.fill_between(x, *np.quantile(fitted, [0.05, 0.95], axis=0), alpha=0.25, linewidth=0)
-    ax.plot(x, np.median(fitted, axis=0), label="fitted")
+    chosen = find_field(model, field)
+    draws = Draws.of(idata, model).thinned(_VARIOGRAM_DRAWS)
+    pairs = BinnedPairs(chosen.graph.sites)
+    empirical = pairs.semivariance(_values_at_fitted_sites(draws, chosen))
+    fitted = _fitted_semivariances(draws, chosen, pairs)
+    lower, upper = np.quantile(fitted, _BAND_QUANTILES, axis=0)
+
+    ax = labelled_axes(ax, "distance", "semivariance")
+    ax.plot(pairs.distances, empirical, "ko", label="empirical")
+    ax.fill_between(pairs.distances, lower, upper, alpha=0.25, linewidth=0)
+    ax.plot(pairs.distances, np.median(fitted, axis=0), label="fitted")
     ax.set(xscale="log", ylim=(0, None))
     ax.legend()
     return ax
+
+
+def _values_at_fitted_sites(draws: Draws, field: ModelField) -> np.ndarray:
+    """Return the field less its mean, with shape (draws, sites). If it is redrawn, all the draws are one cluster."""
+    all_draws = DrawCluster(representative=0, members=np.arange(draws.count))
+    fitted = fitted_values(draws, [field], max_clusters=1, rng=np.random.default_rng(0), other_expressions=[])
+    read_values = fitted.reader_for([all_draws])
+    return read_values(all_draws)[field.name]
+
+
+def _fitted_semivariances(draws: Draws, field: ModelField, pairs: BinnedPairs) -> np.ndarray:
+    """Return the model's semivariogram in each draw, with shape (draws, bins).
+
+    For the sites a and b it is ½ (C(a, a) + C(b, b)) − C(a, b), plus the mean nugget. It is averaged over the same
+    pairs as the empirical one, so the two are comparable even if the covariance is not isotropic.
+    """
+    first_sites = field.graph.sites[pairs.first]
+    second_sites = field.graph.sites[pairs.second]
+    parameters_by_draw, nugget_by_draw = draws.evaluator([field.parameters, field.nugget])(range(draws.count))
+    semivariances = []
+    for parameters, nugget in zip(parameters_by_draw, nugget_by_draw, strict=True):
+        covariances, *variances = pair_covariances(field.covariance, parameters, first_sites, second_sites)
+        semivariances.append(pairs.mean(np.mean(variances, axis=0) - covariances) + nugget.mean())
+    return np.array(semivariances)

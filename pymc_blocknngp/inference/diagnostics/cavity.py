@@ -1,8 +1,12 @@
-"""Leaving one observation out of a latent model, by taking its term out of its predictor's normal marginal."""
+"""Leaving one observation out of a latent model, by taking its term out of its predictor's normal marginal.
 
-import collections
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+What is left is called the cavity distribution, as in expectation propagation. See Vehtari, Mononen, Tolvanen, Sivula
+and Winther (2016) for its use in leave-one-out cross-validation.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -18,13 +22,23 @@ from pymc_blocknngp.inference.structure.observations import Observation
 from pymc_blocknngp.process.distribution.clustering import cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
 
-LEAVE_ONE_OUT_BUDGET, LEAVE_ONE_OUT_GROUPS = 8.0, 8  # the same for a latent model's pointwise log-likelihood
+# What the factorisations for a pointwise log-likelihood may cost, in about seconds, before draws share them.
+LEAVE_ONE_OUT_BUDGET = 8.0
+LEAVE_ONE_OUT_CLUSTERS = 8  # the clusters of draws that a latent model is allowed whatever they cost
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_BATCH_SIZE = 16  # the most draws whose predictors are shifted by one solve
+
+_SMALLEST_VARIANCE = 1e-300  # a predictor's variance is kept above this, since it is divided by
+_SMALLEST_PRECISION_SHARE = 1e-12  # the cavity keeps at least this share of the marginal's precision
+
+# Gauss–Hermite quadrature for a standard normal: E f(Z) ≈ Σ weight × f(node). The number is odd, so zero is a node.
+_N_NODES = 15
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_N_NODES)
 _WEIGHTS /= np.sqrt(2 * np.pi)
 
 
 def normal_logp(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return log N(residual | 0, variance), entry by entry."""
     return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
 
 
@@ -36,7 +50,10 @@ class Pointwise(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """Each predictor's normal posterior, and the slope and curvature of its own log-likelihood at the mean."""
+    """The normal posterior N(m, v) of each entry of the predictor η, and its own log-likelihood ℓ near the mean.
+
+    The `slope` is g = ℓ'(m), and the `curvature` is W = −ℓ''(m). All four arrays have shape (entries,).
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -44,115 +61,220 @@ class Marginals(NamedTuple):
     curvature: np.ndarray
 
     def rows(self, rows: slice | np.ndarray) -> "Marginals":
-        return Marginals(*(array[rows] for array in self))
+        """Return the marginals of some of the entries."""
+        return Marginals(self.mean[rows], self.variance[rows], self.slope[rows], self.curvature[rows])
 
     def cavity(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance once the predictor's own term is taken out: v' = 1 / (1/v − W) and m' = m − v'g."""
-        variance = self.variance / np.maximum(1 - self.variance * self.curvature, 1e-12)
-        return self.mean - variance * self.slope, variance
+        """Return the mean and variance of each entry once its own log-likelihood is taken out."""
+        shift, variance = _cavity_about_mean(self.variance, self.slope, self.curvature)
+        return self.mean + shift, variance
 
 
-def _marginals(
-    given: FieldsGivenDraws, state: LatentState, variance: np.ndarray, draws: np.ndarray
+def _cavity_about_mean(variance: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the cavity's mean m' lies from the marginal's mean m, and the cavity's variance v'.
+
+    Dividing N(η | m, v) by exp(g (η − m) − ½ W (η − m)²) leaves a normal with v' = 1 / (1/v − W) and m' − m = −v'g.
+    """
+    cavity_variance = variance / np.maximum(1 - variance * curvature, _SMALLEST_PRECISION_SHARE)
+    return -cavity_variance * slope, cavity_variance
+
+
+def _left_out_logp(
+    part: LikelihoodPart, psi: Sequence[np.ndarray], entries: np.ndarray, marginals: Marginals
+) -> np.ndarray:
+    """Return log ∫ p(y_i | η) q(η) dη for each observation i, where q is the cavity of its entry of the predictor.
+
+    `psi` holds the likelihood's other inputs, and `entries` gives each observation's entry.
+    """
+    if part.quadratic:
+        return _left_out_normal_logp(marginals)
+    return _left_out_logp_by_quadrature(part, psi, entries, marginals)
+
+
+def _left_out_normal_logp(marginals: Marginals) -> np.ndarray:
+    """Return `_left_out_logp` for a normal likelihood, in closed form.
+
+    The noise's variance is 1/W, and y − m = g/W. Given the others, y is N(m', v' + 1/W).
+    """
+    shift, cavity_variance = _cavity_about_mean(marginals.variance, marginals.slope, marginals.curvature)
+    error = marginals.slope / marginals.curvature - shift
+    return normal_logp(error, cavity_variance + 1 / marginals.curvature)
+
+
+def _left_out_logp_by_quadrature(
+    part: LikelihoodPart, psi: Sequence[np.ndarray], entries: np.ndarray, marginals: Marginals
+) -> np.ndarray:
+    """Return `_left_out_logp` by adaptive Gauss–Hermite quadrature.
+
+    The integrand's mass lies under the marginal N(m, v), so the nodes are put there, and the integral is taken as the
+    marginal's expectation of p(y_i | η) q(η) / N(η | m, v).
+    """
+    sds = np.sqrt(marginals.variance)
+    log_terms = np.array([part.pointwise(marginals.mean + node * sds, psi) for node in _NODES])  # (nodes, observations)
+
+    variance = marginals.variance[entries]
+    if _has_shared_entries(entries):
+        slope, curvature = _expected_derivatives(log_terms, variance)
+    else:
+        slope = marginals.slope[entries]
+        curvature = marginals.curvature[entries]
+    shift, cavity_variance = _cavity_about_mean(variance, slope, curvature)
+
+    steps = _NODES[:, None] * np.sqrt(variance)  # η − m
+    log_terms += np.log(_WEIGHTS)[:, None] + normal_logp(steps - shift, cavity_variance) - normal_logp(steps, variance)
+    return special.logsumexp(np.nan_to_num(log_terms, nan=-np.inf, neginf=-np.inf), axis=0)
+
+
+def _has_shared_entries(entries: np.ndarray) -> bool:
+    """Return whether several observations depend on the same entry of the predictor."""
+    return bool(np.bincount(entries).max() > 1)
+
+
+def _expected_derivatives(at_nodes: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each observation's own share of its entry's slope and curvature, from its log-likelihood ℓ at the nodes.
+
+    With η = m + √v Z, Stein's identity gives E ℓ' = E[Z ℓ] / √v and −E ℓ'' = E[(1 − Z²) ℓ] / v. `at_nodes` has shape
+    (nodes, observations).
+    """
+    at_mean = at_nodes[len(at_nodes) // 2]
+    differences = np.nan_to_num(at_nodes - at_mean, neginf=0)
+    slope = (_WEIGHTS * _NODES) @ differences / np.sqrt(variance)
+    curvature = (_WEIGHTS * (1 - _NODES**2)) @ differences / variance
+    return slope, curvature
+
+
+def _marginals_by_draw(
+    given: FieldsGivenDraws, state: LatentState, variance: np.ndarray, draw_numbers: np.ndarray
 ) -> Iterator[Marginals]:
-    """For each draw, the marginals at its own coefficients and the state's hyperparameters."""
+    """Yield, for each draw, the marginals at its own coefficients and the state's hyperparameters.
+
+    The coefficients move the predictor's mean by some δ, which is found to first order. The slope then moves by −Wδ.
+    """
     derivatives = state.point.derivatives
     design = given.marginal.structure.predictor.matrix(state.inputs.predictor)
-    for some in np.array_split(draws, -(-len(draws) // 16)):
-        moved, shifts = given.shifts(state, some)
-        for change in (moved + design @ shifts).T:
-            slope = derivatives.slope - derivatives.curvature * change
-            yield Marginals(state.point.eta + change, variance, slope, derivatives.curvature)
+    for batch in np.array_split(draw_numbers, math.ceil(len(draw_numbers) / _BATCH_SIZE)):
+        offset_shifts, latent_shifts = given.shifts(state, batch)
+        for shift in (offset_shifts + design @ latent_shifts).T:
+            yield Marginals(
+                mean=state.point.eta + shift,
+                variance=variance,
+                slope=derivatives.slope - derivatives.curvature * shift,
+                curvature=derivatives.curvature,
+            )
 
 
-def _entries(name: str, part: LikelihoodPart, eta: np.ndarray, psi: Any, with_replicates: bool) -> np.ndarray:
-    entries = entries_of_observations(part, eta, psi)
-    if entries is None:
-        raise ValueError(f"the log-likelihood needs one predictor an observation, and '{name}' has several")
-    if with_replicates and np.bincount(entries).max() > 1:
-        raise ValueError(
-            f"replicates=True needs a predictor for each observation of '{name}'. Put the index inside the link, as "
-            "in exp(w[index]) and not exp(w)[index]"
-        )
-    return entries
+class _Recorder:
+    """Collects one observed variable's values, draw by draw.
+
+    The variable has the likelihood `part`, and takes these `rows` of the whole predictor. The methods are given the
+    marginals of the whole predictor, and the likelihood's other inputs `psi` at the cluster's representative.
+    """
+
+    def __init__(
+        self, part: LikelihoodPart, rows: slice, entries: np.ndarray, n_draws: int, with_replicates: bool
+    ) -> None:
+        self.part = part
+        self.rows = rows
+        self.entries = entries
+        self.log_likelihood = np.empty((n_draws, len(entries)))
+        self.cavity_draws = np.empty((n_draws, part.size)) if with_replicates else None
+        self.at_representatives: list[np.ndarray] = []  # what `add_trend` takes
+
+    def record_draw(
+        self, draw: int, kind: str, marginals: Marginals, psi: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> None:
+        """Store a draw's log-likelihoods and, for replicates, a draw of each predictor from its cavity."""
+        marginals = marginals.rows(self.rows)
+        if kind == "loo":
+            self.log_likelihood[draw] = _left_out_logp(self.part, psi, self.entries, marginals)
+        else:  # the field is not in the trace, and each observation needs only its own marginal of it
+            eta = rng.normal(marginals.mean, np.sqrt(marginals.variance))
+            self.log_likelihood[draw] = self.part.pointwise(eta, psi)
+        if self.cavity_draws is not None:
+            cavity_mean, cavity_variance = marginals.cavity()
+            self.cavity_draws[draw] = rng.normal(cavity_mean, np.sqrt(cavity_variance))
+
+    def record_representative(self, marginals: Marginals, psi: Sequence[np.ndarray]) -> None:
+        """Store the next cluster's row of `at_representatives`."""
+        self.at_representatives.append(_left_out_logp(self.part, psi, self.entries, marginals.rows(self.rows)))
+
+
+def _new_recorders(given: FieldsGivenDraws, state: LatentState, with_replicates: bool) -> list[_Recorder]:
+    """Return a recorder for each observed variable. Refuse one whose observations cannot be left out one by one."""
+    recorders = []
+    likelihoods = given.marginal.likelihood.each(state.inputs.psi)
+    for name, (part, rows, psi) in zip(given.parsed_model.observed, likelihoods, strict=True):
+        entries = entries_of_observations(part, state.point.eta[rows], psi)
+        if entries is None:
+            raise ValueError(f"the log-likelihood needs one predictor an observation, and '{name}' has several")
+        if with_replicates and _has_shared_entries(entries):
+            raise ValueError(
+                f"replicates=True needs a predictor for each observation of '{name}'. Put the index inside the link, "
+                "as in exp(w[index]) and not exp(w)[index]"
+            )
+        recorders.append(_Recorder(part, rows, entries, given.draws.count, with_replicates))
+    return recorders
 
 
 def latent_values(
     given: FieldsGivenDraws, kind: str, with_replicates: bool, advance: Callable[..., None]
 ) -> dict[str, Pointwise]:
-    """The pointwise values of the variables that the fields reach."""
-    marginal, count = given.marginal, given.draws.count
+    """Return the pointwise values of the observed variables that depend on the fields, by name.
+
+    `kind` is as in `compute_log_likelihood`. The fields' posterior is factorised once for each cluster of draws.
+    """
+    marginal = given.marginal
     rng = np.random.default_rng(0)
     features = given.features()
-    most = max(LEAVE_ONE_OUT_GROUPS, int(LEAVE_ONE_OUT_BUDGET / marginal.conditional_cost))
-    groups = cluster_draws(features, most)
-    is_shared = kind == "loo" and any(np.ptp(features[group.members], axis=0).any() for group in groups)
-    reference = np.array([groups[len(groups) // 2].representative])
-    entries, values, predictors, at_leaders = {}, {}, {}, collections.defaultdict(list)
+    max_clusters = max(LEAVE_ONE_OUT_CLUSTERS, int(LEAVE_ONE_OUT_BUDGET / marginal.conditional_cost))
+    clusters = cluster_draws(features, max_clusters)
 
-    states = given.states([group.representative for group in groups], lambda state: (state, marginal.variances(state)))
-    for group, (state, variance) in zip(groups, states, strict=True):
-        variance = np.maximum(variance, 1e-300)
-        parts = dict(zip(given.parsed_model.observed, marginal.likelihood.each(state.inputs.psi), strict=True))
-        for name, (part, rows, psi) in parts.items():
-            if name not in entries:
-                entries[name] = _entries(name, part, state.point.eta[rows], psi, with_replicates)
-                values[name] = np.empty((count, len(entries[name])))
-                predictors[name] = np.empty((count, part.size * with_replicates))
-        for draw, marginals in zip(group.members, _marginals(given, state, variance, group.members), strict=True):
-            for name, (part, rows, psi) in parts.items():
-                own = marginals.rows(rows)
-                if kind == "loo":
-                    values[name][draw] = _left_out(part, psi, entries[name], own)
-                else:  # the field is not in the trace, and each observation needs only its own marginal of it
-                    values[name][draw] = part.pointwise(rng.normal(own.mean, np.sqrt(own.variance)), psi)
-                if with_replicates:
-                    cavity_mean, cavity_variance = own.cavity()
-                    predictors[name][draw] = rng.normal(cavity_mean, np.sqrt(cavity_variance))
+    # A trend is needed if the hyperparameters vary within a cluster. It is measured at one draw's coefficients.
+    needs_trend = kind == "loo" and any(np.ptp(features[cluster.members], axis=0).any() for cluster in clusters)
+    reference_draw = np.array([clusters[len(clusters) // 2].representative])
+
+    recorders: list[_Recorder] = []
+    representatives = [cluster.representative for cluster in clusters]
+    states = given.states(representatives, lambda state: (state, marginal.variances(state)))
+    for cluster, (state, variance) in zip(clusters, states, strict=True):
+        variance = np.maximum(variance, _SMALLEST_VARIANCE)
+        if not recorders:
+            recorders = _new_recorders(given, state, with_replicates)
+        marginals_by_draw = _marginals_by_draw(given, state, variance, cluster.members)
+        for draw, marginals in zip(cluster.members, marginals_by_draw, strict=True):
+            for recorder, psi in zip(recorders, state.inputs.psi, strict=True):
+                recorder.record_draw(draw, kind, marginals, psi, rng)
             advance(1)
-        if is_shared:
-            (marginals,) = _marginals(given, state, variance, reference)
-            for name, (part, rows, psi) in parts.items():
-                at_leaders[name].append(_left_out(part, psi, entries[name], marginals.rows(rows)))
+        if needs_trend:
+            (marginals,) = _marginals_by_draw(given, state, variance, reference_draw)
+            for recorder, psi in zip(recorders, state.inputs.psi, strict=True):
+                recorder.record_representative(marginals, psi)
 
-    for name, leaders_values in at_leaders.items():
-        add_trend(values[name], features, groups, np.array(leaders_values))
-    result = {}
-    for name, observation in zip(given.parsed_model.observed, given.parsed_model.observations, strict=True):
-        replicates = _simulate(observation, given.draws, predictors[name]) if with_replicates else None
-        result[name] = Pointwise(values[name], replicates)
-    return result
+    values = {}
+    parsed_model = given.parsed_model
+    for name, observation, recorder in zip(parsed_model.observed, parsed_model.observations, recorders, strict=True):
+        if needs_trend:
+            add_trend(recorder.log_likelihood, features, clusters, np.array(recorder.at_representatives))
+        replicates = None
+        if recorder.cavity_draws is not None:
+            replicates = _simulate_observations(observation, given.draws, recorder.cavity_draws)
+        values[name] = Pointwise(recorder.log_likelihood, replicates)
+    return values
 
 
-def _simulate(observation: Observation, draws: Draws, predictors: np.ndarray) -> np.ndarray:
-    """New observations, given a row of predictors for each draw and the draw's own hyperparameters."""
+def _simulate_observations(observation: Observation, draws: Draws, predictors: np.ndarray) -> np.ndarray:
+    """Draw new observations, given a row of `predictors` for each draw and that draw's own hyperparameters."""
     eta = observation.predictor.type()
     (distribution,) = substitute([observation.distribution], {observation.predictor: eta})
-    stand_ins = [each for each in ancestors([distribution]) if is_input(each) and each is not eta]
+    # The distribution's other inputs stand in for the model's variables of the same names.
+    stand_ins = [variable for variable in ancestors([distribution]) if is_input(variable) and variable is not eta]
     simulate = interpreted([eta, *stand_ins], [distribution], seed=0)
-    parameters = draws.evaluator([draws.model[stand_in.name] for stand_in in stand_ins])
+    evaluate_hyperparameters = draws.evaluator([draws.model[stand_in.name] for stand_in in stand_ins])
+
     shape = shape_of(observation.predictor)
     replicates = []
     for draw, predictor in enumerate(predictors):
-        own = [value[0] for value in parameters([draw])]
-        replicates.append(simulate(predictor.reshape(shape).astype(eta.dtype), *own)[0])
+        hyperparameters = [values[0] for values in evaluate_hyperparameters([draw])]
+        outputs = simulate(predictor.reshape(shape).astype(eta.dtype), *hyperparameters)
+        replicates.append(outputs[0])
     return np.array(replicates)
-
-
-def _left_out(part: LikelihoodPart, psi: Any, entries: np.ndarray, marginals: Marginals) -> np.ndarray:
-    """log ∫ p(y_i | η) q(η) dη, where q is η_i's marginal with observation i's term taken out."""
-    if part.quadratic:
-        without = marginals.cavity()[1]
-        residual = marginals.slope / marginals.curvature + without * marginals.slope
-        return normal_logp(residual, without + 1 / marginals.curvature)
-    sds = np.sqrt(marginals.variance)
-    terms = np.array([part.pointwise(marginals.mean + node * sds, psi) for node in _NODES])  # where the integrand is
-    _, variance, slope, curvature = marginals.rows(entries)
-    if np.bincount(entries).max() > 1:  # each one's own share of an entry's terms comes from Stein's identity
-        level = np.nan_to_num(terms - terms[len(terms) // 2], neginf=0)
-        slope = (_WEIGHTS * _NODES) @ level / np.sqrt(variance)
-        curvature = (_WEIGHTS * (1 - _NODES**2)) @ level / variance
-    shift, without = Marginals(np.zeros(len(entries)), variance, slope, curvature).cavity()
-    steps = _NODES[:, None] * np.sqrt(variance)
-    terms += np.log(_WEIGHTS)[:, None] + normal_logp(steps - shift, without) - normal_logp(steps, variance)
-    return special.logsumexp(np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf), axis=0)

@@ -11,11 +11,19 @@ from pymc_blocknngp.notices import keeps_warning_filters, warn
 
 SMOOTHED_ROWS = 5000  # above so many, only the rows whose importance weights spread widely get Pareto smoothing
 
-_CHUNK = 4096  # observations at a time
+# An observation's spread is the range of its log-likelihood over the draws, and so of its log importance weights.
+_SAFE_SPREAD = 1  # weights that lie within a factor of e are safe whatever their Pareto k
+_CONSTANT_SPREAD = 1e-10  # up to this the weights count as equal, and have no tail to smooth
+
+_LARGEST_RELIABLE_K = 0.7  # no number of draws makes a greater Pareto k reliable
+_LARGEST_LOG_WEIGHT = 700  # log weights are capped here, a little below where their exponential overflows
+_CHUNK_SIZE = 4096  # observations that are handled at a time, which bounds the size of the temporary arrays
 
 
 @dataclasses.dataclass(frozen=True)
 class _Criterion:
+    """The sum `value` of the `pointwise` terms, one for each observation, and its standard error."""
+
     value: float
     se: float
     pointwise: xr.DataArray = dataclasses.field(repr=False)
@@ -29,6 +37,7 @@ class LPML(_Criterion):
 
     @property
     def cpo(self) -> xr.DataArray:
+        """Each observation's conditional predictive ordinate: its density given all the others."""
         return np.exp(self.pointwise)  # type: ignore[return-value]
 
 
@@ -44,16 +53,20 @@ class WAIC(_Criterion):
         return -2 * self.value
 
 
-def _log_likelihood(idata: Trace, var_name: str | None) -> xr.DataArray:
-    found = group(idata, "log_likelihood")
-    if found is None:
+def _pointwise_log_likelihood(idata: Trace, var_name: str | None) -> xr.DataArray:
+    """Return the log-likelihood of the named variable, or of the only one. Refuse it if it is not pointwise."""
+    dataset = group(idata, "log_likelihood")
+    if dataset is None:
         raise ValueError(
             "the trace has no log_likelihood group; call pymc_blocknngp.compute_log_likelihood(idata) first"
         )
-    names = list(found.data_vars)
-    if var_name not in names and (var_name is not None or len(names) != 1):
+    names = list(dataset.data_vars)
+    if var_name is None and len(names) == 1:
+        values = dataset[names[0]]
+    elif var_name in names:
+        values = dataset[var_name]
+    else:
         raise ValueError(f"var_name must be one of {names}")
-    values = found[var_name or names[0]]
     if values.size == values.sizes["chain"] * values.sizes["draw"]:
         raise ValueError(
             f"the log-likelihood of '{values.name}' is joint, with one number a draw; "
@@ -62,30 +75,58 @@ def _log_likelihood(idata: Trace, var_name: str | None) -> xr.DataArray:
     return values
 
 
-def _chunks(values: xr.DataArray) -> tuple[xr.DataArray, list[np.ndarray]]:
-    """An array shaped like the observations, and (draws, observations) views of the values."""
+def _split_into_chunks(values: xr.DataArray) -> tuple[xr.DataArray, list[np.ndarray]]:
+    """Return a template that is labelled like the observations, and the values in chunks of (draws, observations)."""
     template = values.isel(chain=0, draw=0, drop=True)
-    flat = values.transpose("chain", "draw", ...).to_numpy().reshape(-1, template.size)
-    return template, [flat[:, start : start + _CHUNK] for start in range(0, template.size, _CHUNK)]
+    matrix = values.transpose("chain", "draw", ...).to_numpy().reshape(-1, template.size)
+    chunks = [matrix[:, start : start + _CHUNK_SIZE] for start in range(0, template.size, _CHUNK_SIZE)]
+    return template, chunks
 
 
-def _shaped(template: xr.DataArray, parts: list[np.ndarray]) -> xr.DataArray:
-    return template.copy(data=np.concatenate(parts).reshape(template.shape))
+def _join_chunks(template: xr.DataArray, results: list[np.ndarray]) -> xr.DataArray:
+    """Join the chunks' results, which have one number for each observation, and label them like the template."""
+    return template.copy(data=np.concatenate(results).reshape(template.shape))
 
 
-def _total(pointwise: xr.DataArray) -> tuple[float, float, xr.DataArray]:
-    return float(pointwise.values.sum()), float(np.sqrt(pointwise.size * pointwise.values.var())), pointwise
+def _sum_and_error(pointwise: xr.DataArray) -> tuple[float, float]:
+    """Return the sum of n pointwise terms, and its standard error, √(n × their variance)."""
+    terms = pointwise.values
+    return float(terms.sum()), float(np.sqrt(terms.size * terms.var()))
 
 
 def pareto_threshold(draws: int) -> float:
-    """The greatest Pareto k at which so many draws give a reliable estimate, as in ArviZ."""
-    return min(1 - 1 / np.log10(max(draws, 2)), 0.7)
+    """Return the greatest Pareto k at which so many draws give a reliable estimate.
+
+    It is min(1 − 1 / log₁₀ draws, 0.7), as in ArviZ (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+    """
+    return min(1 - 1 / np.log10(max(draws, 2)), _LARGEST_RELIABLE_K)
 
 
 def count_unstable(log_likelihood: np.ndarray, pareto_k: np.ndarray) -> int:
-    """How many columns' importance weights cannot be trusted. Those within a factor of e are safe whatever their k."""
-    is_unstable = (pareto_k > pareto_threshold(len(log_likelihood))) & (np.ptp(log_likelihood, axis=0) > 1)
-    return int(is_unstable.sum())
+    """Count the observations whose importance weights have a high Pareto k and also spread widely.
+
+    `log_likelihood` has shape (draws, observations), and `pareto_k` has shape (observations,).
+    """
+    has_heavy_tail = pareto_k > pareto_threshold(len(log_likelihood))
+    is_wide = np.ptp(log_likelihood, axis=0) > _SAFE_SPREAD
+    return int((has_heavy_tail & is_wide).sum())
+
+
+def _log_cpo(log_likelihood: np.ndarray, smoothed_spread: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each observation's log conditional predictive ordinate and Pareto k, from values (draws, observations).
+
+    The CPO is p(y_i | all the others), and its plain estimate is the harmonic mean of the likelihood over the draws.
+    Where the spread exceeds `smoothed_spread`, Pareto-smoothed importance sampling replaces it (Vehtari, Gelman and
+    Gabry 2017). Elsewhere k is zero.
+    """
+    first_draw = log_likelihood[0]  # the weights are taken relative to this draw's
+    mean_weight = np.exp(np.minimum(first_draw - log_likelihood, _LARGEST_LOG_WEIGHT)).mean(axis=0)
+    log_cpo = first_draw - np.log(mean_weight)
+    pareto_k = np.zeros(len(log_cpo))
+    is_smoothed = np.ptp(log_likelihood, axis=0) > smoothed_spread
+    if is_smoothed.any():
+        log_cpo[is_smoothed], pareto_k[is_smoothed] = smoothed_loo(log_likelihood[:, is_smoothed])
+    return log_cpo, pareto_k
 
 
 @keeps_warning_filters
@@ -104,24 +145,31 @@ def lpml(idata: Trace, *, var_name: str | None = None) -> LPML:
     -------
     An object with ``value``, ``se``, and for each observation ``pointwise`` (log CPO), ``cpo`` and ``pareto_k``.
     """
-    template, chunks = _chunks(_log_likelihood(idata, var_name))
-    logs, shapes, unstable = [], [], 0
+    template, chunks = _split_into_chunks(_pointwise_log_likelihood(idata, var_name))
+    smoothed_spread = _SAFE_SPREAD if template.size > SMOOTHED_ROWS else _CONSTANT_SPREAD
+    log_cpos = []
+    pareto_ks = []
+    n_unstable = 0
     for chunk in chunks:
-        spread = np.ptp(chunk, axis=0)
-        logs.append(chunk[0] - np.log(np.exp(np.minimum(chunk[0] - chunk, 700)).mean(axis=0)))
-        shapes.append(np.zeros(len(spread)))
-        if (varies := spread > (1 if template.size > SMOOTHED_ROWS else 1e-10)).any():
-            logs[-1][varies], shapes[-1][varies] = smoothed_loo(chunk[:, varies])
-        unstable += count_unstable(chunk, shapes[-1])
-    if unstable:
-        threshold = pareto_threshold(len(chunks[0]))
-        warn(f"{unstable:,} observation(s) have a Pareto k above {threshold:.2g}, so their CPO is unreliable")
-    return LPML(*_total(_shaped(template, logs)), _shaped(template, shapes))
+        log_cpo, pareto_k = _log_cpo(chunk, smoothed_spread)
+        log_cpos.append(log_cpo)
+        pareto_ks.append(pareto_k)
+        n_unstable += count_unstable(chunk, pareto_k)
+    if n_unstable > 0:
+        threshold = pareto_threshold(draws=len(chunks[0]))
+        warn(f"{n_unstable:,} observation(s) have a Pareto k above {threshold:.2g}, so their CPO is unreliable")
+
+    pointwise = _join_chunks(template, log_cpos)
+    value, se = _sum_and_error(pointwise)
+    return LPML(value=value, se=se, pointwise=pointwise, pareto_k=_join_chunks(template, pareto_ks))
 
 
 @keeps_warning_filters
 def waic(idata: Trace, *, var_name: str | None = None) -> WAIC:
     """Compute the widely applicable information criterion, as an expected log density like ``az.loo``'s.
+
+    An observation's term is the log of its mean likelihood over the draws, less the variance of its log-likelihood
+    (Watanabe 2010).
 
     Parameters
     ----------
@@ -134,7 +182,9 @@ def waic(idata: Trace, *, var_name: str | None = None) -> WAIC:
     An object with ``value``, ``se``, ``pointwise``, ``p_waic`` (the effective number of parameters) and
     ``deviance``, which is ``-2 * value``.
     """
-    template, chunks = _chunks(_log_likelihood(idata, var_name))
-    penalty = _shaped(template, [chunk.var(axis=0) for chunk in chunks])
-    fitted = _shaped(template, [special.logsumexp(chunk, axis=0) - np.log(len(chunk)) for chunk in chunks])
-    return WAIC(*_total(fitted - penalty), float(penalty.sum()))
+    template, chunks = _split_into_chunks(_pointwise_log_likelihood(idata, var_name))
+    penalty = _join_chunks(template, [chunk.var(axis=0) for chunk in chunks])
+    log_means = [special.logsumexp(chunk, axis=0) - np.log(len(chunk)) for chunk in chunks]
+    pointwise = _join_chunks(template, log_means) - penalty
+    value, se = _sum_and_error(pointwise)
+    return WAIC(value=value, se=se, pointwise=pointwise, p_waic=float(penalty.sum()))

@@ -1,6 +1,6 @@
 """`conditional`: the field at new sites as a variable of the model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -22,59 +22,98 @@ from pymc_blocknngp.process.numerics.factors import block_factors, colour
 
 
 class NewSites(Op):
-    """The zero-mean field at new sites, from its fitted values, parameters, nugget, and white noise."""
+    """Draws the zero-mean field at new sites, given its values at the fitted ones.
 
-    def __init__(self, field: str, n: int, covariance: BlockCovariance, pieces: list[Piece], joint: bool) -> None:
-        self.field, self.n, self.covariance, self.pieces, self.joint = field, n, covariance, pieces, joint
+    The inputs are those values, the covariance's parameters, the nugget, and one standard normal for each new site.
+    If the draw is `joint`, a new site is also conditioned on earlier new sites.
+    """
 
-    def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[-1].type.shape)])
+    def __init__(
+        self, field_name: str, n_fitted: int, covariance: BlockCovariance, pieces: list[Piece], joint: bool
+    ) -> None:
+        self.field_name = field_name
+        self.n_fitted = n_fitted
+        self.covariance = covariance
+        self.pieces = pieces
+        self.joint = joint
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        return arguments[-1][-1:]
+    def make_node(self, values: Tensor, parameters: Tensor, nugget: Tensor, white: Tensor) -> Apply:
+        output = pt.tensor(dtype="float64", shape=white.type.shape)
+        return Apply(self, [values, parameters, nugget, white], [output])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def infer_shape(self, *arguments: Sequence[tuple[Tensor, ...]]) -> list[tuple[Tensor, ...]]:
+        """Return the white noise's shape. The inputs' shapes are the last argument in every version of PyTensor."""
+        input_shapes = arguments[-1]
+        return [input_shapes[-1]]
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray | None]]) -> None:
         values, parameters, nugget, white = inputs
-        _check_posterior(self.field)
-        if len(values) != self.n:
-            raise ValueError(f"'{self.field}' must keep its {self.n} fitted values; use predict for new sites")
-        result = outputs[0][0] = np.empty(len(white))
+        _check_posterior(self.field_name)
+        if len(values) != self.n_fitted:
+            raise ValueError(
+                f"'{self.field_name}' must keep its {self.n_fitted} fitted values; use predict for new sites"
+            )
+        draw_piece = self._draw_jointly if self.joint else self._draw_independently
+        new_values = np.empty(len(white))
         for piece in self.pieces:
-            if self.joint:
-                factors = block_factors(piece_problem(piece, self.covariance, parameters, nugget))
-                check_factored(factors)
-                given = np.concatenate([values, white[piece.new]])[None]
-                result[piece.new] = colour(piece.layout.members, piece.layout.table, factors, given)[0, self.n :]
-            else:
-                mean, variance = krige_piece(piece, self.covariance, parameters, nugget, values[piece.fitted, None])
-                result[piece.new] = mean[:, 0] + np.sqrt(variance) * white[piece.new]
+            new_values[piece.new] = draw_piece(piece, values, parameters, nugget, white[piece.new])
+        outputs[0][0] = new_values
+
+    def _draw_jointly(
+        self, piece: Piece, values: np.ndarray, parameters: np.ndarray, nugget: np.ndarray, white: np.ndarray
+    ) -> np.ndarray:
+        """Draw a piece's blocks in turn, each given its parents. This is sequential Gaussian simulation."""
+        factors = block_factors(piece_problem(piece, self.covariance, parameters, nugget))
+        check_factored(factors)
+        # The fitted sites are in no block of the piece, so `colour` leaves their values as they are.
+        values_then_white = np.concatenate([values, white])[None]
+        at_all_sites = colour(piece.layout.members, piece.layout.table, factors, values_then_white)
+        return at_all_sites[0, self.n_fitted :]
+
+    def _draw_independently(
+        self, piece: Piece, values: np.ndarray, parameters: np.ndarray, nugget: np.ndarray, white: np.ndarray
+    ) -> np.ndarray:
+        """Draw each of a piece's new sites from the normal with its kriging mean and variance."""
+        means, variances = krige_piece(piece, self.covariance, parameters, nugget, values[piece.fitted, None])
+        return means[:, 0] + np.sqrt(variances) * white
 
 
 register_object_mode(NewSites)
 
 
-def _check_posterior(name: str) -> None:
+def _check_posterior(field_name: str) -> None:
     """Under `pm.sample_posterior_predictive`, refuse to condition on anything that it took from the prior."""
-    if (running := running_posterior_predictive()) is None:
+    running = running_posterior_predictive()
+    if running is None:
         return
     model, idata, redrawn = running
     if idata is not None:
         check_data_unchanged(idata, model)
-    field = find_field(model, name)
-    needed = [field.mu, field.parameters, field.nugget, *([field.variable] if field.data is None else [])]
-    used = {each.name for each in ancestors(needed, model.basic_RVs) if each in model.free_RVs}
-    if lost := sorted(used & redrawn):
+
+    field = find_field(model, field_name)
+    needed = [field.mu, field.parameters, field.nugget]
+    if field.data is None:
+        needed.append(field.variable)
+    needed_names = {variable.name for variable in ancestors(needed, model.basic_RVs) if variable in model.free_RVs}
+    from_prior = sorted(needed_names & redrawn)
+    if from_prior:
         raise ValueError(
-            f"conditional needs the posterior draws of {lost}, but PyMC is drawing them from the prior: they "
+            f"conditional needs the posterior draws of {from_prior}, but PyMC is drawing them from the prior: they "
             "are not in the trace, are being sampled anew, or depend on pm.Data that the trace's constant_data "
             "lacks. Keep them in the trace, or use `predict`"
         )
 
 
 def conditional(
-    name: str, field: str | Tensor, new_sites: ArrayLike, *, joint: bool = False, rule: str = "nearest",
-    dims: Any = None, model: pm.Model | None = None,
-) -> Tensor:  # fmt: skip
+    name: str,
+    field: str | Tensor,
+    new_sites: ArrayLike,
+    *,
+    joint: bool = False,
+    rule: str = "nearest",
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+) -> Tensor:
     """Add the zero-mean field at new sites to the model, for ``pm.sample_posterior_predictive``.
 
     The result is a Deterministic of white noise named ``{name}_white``. In the response form it is
@@ -98,12 +137,22 @@ def conditional(
     chosen = find_field(model, field)
     sites = as_new_sites(new_sites, chosen.graph.sites)
     extension = Extension(chosen.graph, rule)
-    pieces = (
-        [extension.joint(sites)] if joint and len(sites) else extension.pieces(sites, piece_size(chosen.covariance))
+    if joint and len(sites) > 0:
+        pieces = [extension.joint(sites)]
+    else:
+        pieces = extension.pieces(sites, piece_size(chosen.covariance))
+
+    at_fitted_sites = chosen.variable if chosen.data is None else chosen.data
+    residuals = at_fitted_sites - chosen.mu
+    draw_at_new_sites = NewSites(
+        field_name=chosen.name,
+        n_fitted=len(chosen.graph.sites),
+        covariance=chosen.covariance,
+        pieces=pieces,
+        joint=joint,
     )
-    values = (chosen.variable if chosen.data is None else chosen.data) - chosen.mu
-    extend = NewSites(chosen.name, len(chosen.graph.sites), chosen.covariance, pieces, joint)
     with model:
         white = pm.Normal(f"{name}_white", shape=len(sites), dims=dims)
         white.tag.for_prediction = True
-        return pm.Deterministic(name, extend(values, chosen.parameters, chosen.nugget, white), dims=dims)
+        new_values = draw_at_new_sites(residuals, chosen.parameters, chosen.nugget, white)
+        return pm.Deterministic(name, new_values, dims=dims)

@@ -7,6 +7,7 @@ coarse-to-fine graph of all the sites, which keeps the long-range correlation of
 error u − Ku.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,33 +15,41 @@ import numpy as np
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real, value_of
 from pymc_blocknngp.adapters.runtime.parallel import parallel_count, parallel_map
+from pymc_blocknngp.inference.prediction.fitted_values import (
+    DrawCovariance,
+    FittedValues,
+    covariance_reader,
+    fitted_values,
+)
 from pymc_blocknngp.inference.prediction.pieces import (
     check_factored,
     is_screened,
     joint_extension,
     krige_piece,
     local_variance,
+    nugget_at,
     piece_size,
 )
-from pymc_blocknngp.inference.prediction.streaming import (
-    KRIGING_BUDGET,
-    KRIGING_CLUSTERS,
-    Summand,
-    Target,
-    fitted_values,
-)
+from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Summand, Target
 from pymc_blocknngp.process.distribution.clustering import CONDITIONAL_RANGE, DrawCluster, cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.process.graph.builders import THIN_GRAPH, multiscale_graph
+from pymc_blocknngp.process.graph.extension import Piece
 from pymc_blocknngp.process.graph.sites import unique_sites
 from pymc_blocknngp.process.numerics.cliques import colour_columns
 from pymc_blocknngp.process.numerics.factors import block_factors
 from pymc_blocknngp.process.numerics.triplets import Triplets
 
-JOINT_BATCH = 1 << 24  # draws × sites of joint draws made at once: 128 MB, of which there are a few copies
+JOINT_BATCH = 1 << 24  # draws × sites of joint draws that are made at once: 128 MB, of which there are a few copies
+_MAX_BATCH_SIZE = 128  # the most draws in a batch, however few the sites
+_BATCH_COPIES = 6  # copies of a batch's values that are held while it is made
 
-_COPIES = 6  # of a batch's values that are held while it is made
+_FIXED_COST = 1e-3  # charged for each cluster of draws, in about seconds, however few the sites
+
+# The prior's graph is factorised in stages, so that only a few factors are held at once. A stage has about as many
+# sites as so many pieces.
+_PIECES_PER_STAGE = 4
 
 
 class Regressors(NamedTuple):
@@ -51,114 +60,176 @@ class Regressors(NamedTuple):
 
 
 class _Simulator:
-    """One field at its distinct new sites. Only the fitted sites that kriging uses take part."""
+    """Draws one summand at its new sites, by Matheron's rule.
+
+    The prior draw u is made at the *simulated* sites: the distinct new sites, and those fitted sites that kriging uses
+    as parents. A new site that coincides with such a parent is simulated only once.
+    """
 
     def __init__(self, summand: Summand) -> None:
-        self.field, graph, size = summand.field, summand.field.graph, piece_size(summand.field.covariance)
+        self.field = summand.field
         self.multiplier = value_of(as_real(summand.multiplier))  # in a regression it is a column of the data
-        new, self.rows = unique_sites(summand.sites)
-        self.pieces = joint_extension(self.field).pieces(new, size)
-        self.used = np.unique(np.concatenate([each.fitted for each in self.pieces]))
-        sites, index = unique_sites(np.vstack([graph.sites[self.used], new]))
-        self.at_used, self.at_new, self.size = index[: len(self.used)], index[len(self.used) :], len(sites)
-        options = THIN_GRAPH if is_screened(self.field) else {}
-        layout = layout_of(multiscale_graph(sites, scale=scale_of(graph), **options))
-        runs = np.array_split(np.arange(len(layout.table) - 1), -(-len(sites) // (4 * size)))
-        self.runs = [layout.part(blocks) for blocks in runs]  # so that only a few factors are held at once
-        self.cost = layout.cost() + sum(each.layout.cost() for each in self.pieces)
+        graph = self.field.graph
+        sites_per_piece = piece_size(self.field.covariance)
+
+        new_sites, self.new_site_of_row = unique_sites(summand.sites)
+        self.pieces = joint_extension(self.field).pieces(new_sites, sites_per_piece)
+        self.parents = np.unique(np.concatenate([piece.fitted for piece in self.pieces]))
+
+        # Where the parents and the new sites lie among the simulated sites.
+        simulated_sites, positions = unique_sites(np.vstack([graph.sites[self.parents], new_sites]))
+        self.parent_positions = positions[: len(self.parents)]
+        self.new_positions = positions[len(self.parents) :]
+        self.n_simulated = len(simulated_sites)
+
+        graph_options = THIN_GRAPH if is_screened(self.field) else {}
+        layout = layout_of(multiscale_graph(simulated_sites, scale=scale_of(graph), **graph_options))
+        n_blocks = len(layout.table) - 1
+        n_stages = math.ceil(self.n_simulated / (_PIECES_PER_STAGE * sites_per_piece))
+        self.stages = [layout.part(blocks) for blocks in np.array_split(np.arange(n_blocks), n_stages)]
+        self.cost = layout.cost() + sum(piece.layout.cost() for piece in self.pieces)
 
     def add_draws(
-        self,
-        parameters: np.ndarray,
-        nugget: np.ndarray,
-        values: np.ndarray,
-        rng: np.random.Generator,
-        total: np.ndarray,
+        self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator, total: np.ndarray
     ) -> None:
-        """Add the field times its multiplier to the `total`, of shape (rows, draws)."""
-        at_sites = self._draw(parameters, nugget, values, rng)
-        Triplets.one_in_each_row(self.at_new[self.rows], self.multiplier).add_product(1.0, at_sites, total)
+        """Add draws of the field, times its multiplier, to the `total`, which has shape (rows, draws).
 
-    def _draw(
-        self, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Shape (sites, draws), from zero-mean `values` of shape (draws, fitted sites). Only the new sites count."""
-        covariance, prior = self.field.covariance.without_local(), rng.standard_normal((self.size, len(values)))
-        for layout, rows in self.runs:
-            check_factored(factors := block_factors(covariance.problem(layout, parameters, np.zeros(1))))
-            colour_columns(rows[layout.members], layout.table, factors, prior)
-        left = prior[self.at_used]
-        if nugget.any():
-            left += np.sqrt(nugget[self.used] if len(nugget) > 1 else nugget)[:, None] * rng.standard_normal(left.shape)
-        for piece in self.pieces:  # in place, since a fresh array of this size costs more than the kriging
-            given, own = values[:, piece.fitted].T, left[np.searchsorted(self.used, piece.fitted)]
-            new = self.at_new[piece.new]
-            if self.field.covariance.local is None:
-                kriged = krige_piece(piece, covariance, parameters, nugget, given - own)[0]
-                Triplets.one_in_each_row(new, 1.0).transposed().add_product(1.0, kriged, prior)
-                continue
-            mean, kriged = np.hsplit(krige_piece(piece, covariance, parameters, nugget, np.hstack([given, own]))[0], 2)
-            sds = np.sqrt(local_variance(piece, self.field.covariance))
-            prior[new] = mean + sds[:, None] * (prior[new] - kriged)
-        return prior
+        `values` is the zero-mean field at the fitted sites, with shape (draws, fitted sites).
+        """
+        simulated = self._posterior_draws(covariance, values, rng)
+        to_rows = Triplets.one_in_each_row(self.new_positions[self.new_site_of_row], self.multiplier)
+        to_rows.add_product(1.0, simulated, total)
+
+    def _posterior_draws(self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return an array of shape (simulated sites, draws) that holds u + K(v − u) at the new sites.
+
+        Its other rows are left as the prior's.
+        """
+        simulated = self._prior_draws(covariance.parameters, len(values), rng)
+
+        # The fitted values v include the nugget's noise, so what is subtracted from them must include such noise too.
+        prior_at_parents = simulated[self.parent_positions]
+        if covariance.nugget.any():
+            noise_sds = np.sqrt(nugget_at(covariance.nugget, self.parents))
+            prior_at_parents += noise_sds[:, None] * rng.standard_normal(prior_at_parents.shape)
+
+        for piece in self.pieces:
+            fitted = values[:, piece.fitted].T
+            prior = prior_at_parents[np.searchsorted(self.parents, piece.fitted)]
+            self._condition_piece(piece, covariance, fitted, prior, simulated)
+        return simulated
+
+    def _prior_draws(self, parameters: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Return draws u from the prior, without nugget or local sd, with shape (simulated sites, draws)."""
+        without_local = self.field.covariance.without_local()
+        no_nugget = np.zeros(1)
+        simulated = rng.standard_normal((self.n_simulated, n_draws))
+        for layout, positions in self.stages:  # each turns the white noise at its blocks into the field
+            factors = block_factors(without_local.problem(layout, parameters, no_nugget))
+            check_factored(factors)
+            colour_columns(positions[layout.members], layout.table, factors, simulated)
+        return simulated
+
+    def _condition_piece(
+        self, piece: Piece, covariance: DrawCovariance, fitted: np.ndarray, prior: np.ndarray, simulated: np.ndarray
+    ) -> None:
+        """Turn `simulated` from u into a posterior draw at one piece's new sites.
+
+        `fitted` and `prior` are v and u at the piece's fitted sites, with shape (sites, draws). The result is
+        u + K(v − u), or Kv + s (u − Ku) under a local sd s. It is written in place, since a fresh array of this size
+        costs more than the kriging.
+        """
+        without_local = self.field.covariance.without_local()
+        parameters, nugget = covariance
+        positions = self.new_positions[piece.new]
+        if self.field.covariance.local is None:
+            correction, _ = krige_piece(piece, without_local, parameters, nugget, fitted - prior)
+            to_simulated = Triplets.one_in_each_row(positions, 1.0).transposed()
+            to_simulated.add_product(1.0, correction, simulated)
+        else:
+            kriged, _ = krige_piece(piece, without_local, parameters, nugget, np.hstack([fitted, prior]))
+            kriged_fitted, kriged_prior = np.hsplit(kriged, 2)
+            local_sds = np.sqrt(local_variance(piece, self.field.covariance))
+            simulated[positions] = kriged_fitted + local_sds[:, None] * (simulated[positions] - kriged_prior)
 
 
 class _Batch(NamedTuple):
-    """Some draws that share their `covariances`. They have their own generator, so batches can run side by side."""
+    """Some draws from one cluster. They have their own generator, so that batches can run side by side."""
 
-    numbers: np.ndarray
-    covariances: dict[_Simulator, list[np.ndarray]]
-    values: dict[str, np.ndarray]
+    draw_numbers: np.ndarray
+    covariances: dict[_Simulator, DrawCovariance]  # those of the cluster's representative
+    fitted_values: dict[str, np.ndarray]  # by the field's name, with shape (draws, fitted sites)
     rng: np.random.Generator
+
+
+def _choose_draws(fitted: FittedValues, count: int, rng: np.random.Generator) -> list[DrawCluster]:
+    """Choose `count` of the trace's draws at random, and cluster them. None is repeated until all have been used."""
+    chosen = np.resize(rng.permutation(len(fitted.features)), count)
+    clusters = cluster_draws(fitted.features[chosen], fitted.max_clusters)
+    return [DrawCluster(int(chosen[cluster.representative]), chosen[cluster.members]) for cluster in clusters]
+
+
+def _affordable_clusters(cost: float) -> int:
+    """Return how many clusters of draws to allow, if the factorisations for each have this cost."""
+    _, most_that_help = CONDITIONAL_RANGE
+    affordable = max(KRIGING_CLUSTERS, int(KRIGING_BUDGET / cost))
+    return min(affordable, most_that_help)
 
 
 def joint_draws(
     draws: Draws, targets: list[Target], regressors: list[Regressors], count: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """Batches of `count` draws in all: their numbers in the trace, and each target's values, shape (rows, batch).
+    """Return an iterator over batches of joint draws, `count` in all.
 
-    Each target has its `regressors` added. The targets' independent noise is left out. Like draws come together, so
-    the order is not random.
+    A batch is its draws' numbers in the trace, and each target's values, with shape (rows, draws). Each target has its
+    `regressors` added, and its independent noise left out. The draws of a cluster come together, so the order is not
+    random.
     """
-    simulators = [[_Simulator(each) for each in target.summands] for target in targets]
-    flat = [each for own in simulators for each in own]
-    expressions = [[target.mean, each.coefficients] for target, each in zip(targets, regressors, strict=True)]
-    cost = 1e-3 + sum(each.cost for each in flat)
-    most = max(KRIGING_CLUSTERS, int(KRIGING_BUDGET / cost))
-    most = min(most, CONDITIONAL_RANGE[1])
-    beside = [each for own in expressions for each in own]
-    features, most, values_for = fitted_values(draws, [each.field for each in flat], most, rng, beside, paired=False)
-    covariances = {each: draws.evaluator([each.field.parameters, each.field.nugget]) for each in flat}
-    evaluators, chosen = list(map(draws.evaluator, expressions)), np.resize(rng.permutation(draws.count), count)
-    held = max([targets[0].size, *(each.size + len(each.field.graph.sites) for each in flat)])
-    batch = int(np.clip(JOINT_BATCH // max(held, 1), 1, 128))
-    found_groups = cluster_draws(features[chosen], most)
-    values_of = values_for(
-        groups := [
-            DrawCluster(int(chosen[representative]), chosen[members]) for representative, members in found_groups
-        ]
+    simulators_by_target = [[_Simulator(summand) for summand in target.summands] for target in targets]
+    simulators = [simulator for of_target in simulators_by_target for simulator in of_target]
+    expressions_by_target = [[target.mean, term.coefficients] for target, term in zip(targets, regressors, strict=True)]
+    cost = _FIXED_COST + sum(simulator.cost for simulator in simulators)
+
+    fitted = fitted_values(
+        draws,
+        fields=[simulator.field for simulator in simulators],
+        max_clusters=_affordable_clusters(cost),
+        rng=rng,
+        other_expressions=[expression for of_target in expressions_by_target for expression in of_target],
+        antithetic=False,
     )
+    covariance_readers = {simulator: covariance_reader(draws, simulator.field) for simulator in simulators}
+    evaluators = [draws.evaluator(expressions) for expressions in expressions_by_target]
+    clusters = _choose_draws(fitted, count, rng)
+    read_values = fitted.reader_for(clusters)
+
+    sites_by_simulator = [simulator.n_simulated + len(simulator.field.graph.sites) for simulator in simulators]
+    values_per_draw = max([targets[0].size, *sites_by_simulator])
+    batch_size = int(np.clip(JOINT_BATCH // max(values_per_draw, 1), 1, _MAX_BATCH_SIZE))
 
     def batches() -> Iterator[_Batch]:
-        """In order, as redrawn fields must be."""
-        for representative, members in groups:
-            shared = {key: [each[0] for each in evaluate([representative])] for key, evaluate in covariances.items()}
-            for some in np.array_split(members, -(-len(members) // batch)):
-                values = values_of(DrawCluster(representative, some))
-                yield _Batch(some, shared, values, np.random.Generator(np.random.SFC64(rng.integers(2**63))))
+        """Yield the batches in the clusters' order, which is the only order in which fields can be redrawn."""
+        for representative, members in clusters:
+            covariances = {simulator: read(representative) for simulator, read in covariance_readers.items()}
+            for draw_numbers in np.array_split(members, math.ceil(len(members) / batch_size)):
+                values = read_values(DrawCluster(representative, draw_numbers))
+                batch_rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
+                yield _Batch(draw_numbers, covariances, values, batch_rng)
 
     def simulate(batch: _Batch) -> tuple[np.ndarray, list[np.ndarray]]:
-        sums = []
-        for (design, _), own, evaluate in zip(regressors, simulators, evaluators, strict=True):
-            mean, coefficients = evaluate(batch.numbers)
-            total = design @ coefficients.T
+        """Return a batch's draw numbers, and each target's sum of its regressors, its mean and its fields."""
+        totals = []
+        for term, target_simulators, evaluate in zip(regressors, simulators_by_target, evaluators, strict=True):
+            mean, coefficients = evaluate(batch.draw_numbers)
+            total = term.design @ coefficients.T
             if mean.any():
                 total += mean.T
-            for simulator in own:
-                parameters, nugget = batch.covariances[simulator]
-                simulator.add_draws(parameters, nugget, batch.values[simulator.field.name], batch.rng, total)
-            sums.append(total)
-        return batch.numbers, sums
+            for simulator in target_simulators:
+                values = batch.fitted_values[simulator.field.name]
+                simulator.add_draws(batch.covariances[simulator], values, batch.rng, total)
+            totals.append(total)
+        return batch.draw_numbers, totals
 
-    parallelism = parallel_count(cost, 8.0 * _COPIES * held * batch)
+    bytes_per_batch = 8.0 * _BATCH_COPIES * values_per_draw * batch_size
+    parallelism = parallel_count(cost, bytes_per_batch)
     return parallel_map(simulate, batches(), parallelism, ahead=parallelism + 1)

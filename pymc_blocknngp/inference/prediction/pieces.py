@@ -1,4 +1,8 @@
-"""Kriging the pieces of an extension for one set of covariance parameters."""
+"""Kriging a piece of the new sites, for one set of covariance parameters.
+
+A `Piece` holds some new sites that lie together, in blocks, and the fitted sites that those blocks are conditioned on.
+Its layout lists the fitted sites first.
+"""
 
 import numpy as np
 
@@ -9,49 +13,87 @@ from pymc_blocknngp.process.graph.extension import NARROW, WIDE, Extension, Piec
 from pymc_blocknngp.process.numerics.covariance import is_rough
 from pymc_blocknngp.process.numerics.kriging import krige
 
+TUNED_PIECE_SIZE = 16_384  # the most new sites in a piece, for a covariance on the tuned path
+GENERAL_PIECE_SIZE = 2048  # the general path holds all of a piece's matrices at once, so its pieces are smaller
+
 
 def piece_size(covariance: BlockCovariance) -> int:
-    """New sites to a piece. The general path holds all of a piece's matrices at once."""
-    return 16_384 if covariance.template is None else 2048
+    """Return the most new sites that one piece may hold under this covariance."""
+    if covariance.template is None:
+        return TUNED_PIECE_SIZE
+    return GENERAL_PIECE_SIZE
+
+
+def has_nugget(field: ModelField) -> bool:
+    """Return whether the field's nugget is anything but a constant zero."""
+    if not is_fixed(field.nugget):
+        return True
+    return bool(value_of(field.nugget).any())
 
 
 def is_screened(field: ModelField) -> bool:
-    """A rough latent field is known exactly at its sites in each draw, so the nearest of them screen off the others."""
-    has_nugget = not is_fixed(field.nugget) or value_of(field.nugget).any()
-    return field.data is None and not has_nugget and is_rough(field.covariance.program)
+    """Return whether a few of the nearest fitted sites are enough to krige a draw of this field.
+
+    A rough latent field without a nugget is known exactly at its sites in each draw, so the nearest of them leave the
+    others little to add. This is the screening effect.
+    """
+    is_latent = field.data is None
+    return is_latent and not has_nugget(field) and is_rough(field.covariance.program)
 
 
 def joint_extension(field: ModelField) -> Extension:
-    return Extension(field.graph, "nearest", NARROW if is_screened(field) else WIDE)
+    """Return the finder of new sites' parents for joint draws. It takes fewer parents if the field is screened."""
+    neighbourhood = NARROW if is_screened(field) else WIDE
+    return Extension(field.graph, "nearest", neighbourhood)
 
 
 def piece_problem(
     piece: Piece, covariance: BlockCovariance, parameters: np.ndarray, nugget: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The kernels' input. The fitted sites carry the nugget; the new ones do not."""
-    padded = np.zeros(len(piece.layout.sites))
-    padded[: len(piece.fitted)] = nugget[piece.fitted] if len(nugget) > 1 else nugget
-    return covariance.problem(piece.layout, parameters, padded)
+    """Return the compiled kernels' input for a piece. The fitted sites carry the nugget, and the new ones do not.
+
+    `nugget` has one value, or one for each fitted site of the whole graph.
+    """
+    nugget_by_site = np.zeros(len(piece.layout.sites))
+    nugget_by_site[: len(piece.fitted)] = nugget_at(nugget, piece.fitted)
+    return covariance.problem(piece.layout, parameters, nugget_by_site)
+
+
+def nugget_at(nugget: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the nugget at some of the fitted sites. One value that all the sites share stays one value."""
+    if len(nugget) > 1:
+        return nugget[rows]
+    return nugget
 
 
 def check_factored(values: np.ndarray) -> None:
+    """Raise an error if a kernel's result holds NaN, which is how it reports a failed Cholesky factorisation."""
     if np.isnan(values).any():
         raise ValueError("a draw's covariance is not positive definite: is this trace from this model?")
 
 
 def local_variance(piece: Piece, covariance: BlockCovariance) -> np.ndarray:
-    """At the piece's new sites. It is the same for every draw, so the piece keeps it."""
+    """Return what multiplies the kriging variance at the piece's new sites: one, unless there is a local sd.
+
+    It is the same for every draw, so the piece keeps it.
+    """
     if covariance.local is None:
         return np.ones(1)
     if piece.local_variance is None:
-        piece.local_variance = covariance.local(piece.layout.sites[len(piece.fitted) :])
+        new_sites = piece.layout.sites[len(piece.fitted) :]
+        piece.local_variance = covariance.local(new_sites)
     return piece.local_variance
 
 
 def krige_piece(
     piece: Piece, covariance: BlockCovariance, parameters: np.ndarray, nugget: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means (new, q) and variances (new,), from zero-mean `values` (fitted, q) at the piece's fitted sites."""
+    """Return the means and variances of simple kriging at the piece's new sites.
+
+    `values` has shape (fitted, q): q zero-mean fields at the piece's fitted sites. A new site s, whose block's parents
+    P have the values v, has mean C_sP C_PP⁻¹ v and variance C_ss − C_sP C_PP⁻¹ C_Ps, where C_PP includes the nugget. A
+    local variance multiplies only the latter. The means have shape (new, q), and the variances (new,).
+    """
     problem = piece_problem(piece, covariance.without_local(), parameters, nugget)
     means, variances = krige(problem, np.ascontiguousarray(values))
     check_factored(variances)

@@ -1,17 +1,17 @@
 """`predict`: the predictive distribution at new sites, streamed over the draws."""
 
-from typing import Any
-
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_blocknngp.adapters.bridge.compat import Trace
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.adapters.runtime.progress import progress
 from pymc_blocknngp.arguments import check_prob
+from pymc_blocknngp.cluster.client import Client
 from pymc_blocknngp.cluster.workers import workers_of
 from pymc_blocknngp.inference.prediction.streaming import Summand, Target, predictive_mixture
-from pymc_blocknngp.inference.prediction.summands import noise_variance, read_request
+from pymc_blocknngp.inference.prediction.summands import FieldRequest, noise_variance, read_request
 from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.process.distribution.blocknngp import per_site
 from pymc_blocknngp.process.distribution.draws import Draws
@@ -20,10 +20,18 @@ from pymc_blocknngp.process.graph.sites import as_new_sites, as_sites
 
 @keeps_warning_filters
 def predict(
-    idata: Trace, new_sites: ArrayLike, *, mu: Any = 0.0, pred_noise: bool = False, field: Any = None,
-    rule: str = "nearest", prob: float = 0.95, progressbar: bool = True, model: pm.Model | None = None,
-    client: Any = None,
-) -> xr.Dataset:  # fmt: skip
+    idata: Trace,
+    new_sites: ArrayLike,
+    *,
+    mu: ArrayLike | Tensor = 0.0,
+    pred_noise: bool = False,
+    field: FieldRequest = None,
+    rule: str = "nearest",
+    prob: float = 0.95,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+    client: Client | None = None,
+) -> xr.Dataset:
     """Summarise the posterior of ``mu + w`` at new sites, where ``w`` is the zero-mean field.
 
     Memory does not grow with draws × sites. In large jobs, draws with nearly equal covariance parameters
@@ -60,13 +68,19 @@ def predict(
     model = pm.modelcontext(model)
     check_prob(prob)
     draws = Draws.of(idata, model)
-    count = len(as_sites(new_sites, "new_sites", allow_empty=True))
-    weights, constant = read_request(draws, field, count, pred_noise)
-    summands = [Summand(each, as_new_sites(new_sites, each.graph.sites), scale) for each, scale in weights]
-    noise = noise_variance(model, weights) if pred_noise else 0.0
-    if pred_noise and (local := summands[0].field.covariance.local):
-        noise = noise * local(summands[0].sites)
-    target = Target(count, per_site(mu, "mu", count, "new site") + constant, summands, noise)
+    n_sites = len(as_sites(new_sites, "new_sites", allow_empty=True))
+    terms, constant = read_request(draws, field, n_sites, pred_noise)
+    summands = [Summand(term.field, as_new_sites(new_sites, term.field.graph.sites), term.multiplier) for term in terms]
+
+    noise: Tensor = 0.0
+    if pred_noise:
+        noise = noise_variance(model, terms)
+        local_variance = summands[0].field.covariance.local
+        if local_variance is not None:
+            noise = noise * local_variance(summands[0].sites)
+
+    mean = per_site(mu, "mu", n_sites, "new site") + constant
+    target = Target(size=n_sites, mean=mean, summands=summands, noise=noise)
     with progress("Kriging", draws.count, progressbar) as advance:
         mixture = predictive_mixture(draws, target, rule, workers_of(client), advance, is_exact=True)
     return xr.Dataset({name: ("site", values) for name, values in mixture.summary(prob).items()})
