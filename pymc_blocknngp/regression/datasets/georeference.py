@@ -10,54 +10,83 @@ from pymc_blocknngp.regression.datasets.columns import Roles
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, has_geometry, with_geometry
 from pymc_blocknngp.regression.tables.table import is_numeric, numbers
 
+# The usual names of the two coordinates. Where a raster has several, the earlier name is preferred.
 EAST_NAMES = ("x", "lon", "long", "longitude", "easting", "east", "lng", "eastings", "e")
 NORTH_NAMES = ("y", "lat", "latitude", "northing", "north", "northings", "n")
 
+_WORD_IN_NAME = r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])"  # finds "coord" and "Y" in "coordY"
+_AFFIX = r"^(utm|coord)|(coord|km)$"  # what is joined to a direction in names such as "utmx" and "ykm"
 
-def _direction(name: str) -> int:
-    """1 if a column's name, such as "utm_north" or "coordY", says north; −1 if it says east; and otherwise 0."""
-    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
-    words |= {re.sub(r"^(utm|coord)|(coord|km)$", "", word) for word in words}
-    return bool(words.intersection(NORTH_NAMES)) - bool(words.intersection(EAST_NAMES))
+_SAME_COORDINATE = 1e-9  # the relative difference within which a column repeats a coordinate of the points
+
+
+def _northness(name: str) -> int:
+    """Return 1 if a column's name, such as "utm_north" or "coordY", says north; −1 if it says east; and otherwise 0."""
+    words = {word.lower() for word in re.findall(_WORD_IN_NAME, name)}
+    words |= {re.sub(_AFFIX, "", word) for word in words}
+    says_north = not words.isdisjoint(NORTH_NAMES)
+    says_east = not words.isdisjoint(EAST_NAMES)
+    if says_north == says_east:
+        return 0
+    return 1 if says_north else -1
 
 
 def east_and_north(roles: Roles) -> list[str]:
-    """The two columns of the sites, in that order. Unless their names say otherwise, the first runs east."""
+    """Return the two columns of the sites, the eastward one first. Unless their names say otherwise, it is first."""
     first, second = roles.sites
-    is_swapped = not roles.lonlat and _direction(first) > _direction(second)
-    return [second, first] if is_swapped else [first, second]
+    if not roles.lonlat and _northness(first) > _northness(second):
+        return [second, first]
+    return [first, second]
 
 
 def fitted_crs(roles: Roles) -> str | None:
-    return roles.crs or ("EPSG:4326" if roles.lonlat else None)
+    """Return the CRS of the fitted sites, or None. Longitudes and latitudes that have none are taken as WGS 84."""
+    if roles.crs:
+        return roles.crs
+    if roles.lonlat:
+        return "EPSG:4326"
+    return None
 
 
-def _are_its_points(table: pd.DataFrame, data: Any, names: list[str]) -> bool:
-    """Whether two columns of a GeoDataFrame repeat the coordinates of its points."""
+def _columns_repeat_points(table: pd.DataFrame, data: Any, names: list[str]) -> bool:
+    """Return whether the two named columns repeat the coordinates of the points of the GeoDataFrame `data`."""
     if not all(name in table and is_numeric(table[name]) for name in names):
         return False
     if not (data.geom_type.dropna() == "Point").all():
         return False
     columns = np.column_stack([numbers(table[name]) for name in names])
-    return np.allclose(columns, np.column_stack([data.geometry.x, data.geometry.y]), rtol=1e-9, atol=0, equal_nan=True)
+    points = np.column_stack([data.geometry.x, data.geometry.y])
+    return np.allclose(columns, points, rtol=_SAME_COORDINATE, atol=0, equal_nan=True)
 
 
 def crs_of_sites(table: pd.DataFrame, data: Any, roles: Roles) -> str | None:
-    """The CRS of the columns that `sites=` names, if they repeat the points of a GeoDataFrame that has one."""
-    if len(roles.sites) != 2 or not has_geometry(data) or data.crs is None or not isinstance(table, pd.DataFrame):
+    """Return the CRS of the columns that `sites=` names, if they repeat the points of a GeoDataFrame that has one.
+
+    `data` is the user's own object, from which `table` was made.
+    """
+    if len(roles.sites) != 2 or not isinstance(table, pd.DataFrame):
         return None
-    return data.crs.to_wkt() if _are_its_points(table, data, east_and_north(roles)) else None
+    if not has_geometry(data) or data.crs is None:
+        return None
+    if not _columns_repeat_points(table, data, east_and_north(roles)):
+        return None
+    return data.crs.to_wkt()
 
 
 def with_fitted_coordinates(table: pd.DataFrame, data: Any, roles: Roles) -> pd.DataFrame:
-    """New rows with the columns of their sites in the fit's CRS, wherever their own is known."""
+    """Return new rows with the columns of their sites in the fit's CRS, wherever the CRS that they came in is known.
+
+    `data` is the user's own object, from which `table` was made.
+    """
     if roles.sites == list(GEOMETRY):
-        return with_geometry(table, data, roles.crs, degrees=roles.kinds is not None and roles.crs is not None)
+        is_format_1 = roles.kinds is None  # which kept angles in the CRS's own unit
+        return with_geometry(table, data, roles.crs, degrees=not is_format_1 and roles.crs is not None)
+
     crs = fitted_crs(roles)
     if crs is None or not has_geometry(data) or data.crs is None:
         return table
     names = east_and_north(roles)
-    if any(name in table for name in names) and not _are_its_points(table, data, names):
+    if any(name in table for name in names) and not _columns_repeat_points(table, data, names):
         return table  # the user has computed these columns
     moved = with_geometry(table, data, crs, degrees=roles.lonlat)
     return table.assign(**{name: moved[axis].to_numpy() for name, axis in zip(names, GEOMETRY, strict=True)})

@@ -1,6 +1,6 @@
 """Which new rows belong to which group: by the values of columns, or by the polygons that hold their sites."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,65 +14,100 @@ from pymc_blocknngp.regression.datasets.polygons import points_in_polygons
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, as_table, has_geometry
 from pymc_blocknngp.regression.tables.table import column, numbers
 
+if TYPE_CHECKING:
+    import geopandas
+
+_MOST_POLYGONS_SHOWN = 5  # how many empty polygons a warning lists
+
 
 class Zones(NamedTuple):
-    """The groups' labels, and a matrix with a row for each, whose ones mark its rows of the table."""
+    """Groups of a table's rows, over which totals are taken."""
 
     labels: pd.Index
-    members: sp.csr_matrix
-    is_empty: Any = False
+    members: sp.csr_matrix  # of shape (groups, rows of the table), with ones that mark the rows of a group
+    is_empty: np.ndarray | bool = False  # marks the groups that hold no row, once the totals' weights are known
 
 
 def _by_columns(table: pd.DataFrame, names: list[str]) -> Zones:
+    """Return a group for every combination of values that these columns have."""
     keys = pd.DataFrame({name: column(table, name).reset_index(drop=True) for name in names})
-    if (missing := keys.isna().any(axis=1).to_numpy()).any():
-        raise ValueError(f"by={names} is missing in {first_rows(missing)}; drop those rows, or give them a label")
+    is_missing = keys.isna().any(axis=1).to_numpy()
+    if is_missing.any():
+        raise ValueError(f"by={names} is missing in {first_rows(is_missing)}; drop those rows, or give them a label")
     grouped = keys.groupby(list(keys), observed=True)
-    entries = np.ones(len(keys)), (grouped.ngroup().to_numpy(), np.arange(len(keys)))
-    return Zones(grouped.size().index, sp.csr_matrix(entries, (grouped.ngroups, len(keys))))
+    group_of_row = grouped.ngroup().to_numpy()
+    n_rows = len(keys)
+    members = sp.csr_matrix((np.ones(n_rows), (group_of_row, np.arange(n_rows))), shape=(grouped.ngroups, n_rows))
+    return Zones(labels=grouped.size().index, members=members)
 
 
-def _points(data: Any, table: pd.DataFrame, roles: Roles) -> Any:
-    """A table's own points, or else its coordinates, in the fit's CRS if that is known."""
+def _points(data: Any, table: pd.DataFrame, roles: Roles) -> "geopandas.GeoSeries":
+    """Return a point for every row: from the geometry of the user's `data`, or else from the columns of the sites.
+
+    Points from the columns are in the fit's CRS, if that is known. They are then preferred to a geometry with no CRS.
+    """
     import geopandas
 
-    if has_geometry(data) and (data.crs is not None or fitted_crs(roles) is None or roles.sites == list(GEOMETRY)):
-        return data.geometry if (data.geom_type.dropna() == "Point").all() else data.geometry.representative_point()
+    if has_geometry(data):
+        columns_have_crs = fitted_crs(roles) is not None and roles.sites != list(GEOMETRY)
+        if data.crs is not None or not columns_have_crs:
+            are_points = (data.geom_type.dropna() == "Point").all()
+            return data.geometry if are_points else data.geometry.representative_point()
+
     if len(roles.sites) != 2:
         raise ValueError("polygons need two coordinates in the fit's sites=, or a GeoDataFrame of points")
     x, y = (numbers(column(table, name)) for name in east_and_north(roles))
     return geopandas.GeoSeries.from_xy(x, y, crs=fitted_crs(roles))
 
 
-def _by_polygons(points: Any, polygons: Any) -> Zones:
+def _by_polygons(points: "geopandas.GeoSeries", polygons: "geopandas.GeoDataFrame | geopandas.GeoSeries") -> Zones:
+    """Return a group for every polygon. Polygons may overlap, and need not cover all the points."""
     shapes = polygons.geometry
     members = points_in_polygons(points, shapes)
-    if (empty := members.getnnz(axis=1) == 0).any():
-        warn(f"the polygons {list(shapes.index[empty][:5])} hold no row, and get NaN")
-    return Zones(shapes.index, members)
+    is_empty = members.getnnz(axis=1) == 0
+    if is_empty.any():
+        warn(f"the polygons {list(shapes.index[is_empty][:_MOST_POLYGONS_SHOWN])} hold no row, and get NaN")
+    return Zones(labels=shapes.index, members=members)
+
+
+def _levels_at(labels: pd.Index, positions: np.ndarray) -> list[pd.Index]:
+    """Return every level of an index, taken at these positions."""
+    return [labels.get_level_values(level)[positions] for level in range(labels.nlevels)]
 
 
 def _crossed(polygons: Zones, groups: Zones) -> Zones:
-    """A region for each polygon and group. Every row is in exactly one of the groups."""
-    count = len(groups.labels)
-    i, j = np.divmod(np.arange(len(polygons.labels) * count), count)
-    sides = ((polygons.labels, i), (groups.labels, j))
-    levels = [labels.get_level_values(level)[rows] for labels, rows in sides for level in range(labels.nlevels)]
-    inside = polygons.members.tocoo()
+    """Return a region for every pair of a polygon and a group. Every row must be in exactly one of the groups.
+
+    The region of polygon i and group j has the number i × (the number of groups) + j.
+    """
+    n_groups = len(groups.labels)
+    n_regions = len(polygons.labels) * n_groups
+    polygon_of_region, group_of_region = np.divmod(np.arange(n_regions), n_groups)
+    levels = _levels_at(polygons.labels, polygon_of_region) + _levels_at(groups.labels, group_of_region)
+
+    pairs = polygons.members.tocoo()  # of a polygon and a row in it
     group_of_row = groups.members.tocsc().indices
-    regions = inside.row.astype(np.int64) * count + group_of_row[inside.col]
-    members = sp.csr_matrix((inside.data, (regions, inside.col)), (len(i), inside.shape[1]))
-    return Zones(pd.MultiIndex.from_arrays(levels), members)
+    region_of_pair = pairs.row.astype(np.int64) * n_groups + group_of_row[pairs.col]
+    members = sp.csr_matrix((pairs.data, (region_of_pair, pairs.col)), shape=(n_regions, pairs.shape[1]))
+    return Zones(labels=pd.MultiIndex.from_arrays(levels), members=members)
 
 
 def regions_of(data: Any, keys: list[Any], roles: Roles) -> Zones:
-    """`keys` are names of columns, and at most one set of polygons, which then comes first."""
-    table, names = as_table(data, "new_data"), [each for each in keys if isinstance(each, str)]
-    polygons = [each for each in keys if has_geometry(each)]
-    if len(names) + len(polygons) < len(keys) or len(polygons) > 1:
+    """Return the groups of a user's new rows. With no `keys`, all the rows make one group, "total".
+
+    `keys` are names of columns, and at most one set of polygons, which then comes first in the labels.
+    """
+    table = as_table(data, "new_data")
+    names = [key for key in keys if isinstance(key, str)]
+    polygon_sets = [key for key in keys if has_geometry(key)]
+    if len(names) + len(polygon_sets) < len(keys) or len(polygon_sets) > 1:
         raise TypeError("by must be a column's name, a GeoDataFrame of polygons, or a list of names and one such")
-    found = [_by_polygons(_points(data, table, roles), each) for each in polygons]
-    found += [_by_columns(table, names)] if names else []
-    if not found:
-        return Zones(pd.Index(["total"]), sp.csr_matrix(np.ones((1, len(table)))))
-    return found[0] if len(found) == 1 else _crossed(*found)
+
+    if not keys:
+        return Zones(labels=pd.Index(["total"]), members=sp.csr_matrix(np.ones((1, len(table)))))
+    if not polygon_sets:
+        return _by_columns(table, names)
+    polygons = _by_polygons(_points(data, table, roles), polygon_sets[0])
+    if not names:
+        return polygons
+    return _crossed(polygons, _by_columns(table, names))

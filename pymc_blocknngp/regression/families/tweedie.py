@@ -9,11 +9,27 @@ from pytensor.graph.basic import Constant
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.ops.tweedie_ops import log_cdf, normaliser
-from pymc_blocknngp.regression.families.symbolic_draws import ComposedRV, filled
+from pymc_blocknngp.regression.families.symbolic_draws import ComposedRV, Draw, TensorLike, filled
+
+# The open interval in which a parameter must lie, in the order of the arguments.
+_LIMITS = {"mu": (0, float("inf")), "phi": (0, float("inf")), "power": (1, 2)}
 
 
-def _checked(value: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-    return check_parameters(value, mu > 0, phi > 0, power > 1, power < 2, msg="mu > 0, phi > 0, 1 < power < 2")
+def _checked(log_probability: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+    """Return a log probability with PyMC's check that the parameters are within their limits."""
+    return check_parameters(
+        log_probability, mu > 0, phi > 0, power > 1, power < 2, msg="mu > 0, phi > 0, 1 < power < 2"
+    )
+
+
+def _check_if_constant(name: str, parameter: Tensor) -> None:
+    """Refuse a parameter whose value is known already, and is outside its limits."""
+    if not isinstance(parameter, Constant):
+        return
+    low, high = _LIMITS[name]
+    is_outside = ~((parameter.data > low) & (parameter.data < high))
+    if is_outside.any():
+        raise ValueError(f"{name} must be strictly between {low} and {high}; got {parameter.data[is_outside][0]}")
 
 
 class TweedieRV(ComposedRV):
@@ -22,9 +38,15 @@ class TweedieRV(ComposedRV):
     _print_name = ("Tweedie", "\\operatorname{Tweedie}")
 
     @staticmethod
-    def compose(draw: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+    def compose(draw: Draw, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+        """Draw a Poisson count N, and the sum of N Gamma variables, which is itself a Gamma variable.
+
+        With p the power, N has the mean μ^(2−p) / (φ (2 − p)). One summand has the shape (2 − p) / (p − 1) and the
+        scale φ (p − 1) μ^(p−1).
+        """
         count = draw(pt.random.poisson, mu ** (2 - power) / (phi * (2 - power)))
-        shape, scale = pt.maximum(count, 1) * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1)
+        shape = pt.maximum(count, 1) * (2 - power) / (power - 1)  # kept positive where the count is zero
+        scale = phi * (power - 1) * mu ** (power - 1)
         return pt.switch(count > 0, draw(pt.random.gamma, shape, scale=scale), 0)
 
 
@@ -54,22 +76,27 @@ class Tweedie(Continuous):
     rv_op = TweedieRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, power: Any, **kwargs: Any) -> Tensor:
-        given = [pt.as_tensor_variable(each) for each in (mu, phi, power)]
-        limits = {"mu": (0, float("inf")), "phi": (0, float("inf")), "power": (1, 2)}
-        for each, (name, (low, high)) in zip(given, limits.items(), strict=True):
-            if isinstance(each, Constant) and (bad := ~((each.data > low) & (each.data < high))).any():
-                raise ValueError(f"{name} must be strictly between {low} and {high}; got {each.data[bad][0]}")
-        return super().dist([each.astype("float64") for each in given], **kwargs)
+    def dist(cls, mu: TensorLike, phi: TensorLike, power: TensorLike, **kwargs: Any) -> Tensor:
+        """Return an unnamed variable of this distribution. `kwargs` are PyMC's, such as ``shape``."""
+        parameters = [pt.as_tensor_variable(parameter) for parameter in (mu, phi, power)]
+        for name, parameter in zip(_LIMITS, parameters, strict=True):
+            _check_if_constant(name, parameter)
+        return super().dist([parameter.astype("float64") for parameter in parameters], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+    def support_point(rv: Tensor, size: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
         return filled(mu, size, phi, power)
 
-    def logp(value: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-        eta = pt.log(mu)
-        tilt = pt.maximum(value, 0) / (phi * (1 - power)) * pt.exp((1 - power) * eta)
-        tilt -= pt.exp((2 - power) * eta) / (phi * (2 - power))
-        return _checked(tilt + normaliser(value, phi, power), mu, phi, power)
+    def logp(value: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+        """Return y μ^(1−p) / (φ (1 − p)) − μ^(2−p) / (φ (2 − p)) + log a(y, φ, p), for the value y and the power p.
 
-    def logcdf(value: Any, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+        This is the form of an exponential dispersion model. Its normaliser a is a series that does not depend on μ
+        (Dunn and Smyth 2005).
+        """
+        eta = pt.log(mu)
+        linear_in_value = pt.maximum(value, 0) / (phi * (1 - power)) * pt.exp((1 - power) * eta)
+        cumulant = pt.exp((2 - power) * eta) / (phi * (2 - power))
+        return _checked(linear_in_value - cumulant + normaliser(value, phi, power), mu, phi, power)
+
+    def logcdf(value: Tensor, mu: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+        """Return the log of the probability of at most this value."""
         return _checked(log_cdf(value, pt.log(mu), phi, power), mu, phi, power)

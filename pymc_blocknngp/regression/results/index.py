@@ -1,4 +1,9 @@
-"""The labels of a table's rows, as arrays that a file can hold."""
+"""The labels of a table's rows, as arrays that a file can hold.
+
+Every level of the index has an entry [name, type, labels] in the JSON header, and an array "level_0", "level_1", ...
+with a number for every row. If the level holds plain numbers, the array has those, and `labels` is null. Otherwise
+`labels` lists its distinct values, and the array has their positions, with −1 for a missing one.
+"""
 
 from typing import Any
 
@@ -8,44 +13,59 @@ import xarray as xr
 
 from pymc_blocknngp.regression.results.schema import check_schema, require
 
+# A level is converted back to its type if the type's name starts with one of these. Any other stays as its labels.
 _RESTORED_TYPES = ("datetime64", "timedelta64", "period", "str", "category", "bool", "Int", "UInt", "Float")
 
+_TYPE_SHOWN = 50  # how many characters of a type's name an error quotes
 
-def encode_index(index: pd.Index) -> tuple[list[Any], xr.Dataset]:
-    """For each level its name, type and distinct values; and the rows' codes. Numbers are kept as they are."""
-    levels, arrays = [], {}
+# A level's entry in the header, as JSON.
+_LevelEntry = list[Any]
+
+
+def encode_index(index: pd.Index) -> tuple[list[_LevelEntry], xr.Dataset]:
+    """Return an index as its entries for the header, and its arrays."""
+    entries = []
+    arrays = {}
     for number in range(index.nlevels):
-        values = index.get_level_values(number)
-        is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
-        codes, distinct = (values, None) if is_plain else pd.factorize(values)
-        labels = (
-            None
-            if distinct is None
-            else [each if isinstance(each, bool | int | float) else str(each) for each in distinct]
-        )
-        levels.append([values.name if isinstance(values.name, str | int) else None, str(values.dtype), labels])
-        arrays[f"level_{number}"] = ("row", np.asarray(codes))
-    return levels, xr.Dataset(arrays)
+        level = index.get_level_values(number)
+        if isinstance(level.dtype, np.dtype) and level.dtype.kind in "iuf":
+            stored = level
+            labels = None
+        else:
+            stored, distinct = pd.factorize(level)
+            labels = [label if isinstance(label, bool | int | float) else str(label) for label in distinct]
+        name = level.name if isinstance(level.name, str | int) else None
+        entries.append([name, str(level.dtype), labels])
+        arrays[f"level_{number}"] = ("row", np.asarray(stored))
+    return entries, xr.Dataset(arrays)
 
 
-def decode_index(levels: list[Any], arrays: xr.Dataset) -> pd.Index:
-    found = []
+def decode_index(levels: list[_LevelEntry], arrays: xr.Dataset) -> pd.Index:
+    """Return the index that `encode_index` gave these entries and arrays for. Raise a ValueError if they disagree."""
+    decoded = []
     for number, (name, dtype, labels) in enumerate(levels):
-        values = arrays[f"level_{number}"].to_numpy()
-        level = pd.Index(values) if labels is None else _labelled(values, labels, dtype)
-        found.append(level.rename(name))
-    require(len({len(level) for level in found}) == 1, "the levels of its index differ in length")
-    return found[0] if len(found) == 1 else pd.MultiIndex.from_arrays(found)
+        stored = arrays[f"level_{number}"].to_numpy()
+        level = pd.Index(stored) if labels is None else _level_from_codes(stored, labels, dtype)
+        decoded.append(level.rename(name))
+    lengths = {len(level) for level in decoded}
+    require(len(lengths) == 1, "the levels of its index differ in length")
+    if len(decoded) == 1:
+        return decoded[0]
+    return pd.MultiIndex.from_arrays(decoded)
 
 
-def _labelled(codes: np.ndarray, labels: list[Any], dtype: str) -> pd.Index:
+def _level_from_codes(codes: np.ndarray, labels: list[object], dtype: str) -> pd.Index:
+    """Return the labels at these positions, converted to the type that is named."""
     check_schema(labels, [str | int | float], "a label of its index")
-    is_sound = codes.dtype.kind in "iu" and ((codes >= -1) & (codes < len(labels))).all()
-    require(is_sound, "its index does not match its labels")
-    values = pd.Index(np.array([*labels, None], object)[codes])
+    are_positions = codes.dtype.kind in "iu" and ((codes >= -1) & (codes < len(labels))).all()
+    require(are_positions, "its index does not match its labels")
+    level = pd.Index(np.array([*labels, None], object)[codes])  # the code −1 picks the None
     try:
         if dtype.startswith("datetime64"):
-            values = pd.to_datetime(values, utc="," in dtype, format="ISO8601")
-        return values.astype(dtype) if dtype.startswith(_RESTORED_TYPES) else values
+            has_zone = "," in dtype  # as in "datetime64[ns, UTC]"
+            level = pd.to_datetime(level, utc=has_zone, format="ISO8601")
+        if dtype.startswith(_RESTORED_TYPES):
+            level = level.astype(dtype)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"the labels of its index are not of the type {dtype:.50}") from None
+        raise ValueError(f"the labels of its index are not of the type {dtype[:_TYPE_SHOWN]}") from None
+    return level

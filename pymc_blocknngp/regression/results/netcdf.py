@@ -3,29 +3,36 @@
 import hashlib
 import io
 import json
-import math
-import mmap
 import os
 import re
 import shutil
-import struct
 import urllib.parse
 import uuid
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5netcdf
-import h5py
 import numpy as np
 import xarray as xr
 
 from pymc_blocknngp.adapters.runtime.memory import check_memory
+from pymc_blocknngp.regression.results.hdf5_layout import check_layout
 from pymc_blocknngp.regression.results.schema import check_schema
 
-FORMAT, VERSION = "pymc-blocknngp fit", 2
-_MOST_GROUPS, _MOST_ARRAYS, _MOST_NESTING = 50, 5000, 32
-_PLAIN_NAME = re.compile(r"(?!.*_nc4_)\w[^/\x00-\x1f\x7f\ud800-\udfff]*(?<! )")  # netCDF's rule, but for length
+FORMAT = "pymc-blocknngp fit"
+VERSION = 2
 
+_MOST_NESTING = 32  # of lists and dicts in the JSON of a file
+_MEMORY_PER_BYTE = 2.0  # the memory allowed for saving or opening a fit, relative to the size of its arrays
+_ERROR_SHOWN = 500  # how many characters of HDF5's own error a message quotes
+
+# netCDF's rule for the name of a group, a variable or a dim.
+_PLAIN_NAME = re.compile(r"(?!.*_nc4_)\w[^/\x00-\x1f\x7f\ud800-\udfff]*(?<! )")
+_MOST_NAME_BYTES = 255
+_ESCAPED_NAME_LENGTH = 200  # an escaped name is cut to this, which leaves room for a prefix that makes it unique
+
+# A file's groups of arrays, by name.
 Groups = dict[str, xr.Dataset]
 
 
@@ -34,41 +41,86 @@ class InvalidFile(ValueError):
 
 
 def checksum(header: str, groups: Groups) -> str:
+    """Return the SHA-256 digest of a header, and of the names, shapes and values of all the arrays.
+
+    Numbers are hashed as little-endian float64, so the digest does not depend on the type that a file gives back.
+    """
     digest = hashlib.sha256(header.encode())
-    for name in sorted(groups):
-        for key in sorted(map(str, groups[name].variables)):
-            values = groups[name][key].to_numpy()
-            digest.update(f"{name}/{key}{values.shape}".encode())
-            is_number = values.dtype.kind in "biuf"
-            digest.update(
-                np.ascontiguousarray(values + 0.0, "<f8") if is_number else "\0".join(map(str, values.flat)).encode()
-            )
+    for group_name in sorted(groups):
+        group = groups[group_name]
+        for name in sorted(map(str, group.variables)):
+            values = group[name].to_numpy()
+            digest.update(f"{group_name}/{name}{values.shape}".encode())
+            if values.dtype.kind in "biuf":
+                digest.update(np.ascontiguousarray(values + 0.0, "<f8"))  # adding zero also turns −0 into 0
+            else:
+                digest.update("\0".join(map(str, values.flat)).encode())
     return digest.hexdigest()
 
 
-def _escapes(groups: Groups) -> dict[str, str]:
-    """An unused name for each group, variable or dim whose own netCDF refuses."""
-    names = {*groups, *(str(name) for each in groups.values() for name in (*each.variables, *each.dims))}
+def _escaped_names(groups: Groups) -> dict[str, str]:
+    """Return an unused name for every group, variable or dim whose own name netCDF refuses."""
+    taken = set(groups)
+    for group in groups.values():
+        taken.update(str(name) for name in (*group.variables, *group.dims))
+
     escapes = {}
-    for name in sorted(names):
-        if not _PLAIN_NAME.fullmatch(name) or len(name.encode()) > 255:
-            escaped = "_" + urllib.parse.quote(name, safe="", errors="replace")[:200].replace("nc4_", "nc4%5F")
-            while escaped in names:
-                escaped = "_" + escaped
-            names.add(escaped)
-            escapes[name] = escaped
+    for name in sorted(taken):
+        if _PLAIN_NAME.fullmatch(name) and len(name.encode()) <= _MOST_NAME_BYTES:
+            continue
+        quoted = urllib.parse.quote(name, safe="", errors="replace")
+        escaped = "_" + quoted[:_ESCAPED_NAME_LENGTH].replace("nc4_", "nc4%5F")
+        while escaped in taken:
+            escaped = "_" + escaped
+        taken.add(escaped)
+        escapes[name] = escaped
     return escapes
 
 
-def _renamed(groups: Groups, names: dict[str, str]) -> Groups:
-    return {
-        names.get(name, name): each.rename({old: new for old, new in names.items() if old in each or old in each.dims})
-        for name, each in groups.items()
-    }
+def _renamed(groups: Groups, new_names: Mapping[str, str]) -> Groups:
+    """Return the groups with every group, variable and dim that is a key of `new_names` renamed."""
+    renamed = {}
+    for name, group in groups.items():
+        in_group = {old: new for old, new in new_names.items() if old in group or old in group.dims}
+        renamed[new_names.get(name, name)] = group.rename(in_group)
+    return renamed
 
 
-def _in_memory(attrs: dict[str, Any], groups: Groups) -> io.BytesIO:
-    """The file's bytes. HDF5 crashes the process when a write fails, as on a full disk, so it never sees the disk.
+def _as_json_value(value: object) -> object:
+    """Return a stand-in for a value that JSON cannot hold: a list or a number for NumPy's, and text for any other."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return str(value)
+
+
+def write_file(path: str | os.PathLike[str], contents: dict[str, Any], groups: Groups) -> None:
+    """Save `contents`, as a JSON header, and groups of arrays. If this fails, an earlier file stays as it was."""
+    escapes = _escaped_names(groups)
+    if escapes:
+        groups = _renamed(groups, escapes)
+        contents = contents | {"names": {escaped: name for name, escaped in escapes.items()}}
+    header = json.dumps(contents, default=_as_json_value)
+    attrs = {"format": FORMAT, "format_version": VERSION, "header": header, "sha256": checksum(header, groups)}
+
+    target = _checked_target(path)
+    n_bytes = sum(group.nbytes for group in groups.values())
+    check_memory(_MEMORY_PER_BYTE * n_bytes, f"saving to {path}", "Fit with fewer draws.")
+    _write_atomically(target, _file_image(attrs, groups))
+
+
+def _checked_target(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path to save to, with links followed, once it is known that a file can stand there."""
+    target = Path(os.path.expanduser(path)).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
+    if target.exists() and not target.is_file():
+        error_type = IsADirectoryError if target.is_dir() else OSError
+        raise error_type(f"cannot save to {path}: it is not a regular file")
+    return target
+
+
+def _file_image(attrs: Mapping[str, object], groups: Groups) -> io.BytesIO:
+    """Return the file's bytes. HDF5 crashes the process when a write fails, as on a full disk, so it never sees one.
 
     Older versions of xarray's `to_netcdf` cannot write groups to memory, but its store can.
     """
@@ -80,24 +132,13 @@ def _in_memory(attrs: dict[str, Any], groups: Groups) -> io.BytesIO:
     return image
 
 
-def write_file(path: str | os.PathLike[str], contents: dict[str, Any], groups: Groups) -> None:
-    if escapes := _escapes(groups):
-        groups, contents = _renamed(groups, escapes), contents | {"names": {new: old for old, new in escapes.items()}}
-    header = json.dumps(contents, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
-    attrs = {"format": FORMAT, "format_version": VERSION, "header": header, "sha256": checksum(header, groups)}
-
-    target = Path(os.path.expanduser(path)).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
-        raise (IsADirectoryError if target.is_dir() else OSError)(f"cannot save to {path}: it is not a regular file")
-    size = sum(group.nbytes for group in groups.values())
-    check_memory(2.0 * size, f"saving to {path}", "Fit with fewer draws.")
-    image = _in_memory(attrs, groups)
+def _write_atomically(target: Path, image: io.BytesIO) -> None:
+    """Write bytes to a new file beside the target, and only when that is whole put it in the target's place."""
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        # Private from the start, as whoever opens a file keeps it open through a later chmod.
-        partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
+        # A replacement is private from the start, as whoever opens a file keeps it open through a later chmod.
+        mode = 0o600 if target.exists() else 0o666
+        partial.touch(mode, exist_ok=False)
         with partial.open("wb") as file:
             file.write(image.getbuffer())
             file.flush()
@@ -112,107 +153,68 @@ def write_file(path: str | os.PathLike[str], contents: dict[str, Any], groups: G
 def _copy_access(earlier: Path, new: Path) -> None:
     """Give a new file an earlier one's group, mode and access list, and its owner if we may."""
     status = earlier.stat()
-    for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
-        try:
-            os.chown(new, owner, status.st_gid)
-            break
-        except OSError:
-            continue
+    if hasattr(os, "chown"):
+        for owner in (status.st_uid, -1):  # −1 leaves the owner, and changes only the group
+            try:
+                os.chown(new, owner, status.st_gid)
+                break
+            except OSError:
+                continue
     try:
         if new.stat().st_gid == status.st_gid:
             shutil.copystat(earlier, new)
-            os.utime(new)
+            os.utime(new)  # copystat also copied the earlier file's times
         else:  # another group must not inherit the rights of the earlier one
             new.chmod(status.st_mode & 0o707)
     except OSError:  # a file system without modes; elsewhere the file stays private
         pass
 
 
-def _check_heaps(raw: mmap.mmap) -> None:
-    """HDF5 keeps text in heaps that have no checksum, and loops for ever on an entry that takes no room."""
-    start = 0
-    while (start := raw.find(b"GCOL\x01", start)) >= 0:
-        end, start = start + int.from_bytes(raw[start + 8 : start + 16], "little"), start + 16
-        while start + 16 <= end <= len(raw):  # a longer one is numbers that happen to spell the signature
-            index, size = struct.unpack_from("<H6xQ", raw, start)
-            step = 16 + -(-size // 8) * 8 if index else size
-            if not 0 < step <= end - start:
-                raise ValueError("a heap of text is broken")
-            start += step
-
-
-def _members(group: h5py.Group, kind: type, most: int) -> list[Any]:
-    if len(group) > most:
-        raise ValueError(f"it has more than {most:,} groups or arrays")
-    if not all(isinstance(group.get(name, getlink=True), h5py.HardLink) for name in group):
-        raise ValueError("it has links")
-    if not all(isinstance(each, kind) for each in group.values()):
-        raise ValueError(f"'{group.name}' has members of the wrong kind")
-    return list(group.values())
-
-
-def _declared_bytes(array: h5py.Dataset, raw: mmap.mmap) -> int:
-    """What reading an array would take, without reading it."""
-    if array.is_virtual or array.external or array.id.get_create_plist().get_nfilters():
-        raise ValueError(f"'{array.name}' is compressed, or kept in another file")
-    is_text = h5py.check_string_dtype(array.dtype) is not None
-    if not is_text and array.dtype.kind not in "biufc":
-        raise ValueError(f"'{array.name}' holds neither numbers nor text")
-    size = array.dtype.itemsize * math.prod(max(length, 1) for length in array.shape)
-    if array.size and array.chunks:
-        size = max(size, array.dtype.itemsize * math.prod(array.chunks))
-    if array.size and array.dtype.kind == "O":  # each entry is a length and a place in a heap, which all might share
-        if (offset := array.id.get_offset()) is None:
-            raise ValueError(f"'{array.name}' has no text")
-        size += int(np.frombuffer(raw[offset : offset + 16 * array.size], "<u4")[::4].sum(dtype=np.uint64))
-    return size
-
-
-def _check_layout(path: Path) -> None:
-    """A small file can declare huge arrays, point to other files, or nest groups in a loop. Ours do none of these."""
-    with path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as raw:
-        _check_heaps(raw)
-        with h5py.File(path, "r") as file:
-            arrays: list[h5py.Dataset] = []
-            for group in _members(file, h5py.Group, _MOST_GROUPS):
-                arrays += _members(group, h5py.Dataset, _MOST_ARRAYS - len(arrays))
-            size = sum(_declared_bytes(each, raw) for each in arrays)
-        if size > 8 * len(raw):  # a dim without coordinates is declared as an array, but takes no room
-            raise ValueError(f"it declares {size:,} bytes of arrays, but has {len(raw):,}")
-
-
 def parsed(text: str) -> Any:
-    """JSON that is shallow enough for whatever copies or prints it later."""
+    """Return the value of JSON text, which must be shallow enough for whatever copies or prints it later."""
     try:
         value = json.loads(text)
     except RecursionError:
         raise ValueError("its JSON is nested too deeply") from None
     level = [value]
     for _ in range(_MOST_NESTING):
-        holders = (each.values() if isinstance(each, dict) else each for each in level if isinstance(each, dict | list))
-        if not (level := [inner for each in holders for inner in each]):
+        level = _one_level_down(level)
+        if not level:
             return value
     raise ValueError("its JSON is nested too deeply")
 
 
-def _read_arrays(path: Path) -> tuple[dict[Any, Any], Groups]:
-    """A file's attributes and groups, as HDF5 and xarray read them."""
+def _one_level_down(values: list[object]) -> list[object]:
+    """Return all that the lists and dicts among these JSON values hold."""
+    children: list[object] = []
+    for value in values:
+        if isinstance(value, dict):
+            children.extend(value.values())
+        elif isinstance(value, list):
+            children.extend(value)
+    return children
+
+
+def _read_arrays(path: Path) -> tuple[dict[Hashable, object], Groups]:
+    """Return a file's attributes and groups, as HDF5 and xarray read them."""
     try:
-        _check_layout(path)
+        check_layout(path)
         with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
-            return dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            return dict(tree.attrs), groups
     except MemoryError:
         raise
     except Exception as error:  # HDF5 reports damage by exceptions of many types
-        raise InvalidFile(f"{path} is damaged, or is not a saved fit: {error!r:.500}") from error
+        raise InvalidFile(f"{path} is damaged, or is not a saved fit: {repr(error)[:_ERROR_SHOWN]}") from error
 
 
 def read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Groups]:
-    """The header and groups of an intact file."""
+    """Return the header and the groups of a saved fit. Raise `InvalidFile` if it is damaged, or is too new."""
     source = Path(os.path.expanduser(path))
     source.open("rb").close()  # a missing or unreadable file keeps its own error
-    check_memory(2.0 * source.stat().st_size, f"opening {path}", "Open it where there is more memory.")
+    check_memory(_MEMORY_PER_BYTE * source.stat().st_size, f"opening {path}", "Open it where there is more memory.")
     attrs, groups = _read_arrays(source)
+
     damaged = f"{path} is damaged, or is not a saved fit"
     version = attrs.get("format_version")
     if str(attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer) or version < 1:
@@ -224,6 +226,7 @@ def read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Groups]:
     text = str(attrs.get("header"))
     if str(attrs.get("sha256")) != checksum(text, groups):
         raise InvalidFile(f"{damaged}: its contents do not match its checksum")
+
     try:
         header = parsed(text)
         check_schema(header, {"names?": {str: str}}, "its header")

@@ -9,9 +9,14 @@ A schema is written like the value that it describes:
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import xarray as xr
+
+# A description of a JSON value, in the notation above.
+_Schema: TypeAlias = Any
+
+_KEY_SHOWN = 50  # how many characters of a mapping's key an error quotes
 
 _ROLES = {
     "formula": str,
@@ -33,6 +38,8 @@ _ROLES = {
     "copies?": [str],
 }
 _FIELD = {"cov": str, "by?": str, "time?": str, "dynamics?": str, "anisotropic?": bool}
+
+# The headers of the two format versions, and first what they share.
 _SHARED = {
     "roles": _ROLES,
     "columns": {str: list | None},
@@ -54,12 +61,16 @@ FORMAT_2 = _SHARED | {
 
 
 def require(holds: object, fault: str) -> None:
+    """Raise a ValueError with the message `fault`, unless a condition holds."""
     if not holds:
         raise ValueError(fault)
 
 
-def check_schema(value: Any, schema: Any, where: str) -> None:
-    """Raise a ValueError that names the first part of a JSON value that does not follow its schema."""
+def check_schema(value: Any, schema: _Schema, where: str) -> None:
+    """Raise a ValueError that names the first part of a JSON value that does not follow its schema.
+
+    `where` is what the message calls the value.
+    """
     fault = f"{where} has the wrong type"
     if isinstance(schema, list):
         require(isinstance(value, list), fault)
@@ -69,33 +80,40 @@ def check_schema(value: Any, schema: Any, where: str) -> None:
         require(isinstance(value, list) and len(value) == len(schema), fault)
         for item, item_schema in zip(value, schema, strict=True):
             check_schema(item, item_schema, where)
+    elif isinstance(schema, dict) and str in schema:
+        require(isinstance(value, dict), fault)
+        for key, item in value.items():
+            check_schema(item, schema[str], f"{where}'s {key[:_KEY_SHOWN]}")
     elif isinstance(schema, dict):
         require(isinstance(value, dict), fault)
-        _check_mapping(value, schema, where)
+        _check_record(value, schema, where)
     else:
         require(isinstance(value, schema), fault)
 
 
-def _check_mapping(value: dict[str, Any], schema: dict[Any, Any], where: str) -> None:
-    if str in schema:
-        for key, item in value.items():
-            check_schema(item, schema[str], f"{where}'s {key:.50}")
-        return
+def _check_record(record: dict[str, Any], schema: dict[str, _Schema], where: str) -> None:
+    """Check that a record has every key that is not optional, and that its values follow their schemas."""
     for key, item_schema in schema.items():
         name = key.removesuffix("?")
-        if key == name or value.get(name) is not None:
-            require(name in value, f"{where} lacks '{name}'")
-            check_schema(value[name], item_schema, f"{where}'s {name}")
+        is_optional = key.endswith("?")
+        if is_optional and record.get(name) is None:
+            continue
+        require(name in record, f"{where} lacks '{name}'")
+        check_schema(record[name], item_schema, f"{where}'s {name}")
 
 
 def take_group(
     groups: dict[str, xr.Dataset], name: str, arrays: Mapping[str, tuple[str, tuple[int, ...]]]
 ) -> xr.Dataset:
-    """Remove a group from a file's, and check its arrays. Each is given as (NumPy's letters for its type, ndims)."""
+    """Remove a group from a file's groups, check its arrays, and return it.
+
+    `arrays` gives, for every array that it must have, NumPy's letters for the allowed kinds of type, and the allowed
+    numbers of dims. For example, ("f", (1, 2)) is a vector or a matrix of floats.
+    """
     require(name in groups, f"it lacks the group '{name}'")
     group = groups.pop(name)
     for key, (kinds, ndims) in arrays.items():
         require(key in group, f"its group '{name}' lacks '{key}'")
-        is_sound = group[key].dtype.kind in kinds and group[key].ndim in ndims
-        require(is_sound, f"'{key}' in its group '{name}' has the wrong type or shape")
+        is_as_expected = group[key].dtype.kind in kinds and group[key].ndim in ndims
+        require(is_as_expected, f"'{key}' in its group '{name}' has the wrong type or shape")
     return group

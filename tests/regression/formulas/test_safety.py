@@ -85,6 +85,6 @@ def test_the_bound_is_never_below_formulaics_width(table, monkeypatch):
     for _ in range(40):
         text = f"y ~ x + {terms(2)}"
         width = formulaic.model_matrix(text, small).rhs.shape[1]
-        monkeypatch.setattr(safety, "_MOST_COLUMNS", width - 1)
+        monkeypatch.setattr(safety, "MOST_COLUMNS", width - 1)
         with pytest.raises(ValueError, match="formula"):
             check_safe(text, small)
