@@ -24,9 +24,9 @@ from pymc_blocknngp.process.graph.sites import lonlat_to_xyz, unique_sites
 from pymc_blocknngp.process.ops.sparse_op import SparseCholesky
 from pymc_blocknngp.regression.families.tweedie import Tweedie
 from pymc_blocknngp.regression.fitting import fit
-from pymc_blocknngp.regression.modelling.field import Field
 from pymc_blocknngp.regression.results.comparison import compare
 from pymc_blocknngp.regression.results.result import Fit, load
+from pymc_blocknngp.regression.terms.field import Field
 
 try:
     __version__ = _metadata.version("pymc-blocknngp")

@@ -11,7 +11,7 @@ from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.inference.marginal.interface import Marginal
 from pymc_blocknngp.inference.structure.parsing import ParsedModel
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.datasets.declaration import Formulas
 from pymc_blocknngp.regression.tables.containers import as_table
 
 
@@ -21,16 +21,18 @@ class Source:
     placed: PlacedRows | None = None
 
     def __init__(self, data: Any, client: Any) -> None:
-        self.workers, self.table = workers_of(client), as_table(data, "data")
+        self.workers = workers_of(client)
+        self.table = as_table(data, "data")
 
     def check_supports(self, features: list[str]) -> None:
         """Refuse the named features, each of which needs all the rows on one machine, if the rows are not."""
 
     def rows(self, formula: Formulas, others: list[str | None]) -> pd.DataFrame:
-        """The rows that fix the design and the priors."""
+        """Return the rows that fix the design and the priors."""
         return self.table
 
     def left_out(self, data: Dataset) -> int:
+        """Return how many rows have no response."""
         return int((~data.kept).sum())
 
     def marginal(self, parsed_model: ParsedModel, data: Dataset, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
@@ -45,7 +47,9 @@ class DaskSource(Source):
             raise ValueError(
                 "a Dask DataFrame needs client=, a dask.distributed.Client; or call .compute() on it first"
             )
-        self.workers, self.table, self.client = workers_of(client), data, client
+        self.workers = workers_of(client)
+        self.table = data
+        self.client = client
 
     def check_supports(self, features: list[str]) -> None:
         if features:
@@ -68,4 +72,7 @@ class DaskSource(Source):
 
 
 def source_of(data: Any, client: Any) -> Source:
-    return (DaskSource if is_dask(data) else Source)(data, client)
+    """Return the source for a user's table."""
+    if is_dask(data):
+        return DaskSource(data, client)
+    return Source(data, client)

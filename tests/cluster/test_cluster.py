@@ -145,3 +145,9 @@ def test_refusals(client, table):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             cases.fit("y ~ x", data, **options)
+
+
+def test_rows_with_no_response_are_counted_over_all_the_partitions(client, table):
+    rows = table[:600].assign(y=table.y.mask(table.index < 7))
+    with pytest.warns(UserWarning, match="7 row.*missing response"):
+        cases.fit("y ~ x", dd.from_pandas(rows, npartitions=2), client=client)

@@ -41,8 +41,9 @@ def switch_to_ep_if_needed(
 ) -> list[Mode]:
     """Replace the posterior's marginal by EP if the `approximation` calls for it, and return its modes after that.
 
-    The `modes` are those under Laplace's approximation, with the main one first. "ep" always switches, unless the
-    marginal is exact. "auto" switches if EP is safe, and would move θ by more than `PROPAGATION_SHIFT` posterior sds.
+    The `modes` are those under Laplace's approximation, with the main one first. An exact marginal stays.
+    Otherwise "ep" switches, or raises if EP cannot serve the model. "auto" switches if EP is safe, and either there is
+    no θ or EP would move it by more than `PROPAGATION_SHIFT` posterior sds.
     """
     laplace = posterior.marginal
     if approximation == "laplace" or laplace.exact or not isinstance(laplace, LatentMarginal):

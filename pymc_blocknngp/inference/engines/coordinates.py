@@ -2,7 +2,7 @@
 
 The posterior is skewed, and has a long, curved ridge between variance and range. So each principal axis of the Gaussian
 at the mode is followed outward along its ridge, as `ridges.py` describes. The distance along each such path is one
-coordinate, u = ±√(2D), where D is the difference in log density from the mode.
+coordinate, u = ±√(2D), where D is the log density at the mode less that at the point.
 """
 
 import numpy as np
@@ -30,16 +30,16 @@ class HigherPointFound(Exception):
 
 
 class Coordinates:
-    """The map θ = mode + root · z, with z = Σ_j path_j(u_j), between u and θ.
+    """The map θ = mode + root · v, with v = Σ_j path_j(u_j), between u and θ.
 
-    Path j leaves the entries of z before j alone, so the map from u to z is triangular. A path is followed until |u| is
+    Path j leaves the entries of v before j alone, so the map from u to v is triangular. A path is followed until |u| is
     past `far`, and then goes straight on. Making the coordinates raises `HigherPointFound` on meeting a point whose log
     density is above the mode's by more than `higher_margin`.
 
     Attributes
     ----------
     root : (d, d), the principal axes of the Gaussian at the mode, longest first, each one posterior sd long.
-    paths : for each axis, an array (d, grid) of z along its ridge.
+    paths : for each axis, an array (d, grid) of v along its ridge.
     points, differences : (n, d) and (n,), the u and the D of the mode and of every point evaluated on the way.
     is_closed : false if the density never became small along some path.
     """
@@ -66,7 +66,7 @@ class Coordinates:
         self._log_slopes = [np.log(np.gradient(path[axis], _GRID)) for axis, path in enumerate(self.paths)]
 
         visits = [visit for walk in walks for visit in walk.visits]
-        self.points = self._u_from_z(np.array([np.zeros(len(axes)), *(visit.z for visit in visits)]))
+        self.points = self._u_from_v(np.array([np.zeros(len(axes)), *(visit.v for visit in visits)]))
         self.differences = np.array([0.0, *(visit.difference for visit in visits)])
 
     def _walk_ridges(self, advance: Advance, far: float, higher_margin: float) -> list[Walk]:
@@ -87,25 +87,25 @@ class Coordinates:
             visits = [visit for walk in walks for visit in walk.visits]
             highest = min(visits, key=lambda visit: visit.difference)
             if highest.difference < -higher_margin:
-                raise HigherPointFound(self.mode.at.theta + self.root @ highest.z)
+                raise HigherPointFound(self.mode.at.theta + self.root @ highest.v)
         return walks
 
     def theta(self, u: np.ndarray) -> np.ndarray:
         """Return θ for each row of u. Both have the shape (n, d)."""
-        z = sum(np.array(_along_path(path, u[:, axis])) for axis, path in enumerate(self.paths))
-        return self.mode.at.theta + (self.root @ z).T
+        v = sum(np.array(_along_path(path, u[:, axis])) for axis, path in enumerate(self.paths))
+        return self.mode.at.theta + (self.root @ v).T
 
     def u_from_theta(self, theta: np.ndarray) -> np.ndarray:
         """Return u for one θ. Both have the shape (d,)."""
-        z = np.linalg.solve(self.root, theta - self.mode.at.theta)
-        return self._u_from_z(z[None])[0]
+        v = np.linalg.solve(self.root, theta - self.mode.at.theta)
+        return self._u_from_v(v[None])[0]
 
-    def _u_from_z(self, z: np.ndarray) -> np.ndarray:
-        """Invert the triangular map for each row of z, by forward substitution."""
-        u = np.empty_like(z)
+    def _u_from_v(self, v: np.ndarray) -> np.ndarray:
+        """Invert the triangular map for each row of v, by forward substitution."""
+        u = np.empty_like(v)
         for axis, path in enumerate(self.paths):
-            u[:, axis] = np.interp(z[:, axis], path[axis], _GRID)
-            z = z - np.column_stack(_along_path(path, u[:, axis]))
+            u[:, axis] = np.interp(v[:, axis], path[axis], _GRID)
+            v = v - np.column_stack(_along_path(path, u[:, axis]))
         return u
 
     def gradients_for_u(self, u: np.ndarray, by_theta: np.ndarray) -> np.ndarray:
@@ -128,22 +128,22 @@ class Coordinates:
 
 
 def _along_path(path: np.ndarray, distances: np.ndarray) -> list[np.ndarray]:
-    """Return each entry of z at these values of the path's coordinate, by linear interpolation in its table."""
+    """Return each entry of v at these values of the path's coordinate, by linear interpolation in its table."""
     return [np.interp(distances, _GRID, entry) for entry in path]
 
 
 def _tabulated_path(axis: int, backward: list[Station], forward: list[Station]) -> np.ndarray:
-    """Return z along an axis's ridge at every u of the grid, with the shape (d, grid).
+    """Return v along an axis's ridge at every u of the grid, with the shape (d, grid).
 
     A monotone cubic (PCHIP) joins the stations of the two walks, and straight lines continue it past the last ones.
     """
     stations = [*reversed(backward[1:]), *forward]  # both walks begin at the mode
     u = np.array([station.u for station in stations])
-    z = np.array([station.z for station in stations])
-    curve = PchipInterpolator(u, z)
+    v = np.array([station.v for station in stations])
+    curve = PchipInterpolator(u, v)
     inside = np.clip(_GRID, u[0], u[-1])
-    first_slope = (z[1] - z[0]) / (u[1] - u[0])
-    last_slope = (z[-1] - z[-2]) / (u[-1] - u[-2])
+    first_slope = (v[1] - v[0]) / (u[1] - u[0])
+    last_slope = (v[-1] - v[-2]) / (u[-1] - u[-2])
     outer_slopes = np.where((u[0] > _GRID)[:, None], first_slope, last_slope)
     path = (curve(inside) + (_GRID - inside)[:, None] * outer_slopes).T
     path[axis] += _LEAST_SLOPE * _GRID

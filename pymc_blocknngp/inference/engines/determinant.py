@@ -220,6 +220,7 @@ def _recentred(posterior: HyperPosterior, mode: Mode, slopes: np.ndarray) -> Mod
 
 
 def _warn_of_shift(shift: float) -> None:
+    """Warn that the log-determinant may move the hyperparameters by so many posterior sds."""
     warn(
         f"the iterative back end's log-determinant may move the hyperparameters by {shift:.2f} posterior sds. Use "
         'backend="builtin", or a graph with a larger block_size and n_neighbors'

@@ -1,10 +1,10 @@
 """Following the ridges of the hyperparameters' posterior outward from its mode.
 
-Positions are whitened: θ = mode + root · z, where the columns of root are the principal axes of the Gaussian at the
+Positions are whitened: θ = mode + root · v, where the columns of root are the principal axes of the Gaussian at the
 mode, from the longest to the shortest. A walk goes out along one axis, while the gradient steers the later axes, which
 are stiffer, back onto the ridge.
 
-The difference D at a point is the log density at the mode less that at the point. For a Gaussian it is |z|²/2. So the
+The difference D at a point is the log density at the mode less that at the point. For a Gaussian it is |v|²/2. So the
 distance along a ridge is measured as u = ±√(2D), in which the posterior is nearly a standard normal.
 """
 
@@ -18,7 +18,7 @@ from pymc_blocknngp.inference.marginal.interface import COSTLY_EVALUATION
 
 # The number of strides after which a walk gives up.
 _MOST_STRIDES = 12
-# The length in z of the first stride.
+# The length in v of the first stride.
 _FIRST_STRIDE = 1.8
 # The least increase in u over the first stride, for each unit of its length. A flat top would otherwise be squeezed
 # into less than the surrogate resolves.
@@ -68,16 +68,16 @@ _LONGEST_STEP = 4
 
 
 class Station(NamedTuple):
-    """A point `z` on a ridge, and its signed distance `u` from the mode."""
+    """A point `v` on a ridge, and its signed distance `u` from the mode."""
 
     u: float
-    z: np.ndarray
+    v: np.ndarray
 
 
 class Visit(NamedTuple):
-    """A point `z`, and the difference in log density D there."""
+    """A point `v`, and the difference in log density D there."""
 
-    z: np.ndarray
+    v: np.ndarray
     difference: float
 
 
@@ -117,14 +117,14 @@ class RidgeWalker:
     def walk(self, axis: int, sign: int, advance: Advance) -> Walk:
         """Follow the ridge that leaves the mode along an axis, in the direction of `sign`, which is −1 or 1."""
         distance = 0.0  # |u|
-        z = np.zeros(len(self.root))
-        heading = sign * np.eye(len(z))[axis]
+        v = np.zeros(len(self.root))
+        heading = sign * np.eye(len(v))[axis]
         stride = _FIRST_STRIDE
         near = self.mode.at
-        stations = [Station(distance, z)]
+        stations = [Station(distance, v)]
         visits: list[Visit] = []
         for _ in range(_MOST_STRIDES):
-            on_ridge, evaluation, new_visits = self._return_to_ridge(z + stride * heading, axis, near)
+            on_ridge, evaluation, new_visits = self._return_to_ridge(v + stride * heading, axis, near)
             visits += new_visits
             advance()
             if on_ridge.difference < -self.higher_margin - _MOST_PREDICTED_GAIN:
@@ -137,11 +137,11 @@ class RidgeWalker:
                 stride *= _WALL_STRIDE_SHARE
                 continue
 
-            heading = (on_ridge.z - z) / stride
+            heading = (on_ridge.v - v) / stride
             distance = distance + increase
-            z = on_ridge.z
+            v = on_ridge.v
             near = evaluation
-            stations.append(Station(sign * distance, z))
+            stations.append(Station(sign * distance, v))
             if distance > self.far or self._can_end_early(axis, stations):
                 return Walk(stations, visits, is_closed=True)
             stride = self._next_stride(stride, increase)
@@ -166,18 +166,18 @@ class RidgeWalker:
         if not self._is_followed_straight(axis) or len(stations) != 2:
             return False
         station = stations[-1]
-        return abs(station.u / station.z[axis] - 1) < _GAUSSIAN_U_ERROR
+        return abs(station.u / station.v[axis] - 1) < _GAUSSIAN_U_ERROR
 
-    def _return_to_ridge(self, z: np.ndarray, axis: int, near: Evaluation) -> tuple[Visit, Evaluation, list[Visit]]:
-        """Maximise the density from `z` over the axes after `axis`, by Newton's steps with the mode's Hessian.
+    def _return_to_ridge(self, v: np.ndarray, axis: int, near: Evaluation) -> tuple[Visit, Evaluation, list[Visit]]:
+        """Maximise the density from `v` over the axes after `axis`, by Newton's steps with the mode's Hessian.
 
         Returns the best point, whose D may be a prediction; an evaluation near it; and the points that were evaluated.
         """
-        best = Visit(z, difference=np.inf)
+        best = Visit(v, difference=np.inf)
         visits = []
         for _ in range(_MOST_RIDGE_EVALUATIONS):
-            evaluation = self.posterior.evaluate(self.mode.at.theta + self.root @ z, near)
-            visit = Visit(z, difference=self.mode.at.logp - evaluation.logp)
+            evaluation = self.posterior.evaluate(self.mode.at.theta + self.root @ v, near)
+            visit = Visit(v, difference=self.mode.at.logp - evaluation.logp)
             visits.append(visit)
             if visit.difference >= best.difference:
                 break
@@ -187,22 +187,22 @@ class RidgeWalker:
                 break
 
             gradient = np.nan_to_num(self.posterior.gradient(evaluation) - self.gradient_noise)
-            step = self.root.T @ gradient  # the negative Hessian for z is the identity
+            step = self.root.T @ gradient  # the negative Hessian for v is the identity
             step[: axis + 1] = 0
             length = np.linalg.norm(step)
             if self.posterior.has_noisy_gradient:
                 if length < _NOISY_STEP:
                     break
             elif length < _TRUSTED_STEP:
-                predicted = Visit(z + step, difference=visit.difference - 0.5 * length**2)
+                predicted = Visit(v + step, difference=visit.difference - 0.5 * length**2)
                 return predicted, near, visits
-            z = z + step * min(1, _LONGEST_STEP / length)
+            v = v + step * min(1, _LONGEST_STEP / length)
         return best, near, visits
 
     def _is_on_ridge(self, visit: Visit, axis: int) -> bool:
         """Say whether a point can be taken to lie on the ridge, without looking at its gradient."""
-        excess = visit.difference / (0.5 * visit.z @ visit.z) - 1
-        is_stiffest_axis = axis == len(visit.z) - 1
+        excess = visit.difference / (0.5 * visit.v @ visit.v) - 1
+        is_stiffest_axis = axis == len(visit.v) - 1
         if is_stiffest_axis or abs(excess) < _ON_RIDGE_EXCESS:
             return True
         return self._is_followed_straight(axis) and excess < _STRAIGHT_AXIS_EXCESS

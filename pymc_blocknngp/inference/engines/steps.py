@@ -98,7 +98,7 @@ class MarginalMetropolis(_MarginalStep):
             self.coordinates = Coordinates(posterior, self.mode) if len(posterior.start) else None
         if len(modes) > 1:
             warn(
-                f"the hyperparameters' posterior has {len(modes)} hills, and these chains may keep to one. "
+                f"the hyperparameters' posterior has {len(modes)} modes, and these chains may keep to one. "
                 "sample_inla weighs them all; a prior that fixes a loading's sign, or orders two scales, leaves one"
             )
         self.reset_tuning()

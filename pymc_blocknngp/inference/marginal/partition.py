@@ -1,6 +1,9 @@
 """Cutting the unknowns into the blocks of the iterative back end.
 
-No row of M may reach two sites, or two levels, of one block. A block's part of H is then its prior precision plus a
+A block here is a whole field or grouping, and not one of a graph's. M has a row for each entry of the predictor and of
+the coefficients' prior. No row of M may reach two sites, or two levels, of one block.
+
+A block's part of H is then its prior precision plus a
 diagonal, which an incomplete factor serves well. The few coefficients that belong to no block are kept dense.
 """
 
@@ -29,7 +32,7 @@ class Partition(NamedTuple):
 
     @property
     def has_several_blocks(self) -> bool:
-        """Whether there is more than one block, in which case probes must correct the factor."""
+        """Whether there is more than one block. Random probes must then correct log|H| and the entries of H⁻¹."""
         return len(self.fields) + len(self.levels) > 1
 
     @property

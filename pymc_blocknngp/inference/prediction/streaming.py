@@ -14,8 +14,6 @@ import numpy as np
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real
 from pymc_blocknngp.cluster.workers import Workers
-from pymc_blocknngp.inference.prediction.fitted_values import REDRAWING_BUDGET as REDRAWING_BUDGET
-from pymc_blocknngp.inference.prediction.fitted_values import REDRAWN_CLUSTERS as REDRAWN_CLUSTERS
 from pymc_blocknngp.inference.prediction.fitted_values import DrawCovariance, covariance_reader, fitted_values
 from pymc_blocknngp.inference.prediction.mixture import Mixture, MixtureBuilder
 from pymc_blocknngp.inference.prediction.pieces import krige_piece, piece_size

@@ -1,12 +1,12 @@
-"""The columns that a fit uses: kept as float64 or as text labels, and shown to its formula in their true types."""
+"""The columns that a fit uses: kept as float64 or as text labels, and shown to its formulas in their true types."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.datasets.declaration import Declaration, Formulas
 from pymc_blocknngp.regression.tables.labels import labels, respelled, spelled_value, warn_of_lost_digits
 from pymc_blocknngp.regression.tables.table import (
     column,
@@ -19,87 +19,94 @@ from pymc_blocknngp.regression.tables.table import (
 )
 from pymc_blocknngp.regression.tables.times import WORDS, times
 
-_NUMERIC = ("number", "integer", "boolean")
+NUMERIC_KINDS = ("number", "integer", "boolean")
+_LARGEST_EXACT_INTEGER = 2**53  # float64 would merge larger ones, which are therefore ids
+
+KeptColumn: TypeAlias = np.ndarray | pd.Categorical
 
 
-class Roles(NamedTuple):
-    """What each column of a table is for. `crs` is that of a GeoDataFrame's points.
+class ColumnTypes(NamedTuple):
+    """What the user's columns held.
 
-    `kinds` has each column's `kind_of`, and `factors` names those that were not plain numbers. Format 1 has neither.
-    `others` are the later formulas. `times` has the fields' time columns, each with one of `WORDS` or "label", and
-    `multipliers` their `by` columns. `copies` are the times that only tell copies of a field apart, so may be labels.
+    `kinds` has each one's `kind_of`, and `factors` names those that were not plain numbers. `times` has the fields'
+    time columns, each with a key of `WORDS`, or "label". A file may not have recorded the kinds, so that they are not
+    `known`: its terms were then computed in floats, and were not checked for depending on other rows.
     """
 
-    formula: str
-    family: str
-    sites: list[str]
-    lonlat: bool
-    crs: str | None
-    time: str | None
-    time_kind: str | None
-    offset: str | None
-    trials: str | None
-    noise_sd: str | None
-    groups: list[str]
-    kinds: dict[str, str] | None = None
-    factors: list[str] | None = None
-    others: Sequence[str] = ()
-    times: dict[str, str | None] | None = None
-    multipliers: Sequence[str] = ()
-    copies: Sequence[str] = ()
+    kinds: Mapping[str, str]
+    factors: Sequence[str]
+    times: Mapping[str, str]
+    known: bool = True
 
-    def numeric(self) -> list[str]:
-        named = (name for name in (self.offset, self.trials, self.noise_sd) if name is not None)
-        return [*self.sites, *named, *self.multipliers]
-
-    def time_kinds(self) -> dict[str, str | None]:
-        """`times`, which format 1 lacks."""
-        if self.times is not None:
-            return self.times
-        return {} if self.time is None else {self.time: self.time_kind}
+    def dated(self) -> dict[str, str]:
+        """Return the fields' times that were given as datetimes, and are kept as days since 1970."""
+        return {name: kind for name, kind in self.times.items() if kind in ("naive", "aware")}
 
 
-def fitted_columns(table: pd.DataFrame, roles: Roles, formula: Formulas) -> tuple[pd.DataFrame, Roles]:
-    """The columns that are used, with rows numbered from zero; and the roles, with what the columns held."""
-    clean, kinds, factors, time_kinds = {}, {}, [], dict(roles.time_kinds())
-    in_formula = [*formula.computed_covariates, *formula.response_columns]
-    for name in dict.fromkeys(
-        [*formula.covariate_columns, *roles.groups, *roles.numeric(), *formula.response_columns, *time_kinds]
-    ):
+def fitted_columns(table: pd.DataFrame, declaration: Declaration) -> tuple[pd.DataFrame, ColumnTypes]:
+    """Return the columns that are used, with the rows numbered from zero, and what they held."""
+    formulas = declaration.formulas
+    names = [*formulas.covariate_columns, *declaration.roles.groups, *declaration.numeric_columns]
+    names += [*formulas.response_columns, *declaration.time_columns]
+    kept: dict[str, KeptColumn] = {}
+    kinds = {}
+    factors = []
+    time_kinds = {}
+    for name in dict.fromkeys(names):
         values = column(table, name)
-        kinds[name] = kind = kind_of(values)
-        is_response = name in formula.response_columns
-        if (is_categorical(values) or kind not in _NUMERIC) and not is_response and values.dtype.kind not in "mM":
+        kind = kinds[name] = kind_of(values)
+        has_labels = is_categorical(values) or kind not in NUMERIC_KINDS
+        if has_labels and name not in formulas.response_columns and values.dtype.kind not in "mM":
             factors.append(name)
-        if name in (*roles.groups, *formula.group_columns, *formula.factor_columns):
+        if name in declaration.labelled_columns:
             warn_of_lost_digits(values)
-        if name in roles.multipliers and (kind not in _NUMERIC or (is_categorical(values) and kind != "boolean")):
+        if name in declaration.multiplier_columns and has_labels and kind != "boolean":
             raise ValueError(
                 f"a field's by='{name}' must hold numbers or booleans, not labels or times. Convert it; for a field "
                 f'for each label, give time="{name}" and dynamics="iid"'
             )
-        if name in time_kinds:
-            clean[name], time_kinds[name] = _times_or_labels(values, name in roles.copies)
-            kinds[name] = kind if kind in _NUMERIC or time_kinds[name] == "label" else "number"
-        elif name in roles.numeric() or (is_response and name in formula.bare_columns):
-            clean[name] = numbers(values)
-        elif name not in in_formula or (is_categorical(values) and not (is_response and kind in _NUMERIC)):
-            clean[name] = labels(values)
-        elif kind in _NUMERIC:
-            clean[name] = numbers(values)
-            if kind == "integer" and (np.abs(clean[name]) >= 2**53).any():  # ids, which float64 would merge
-                clean[name] = labels(values)
-        else:
-            clean[name] = _text_covariate(values, formula)
-        if time_kinds.get(name) == "label" and name in in_formula and not is_categorical(values):
-            _text_covariate(values, formula)
-    time_kind = None if roles.time is None else time_kinds.get(roles.time)
-    return pd.DataFrame(clean), roles._replace(time_kind=time_kind, times=time_kinds, kinds=kinds, factors=factors)
+        if name not in declaration.time_columns:
+            kept[name] = _kept_column(values, name, kind, declaration)
+            continue
+        kept[name], time_kinds[name] = _times_or_labels(values, may_be_labels=name in declaration.copy_columns)
+        if time_kinds[name] != "label" and kind not in NUMERIC_KINDS:
+            kinds[name] = "number"
+        if time_kinds[name] == "label" and _is_computed_with(name, formulas) and not is_categorical(values):
+            _text_covariate(values, formulas)  # for its refusals
+    in_order = {name: time_kinds[name] for name in declaration.time_columns}
+    return pd.DataFrame(kept), ColumnTypes(kinds, factors, in_order)
 
 
-def _times_or_labels(values: pd.Series, may_be_labels: bool) -> tuple[np.ndarray | pd.Categorical, str]:
-    if may_be_labels and kind_of(values) == "integer" and (np.abs(numbers(values)) >= 2**53).any():
-        return labels(values), "label"  # ids, which float64 would merge
+def _is_computed_with(name: str, formulas: Formulas) -> bool:
+    """Return whether a term or the response is computed from this column, and not only grouped by it."""
+    return name in formulas.computed_covariates or name in formulas.response_columns
+
+
+def _has_ids(values: np.ndarray) -> bool:
+    """Return whether some whole numbers are too large for a float to tell apart."""
+    return bool((np.abs(values) >= _LARGEST_EXACT_INTEGER).any())
+
+
+def _kept_column(values: pd.Series, name: str, kind: str, declaration: Declaration) -> KeptColumn:
+    """Return a column that is no field's time, as numbers or as labels."""
+    formulas = declaration.formulas
+    is_response = name in formulas.response_columns
+    if name in declaration.numeric_columns or (is_response and name in formulas.bare_columns):
+        return numbers(values)
+    if not _is_computed_with(name, formulas):
+        return labels(values)
+    if is_categorical(values) and not (is_response and kind in NUMERIC_KINDS):
+        return labels(values)
+    if kind not in NUMERIC_KINDS:
+        return _text_covariate(values, formulas)
+    as_numbers = numbers(values)
+    return labels(values) if kind == "integer" and _has_ids(as_numbers) else as_numbers
+
+
+def _times_or_labels(values: pd.Series, may_be_labels: bool) -> tuple[KeptColumn, str]:
+    """Return a field's time column, and its kind of time."""
+    if may_be_labels and kind_of(values) == "integer" and _has_ids(numbers(values)):
+        return labels(values), "label"
     try:
         return times(values)
     except ValueError:
@@ -108,9 +115,9 @@ def _times_or_labels(values: pd.Series, may_be_labels: bool) -> tuple[np.ndarray
         return labels(values), "label"
 
 
-def _text_covariate(values: pd.Series, formula: Formulas) -> np.ndarray | pd.Categorical:
-    """Times, and text that looks like numbers, are refused unless the formula treats them as labels."""
-    if values.name not in formula.label_columns:
+def _text_covariate(values: pd.Series, formulas: Formulas) -> KeptColumn:
+    """Return text as labels. Times, and text that looks like numbers, are refused unless a formula says so."""
+    if values.name not in formulas.label_columns:
         if values.dtype.kind in "mM":
             return numbers(values)
         if looks_numeric(values):
@@ -119,60 +126,69 @@ def _text_covariate(values: pd.Series, formula: Formulas) -> np.ndarray | pd.Cat
 
 
 def new_columns(
-    table: pd.DataFrame, names: list[str], fitted: pd.DataFrame, roles: Roles, labelled: set[str]
+    table: pd.DataFrame, names: list[str], fitted: pd.DataFrame, types: ColumnTypes, labelled: set[str]
 ) -> pd.DataFrame:
-    """Other rows' columns in the form of the `fitted` ones. Those that are `labelled` may spell numbers as text."""
-    clean, time_kinds = {}, roles.time_kinds()
+    """Return other rows' columns in the form of the `fitted` ones. `labelled` ones may spell numbers as text."""
+    kept: dict[str, KeptColumn] = {}
     for name in dict.fromkeys(names):
-        values, was_numeric = column(table, name), (roles.kinds or {}).get(name) in _NUMERIC
+        values = column(table, name)
         if name in labelled:
             warn_of_lost_digits(values)
-        if time_kinds.get(name, "label") != "label":
-            clean[name], kind = times(values)
-            if kind != time_kinds[name] and values.notna().any():
-                raise ValueError(
-                    f"column '{name}' holds {WORDS[kind]}, but was fitted as {WORDS[str(time_kinds[name])]}"
-                )
+        fitted_time = types.times.get(name, "label")
+        if fitted_time != "label":
+            kept[name], time = times(values)
+            if time != fitted_time and values.notna().any():
+                raise ValueError(f"column '{name}' holds {WORDS[time]}, but was fitted as {WORDS[fitted_time]}")
         elif is_categorical(fitted[name]):
-            clean[name] = respelled(labels(values), fitted[name].cat.categories, was_numeric or is_numeric(values))
+            has_numbers = types.kinds.get(name) in NUMERIC_KINDS or is_numeric(values)
+            kept[name] = respelled(labels(values), fitted[name].cat.categories, has_numbers)
         elif name in labelled and not is_numeric(values):
-            found = labels(values)
-            clean[name] = np.append(_spelled_numbers(found.categories, name), np.nan)[found.codes]
+            text = labels(values)
+            kept[name] = np.append(_spelled_numbers(text.categories, name), np.nan)[text.codes]
         else:
-            clean[name] = numbers(values)
-    return pd.DataFrame(clean, pd.RangeIndex(len(table)))
+            kept[name] = numbers(values)
+    return pd.DataFrame(kept, pd.RangeIndex(len(table)))
 
 
 def _spelled_numbers(text: pd.Index, name: str) -> pd.Index:
+    """Return the numbers that a column's labels spell."""
     try:
-        return pd.Index([spelled_value(each) for each in text])
+        return pd.Index([spelled_value(label) for label in text])
     except ValueError as error:
         raise ValueError(f"column '{name}' was fitted as numbers, but holds other labels: {error}") from None
 
 
-def typed(table: pd.DataFrame, names: list[str], roles: Roles, formula: Formulas) -> pd.DataFrame:
-    """Complete rows of kept columns, as the user had them. Integers are 64-bit, so that small types do not wrap."""
-    result = {}
-    for name in names:
-        values, kind = table[name], (roles.kinds or {}).get(name)
-        if is_categorical(values) and kind not in _NUMERIC:
-            result[name] = values.cat.as_ordered() if kind == "ordered" else values
-            continue
-        codes = None
-        if is_categorical(values):
-            codes, held = values.cat.codes.to_numpy(), _spelled_numbers(values.cat.categories, name).to_numpy()
-        else:
-            held = values.to_numpy()
-        # A boolean in C(...) is named 0 or 1, and a whole number 2, not 2.0.
-        only_a_factor = name in formula.factor_columns and name not in formula.computed_columns
-        if kind == "boolean" and (name in (roles.factors or ()) or not only_a_factor) and np.isin(held, (0, 1)).all():
-            held = held.astype(bool)
-        elif held.dtype == float and (
-            kind in ("integer", "boolean") or name in formula.label_columns or name in (roles.factors or ())
-        ):
-            held = held.astype(np.int64) if ((held % 1 == 0) & (np.abs(held) < 2**63)).all() else held
-        if name not in (roles.factors or ()):
-            result[name] = held if codes is None else held[codes]
-        else:
-            result[name] = pd.Categorical(held) if codes is None else pd.Categorical(held[codes], pd.unique(held))
-    return pd.DataFrame(result, table.index).reset_index(drop=True)
+def typed(table: pd.DataFrame, names: list[str], types: ColumnTypes, formulas: Formulas) -> pd.DataFrame:
+    """Return complete rows of kept columns as the user had them."""
+    columns = {name: _typed_column(table[name], name, types, formulas) for name in names}
+    return pd.DataFrame(columns, table.index).reset_index(drop=True)
+
+
+def _typed_column(values: pd.Series, name: str, types: ColumnTypes, formulas: Formulas) -> pd.Series | KeptColumn:
+    """Return one kept column in the type that the user gave it, as categories if it was a factor."""
+    kind = types.kinds.get(name)
+    is_factor = name in types.factors
+    if not is_categorical(values):
+        restored = _in_true_type(values.to_numpy(), name, types, formulas)
+        return pd.Categorical(restored) if is_factor else restored
+    if kind not in NUMERIC_KINDS:
+        return values.cat.as_ordered() if kind == "ordered" else values
+    levels = _in_true_type(_spelled_numbers(values.cat.categories, name).to_numpy(), name, types, formulas)
+    restored = levels[values.cat.codes.to_numpy()]
+    return pd.Categorical(restored, pd.unique(levels)) if is_factor else restored
+
+
+def _in_true_type(values: np.ndarray, name: str, types: ColumnTypes, formulas: Formulas) -> np.ndarray:
+    """Return numbers as booleans, or as 64-bit integers that do not wrap as small types would, if they were such.
+
+    A boolean in C(...) is named 0 or 1, and a whole number there 2, not 2.0.
+    """
+    kind = types.kinds.get(name)
+    is_factor = name in types.factors
+    is_only_in_factor_call = name in formulas.factor_columns and name not in formulas.computed_columns
+    if kind == "boolean" and (is_factor or not is_only_in_factor_call) and np.isin(values, (0, 1)).all():
+        return values.astype(bool)
+    may_be_whole = kind in ("integer", "boolean") or name in formulas.label_columns or is_factor
+    if values.dtype == float and may_be_whole and ((values % 1 == 0) & (np.abs(values) < 2**63)).all():
+        return values.astype(np.int64)
+    return values

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_blocknngp.regression.datasets.columns import Roles
+from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, has_geometry, with_geometry
 from pymc_blocknngp.regression.tables.table import is_numeric, numbers
 
@@ -79,8 +79,7 @@ def with_fitted_coordinates(table: pd.DataFrame, data: Any, roles: Roles) -> pd.
     `data` is the user's own object, from which `table` was made.
     """
     if roles.sites == list(GEOMETRY):
-        is_format_1 = roles.kinds is None  # which kept angles in the CRS's own unit
-        return with_geometry(table, data, roles.crs, degrees=not is_format_1 and roles.crs is not None)
+        return with_geometry(table, data, roles.crs, degrees=roles.angles_in_degrees and roles.crs is not None)
 
     crs = fitted_crs(roles)
     if crs is None or not has_geometry(data) or data.crs is None:

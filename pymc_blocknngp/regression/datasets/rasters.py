@@ -10,7 +10,6 @@ import xarray as xr
 
 from pymc_blocknngp.adapters.runtime.memory import check_memory
 from pymc_blocknngp.notices import warn
-from pymc_blocknngp.regression.datasets.columns import Roles
 from pymc_blocknngp.regression.datasets.conventions import (
     axes_reference,
     crs_attribute,
@@ -20,6 +19,7 @@ from pymc_blocknngp.regression.datasets.conventions import (
     raster_crs,
 )
 from pymc_blocknngp.regression.datasets.georeference import fitted_crs, with_fitted_coordinates
+from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, has_geometry
 
 if TYPE_CHECKING:

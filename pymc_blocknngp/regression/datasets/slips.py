@@ -8,36 +8,45 @@ from scipy import special
 
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.tables.table import column, is_categorical
 
-_LONGITUDE, _LATITUDE = (
-    re.compile(rf"(.*[ _.]|decimal)?({name})([ _.].*)?", re.I) for name in ("lon|long|lng|longitude", "lat|latitude")
-)
+_LONGITUDE = re.compile(r"(.*[ _.]|decimal)?(lon|long|lng|longitude)([ _.].*)?", re.I)
+_LATITUDE = re.compile(r"(.*[ _.]|decimal)?(lat|latitude)([ _.].*)?", re.I)
 _TINY_EXPOSURE = 1e-3  # of the zeros' median exposure. In a survey the rows with a catch have more effort, not less
+_VAST_OFFSET = 30  # as a logarithm it would be an exposure of 1e13
+_WIDE_OFFSET = 3  # a range from which an offset is tried against the data
 
 
 def warn_of_degrees(sites: list[str]) -> None:
-    if all(any(pattern.fullmatch(str(name)) for name in sites) for pattern in (_LONGITUDE, _LATITUDE)):
+    """Warn of plane coordinates that are named like longitude and latitude."""
+    has_longitude = any(_LONGITUDE.fullmatch(str(name)) for name in sites)
+    has_latitude = any(_LATITUDE.fullmatch(str(name)) for name in sites)
+    if has_longitude and has_latitude:
         warn(
             f"sites={sites} look like longitude and latitude, but are taken as plane coordinates. "
             "Give lonlat=True for distances on the globe, in km"
         )
 
 
+def _poisson_deviance(y: np.ndarray, offset: np.ndarray) -> float:
+    """Return half the deviance of a Poisson model with this offset and an intercept."""
+    exposure = np.exp(offset - offset.max())
+    return special.kl_div(y, exposure * y.sum() / exposure.sum()).sum()
+
+
 def warn_of_raw_offset(data: Dataset) -> None:
-    """An exposure as it stands is never negative; and its exponential is vast, or fits far worse than no offset."""
-    if data.family.link != "log":
+    """Warn of an exposure that was not logged: it is never negative, and is vast or fits far worse than no offset."""
+    if not data.family.link.is_multiplicative:
         return
-    total, y = data.rows.predictors["mean"].offset, data.y
-
-    def deviance(offset: np.ndarray) -> float:
-        exposure = np.exp(offset - offset.max())
-        return special.kl_div(y, exposure * y.sum() / exposure.sum()).sum()
-
+    total = np.asarray(data.rows.offsets[MEAN])
     for name, offset in data.offsets.items():
         if offset.min() < 0 or re.match(r"offset\((np\.)?log\(", name):
             continue
-        if offset.max() > 30 or (np.ptp(offset) > 3 and deviance(np.asarray(total)) > 2 * deviance(total - offset)):
+        is_suspect = offset.max() > _VAST_OFFSET
+        if not is_suspect and np.ptp(offset) > _WIDE_OFFSET:
+            is_suspect = _poisson_deviance(data.y, total) > 2 * _poisson_deviance(data.y, total - offset)
+        if is_suspect:
             warn(
                 f"the offset '{name}' runs from {offset.min():.3g} to {offset.max():.3g}, and looks like an exposure "
                 "that was not logged. An offset is on the link scale: write offset(log(exposure)) in the formula"
@@ -45,10 +54,10 @@ def warn_of_raw_offset(data: Dataset) -> None:
 
 
 def warn_of_point_pattern(data: Dataset) -> None:
-    """Points given as presences with a tiny area, among quadrature nodes with none, give a field no upper bound."""
-    if data.family.link != "log" or data.y.all():
+    """Warn of points with a tiny area among quadrature nodes with none, which give a field no upper bound."""
+    if not data.family.link.is_multiplicative or data.y.all():
         return
-    offset = np.broadcast_to(data.rows.predictors["mean"].offset, len(data.y))
+    offset = data.predictors[MEAN].offset(data.rows)
     if np.median(offset[data.y > 0]) < np.median(offset[data.y == 0]) + np.log(_TINY_EXPOSURE):
         warn(
             "the rows with a positive response have a far smaller exposure than the zeros, as when a point pattern is "
@@ -58,7 +67,8 @@ def warn_of_point_pattern(data: Dataset) -> None:
 
 
 def warn_of_ordinal_response(data: Dataset, table: pd.DataFrame) -> None:
-    for name in data.formula.response_columns:
+    """Warn if the user's `table` has ordered classes where numbers are fitted."""
+    for name in data.declaration.formulas.response_columns:
         values = column(table, name)
         if is_categorical(values) and values.cat.ordered and values.nunique() > 2:
             warn(
@@ -66,17 +76,3 @@ def warn_of_ordinal_response(data: Dataset, table: pd.DataFrame) -> None:
                 f"{list(values.cat.categories[:5])}. For an ordinal model use pm.OrderedLogistic with a BlockNNGP; "
                 "if they are measurements, convert the column with astype(float)"
             )
-
-
-def check_positive_spread(data: Dataset, has_fields: bool) -> None:
-    """Equal positive values send a hurdle's dispersion to zero. Beside a field, no mode can then be found."""
-    positive = data.y[data.y > 0]
-    if not data.family.is_hurdle or data.family.is_count or len(positive) < 2 or np.ptp(positive):
-        return
-    message = (
-        f"all the positive values of the response '{data.response}' are {positive[0]:g}, so their spread cannot be "
-        'estimated. Model presence alone, with family="bernoulli"'
-    )
-    if has_fields:
-        raise ValueError(message)
-    warn(message)

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.notices import warn
-from pymc_blocknngp.regression.datasets.columns import Roles
 from pymc_blocknngp.regression.datasets.georeference import east_and_north, fitted_crs
 from pymc_blocknngp.regression.datasets.polygons import points_in_polygons
+from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, as_table, has_geometry
 from pymc_blocknngp.regression.tables.table import column, numbers
 

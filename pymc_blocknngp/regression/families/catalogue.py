@@ -1,32 +1,24 @@
-"""The likelihoods that `fit` offers, by name."""
+"""The registry of the families that `fit` offers."""
 
-import copyreg
-
-from pymc_blocknngp.regression.families import continuous, counts
+from pymc_blocknngp.regression.families import continuous, counts, gaussian, proportions
 from pymc_blocknngp.regression.families.family import Family
+from pymc_blocknngp.regression.families.hurdle import Hurdle
 
-FAMILIES: dict[str, Family] = {
-    "gaussian": continuous.GAUSSIAN,
-    "gamma": continuous.GAMMA,
-    "poisson": counts.POISSON,
-    "negative_binomial": counts.NEGATIVE_BINOMIAL,
-    "bernoulli": counts.BERNOULLI,
-    "binomial": counts.BINOMIAL,
-    "zero_inflated_poisson": counts.ZERO_INFLATED_POISSON,
-    "tweedie": continuous.TWEEDIE,
-    "lognormal": continuous.LOGNORMAL,
-    "beta": continuous.BETA,
-    "beta_binomial": counts.BETA_BINOMIAL,
-    "student_t": continuous.STUDENT_T,
-    "hurdle_gamma": continuous.GAMMA._replace(is_hurdle=True, **continuous.FROM_ZERO),
-    "hurdle_lognormal": continuous.LOGNORMAL._replace(is_hurdle=True, **continuous.FROM_ZERO),
-    "hurdle_negative_binomial": counts.HURDLE_NEGATIVE_BINOMIAL,
-}
-
-
-def _named(name: str) -> Family:
-    return FAMILIES[name]
-
-
-# A family is pickled by its name, so that a copy of a fit has the very same one.
-copyreg.pickle(Family, lambda family: (_named, (next(name for name, each in FAMILIES.items() if each is family),)))
+_REGISTERED: list[Family] = [
+    gaussian.Gaussian(),
+    continuous.Gamma(),
+    counts.Poisson(),
+    counts.NegativeBinomial(),
+    proportions.Bernoulli(),
+    proportions.Binomial(),
+    counts.ZeroInflatedPoisson(),
+    continuous.CompoundPoissonGamma(),
+    continuous.LogNormal(),
+    proportions.Beta(),
+    proportions.BetaBinomial(),
+    continuous.StudentT(),
+    Hurdle("hurdle_gamma", continuous.Gamma()),
+    Hurdle("hurdle_lognormal", continuous.LogNormal()),
+    Hurdle("hurdle_negative_binomial", counts.TruncatedNegativeBinomial()),
+]
+FAMILIES = {family.name: family for family in _REGISTERED}

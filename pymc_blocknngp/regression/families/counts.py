@@ -1,222 +1,217 @@
-"""The families of counts."""
+"""Families of counts that have no upper bound."""
 
-from collections.abc import Callable
-from typing import Any
+import abc
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_blocknngp.regression.families.continuous import beta_shapes
-from pymc_blocknngp.regression.families.family import HALF_NORMAL_VARIATION, Family, poisson_draws, shape_of_draws
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.inference.prediction.mixture import Mixture
+from pymc_blocknngp.regression.families.averaging import SQUARE_ROOT, Rule, Transformation, hermite_rule
+from pymc_blocknngp.regression.families.conditional_law import (
+    Generator,
+    Parameters,
+    Trials,
+    poisson_draws,
+    shape_of_draws,
+)
+from pymc_blocknngp.regression.families.family import HALF_NORMAL_VARIATION, Family, Variables
 from pymc_blocknngp.regression.families.likelihoods import (
     InflatedPoisson,
-    LogitBetaBinomial,
     LogNegativeBinomial,
     PositiveNegativeBinomial,
     observe_counts,
 )
+from pymc_blocknngp.regression.families.links import LOG
+from pymc_blocknngp.regression.priors import Prior
+
+_LEAST_PREDICTOR = -600  # a truncated count's probability of being positive would underflow below this
 
 
-def _is_count(y: np.ndarray, trials: Any) -> np.ndarray:
-    return (y >= 0) & (y == np.round(y))
+class CountFamily(Family):
+    """A subclass gives a mass and a cumulative mass, which need only be right on the support."""
 
+    is_count = True
+    least_count = 0
+    support = "whole numbers from 0 up"
 
-def _is_successes(y: np.ndarray, trials: Any) -> np.ndarray:
-    return _is_count(y, trials) & (y <= trials)
+    @abc.abstractmethod
+    def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        """Return log P(Y = y)."""
 
+    @abc.abstractmethod
+    def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        """Return P(Y ≤ y)."""
 
-def _counts(log_mass: Callable[..., Any], cdf: Callable[..., Any], least: int = 0, **entries: Any) -> Family:
-    """A family from a mass and a cdf that need only be right on the support."""
-    has_trials = entries["link"] == "logit"
-    supports = _is_successes if has_trials else _is_count
+    def greatest_count(self, trials: Trials) -> Trials:
+        """Return the upper end of the support."""
+        return np.inf
+
+    def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
+        return (y >= 0) & (y == np.round(y)) & (y <= self.greatest_count(trials))
 
     @np.errstate(all="ignore")
-    def log_density(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         y = np.asarray(y, float)
-        return np.where(supports(y, trials) & (y >= least), log_mass(y, eta, own, trials), -np.inf)
+        is_possible = self.supports(y, trials) & (y >= self.least_count)
+        return np.where(is_possible, self.log_mass(y, eta, parameters, trials), -np.inf)
 
     @np.errstate(all="ignore")
-    def whole_cdf(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-        y, most = np.floor(np.asarray(y, float)), trials if has_trials else np.inf
-        return np.where(y < least, 0.0, np.where(y >= most, 1.0, cdf(y, eta, own, trials)))
-
-    support = "whole numbers from 0 to the number of trials" if has_trials else "whole numbers from 0 up"
-    plain: dict[str, Any] = {"parameters": (), "dispersion": None, "priors": lambda y, spread: {}, "is_hurdle": False}
-    kind = {"support": support, "supports": supports, "is_count": True, "has_trials": has_trials}
-    return Family(**plain | kind | entries, log_density=log_density, cdf=whole_cdf)
+    def cdf(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        y = np.floor(np.asarray(y, float))
+        cdf = np.where(y >= self.greatest_count(trials), 1.0, self.cumulative_mass(y, eta, parameters, trials))
+        return np.where(y < self.least_count, 0.0, cdf)
 
 
-def _log_choose(n: Any, k: Any) -> np.ndarray:
-    return -np.log1p(n) - special.betaln(n - k + 1, k + 1)
+class Poisson(CountFamily):
+    """Poisson counts with the mean exp(η)."""
+
+    name = "poisson"
+    link = LOG
+
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        return observe_counts(pm.Poisson, name, pt.exp(eta), observed=observed)
+
+    def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        mean = np.exp(eta)
+        return mean, mean
+
+    def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        return y * eta - np.exp(eta) - special.gammaln(y + 1)
+
+    def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        return special.gammaincc(y + 1, np.exp(eta))
+
+    def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        return poisson_draws(rng, np.exp(eta), shape_of_draws(eta, parameters, trials))
 
 
-POISSON = _counts(
-    lambda y, eta, own, trials: y * eta - np.exp(eta) - special.gammaln(y + 1),
-    lambda y, eta, own, trials: special.gammaincc(y + 1, np.exp(eta)),
-    link="log",
-    observe=lambda name, eta, own, trials, **options: observe_counts(pm.Poisson, name, pt.exp(eta), **options),
-    moments=lambda eta, own, trials: (np.exp(eta),) * 2,
-    simulate=lambda rng, eta, own, trials: poisson_draws(rng, np.exp(eta), shape_of_draws(eta, own, trials)),
-)
+class ZeroInflatedPoisson(Poisson):
+    """A Poisson count with the probability psi, and otherwise zero."""
+
+    name = "zero_inflated_poisson"
+    parameters = ("psi",)
+    mean_needs_parameters = True
+
+    def priors(self, y: np.ndarray, residual_sd: float) -> dict[str, Prior]:
+        return {"psi": Prior("Beta", {"alpha": 1.0, "beta": 1.0})}
+
+    def parameter_scales(self) -> dict[str, Transformation]:
+        return {"psi": SQUARE_ROOT}
+
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        return observe_counts(InflatedPoisson, name, eta, parameters["psi"], observed=observed)
+
+    def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        psi = parameters["psi"]
+        mean = psi * np.exp(eta)
+        return mean, mean * (1 + (1 - psi) * np.exp(eta))
+
+    def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        psi = parameters["psi"]
+        if_counted = np.log(psi) + super().log_mass(y, eta, parameters, trials)
+        return np.where(y == 0, np.logaddexp(np.log1p(-psi), if_counted), if_counted)
+
+    def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        psi = parameters["psi"]
+        return 1 - psi + psi * super().cumulative_mass(y, eta, parameters, trials)
+
+    def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        counts = super().simulate(rng, eta, parameters, trials)
+        is_counted = rng.random(shape_of_draws(eta, parameters, trials)) < parameters["psi"]
+        return counts * is_counted
 
 
-def _inflated_log_mass(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    counted = np.log(own["psi"]) + POISSON.log_density(y, eta, own, trials)
-    return np.where(y == 0, np.logaddexp(np.log1p(-own["psi"]), counted), counted)
+def _log_probability_of_zero(eta: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return −α log(1 + μ / α), for the negative binomial with the mean μ = exp(η)."""
+    return -(alpha * np.logaddexp(0, eta - np.log(alpha)))
 
 
-ZERO_INFLATED_POISSON = _counts(
-    _inflated_log_mass,
-    lambda y, eta, own, trials: 1 - own["psi"] + own["psi"] * POISSON.cdf(y, eta, own, trials),
-    link="log",
-    parameters=("psi",),
-    priors=lambda y, spread: {"psi": ("Beta", {"alpha": 1.0, "beta": 1.0})},
-    observe=lambda name, eta, own, trials, **options: observe_counts(InflatedPoisson, name, eta, own["psi"], **options),
-    moments=lambda eta, own, trials: (mean := own["psi"] * np.exp(eta), mean * (1 + (1 - own["psi"]) * np.exp(eta))),
-    simulate=lambda rng, eta, own, trials: (
-        POISSON.simulate(rng, eta, own, trials) * (rng.random(shape_of_draws(eta, own, trials)) < own["psi"])
-    ),
-)
+def _probability_of_positive(eta: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return 1 − P(0) for the negative binomial, without cancellation."""
+    return -np.expm1(_log_probability_of_zero(eta, alpha))
 
 
-def _zero_rate(eta: Any, alpha: Any) -> np.ndarray:
-    """−log P(0) of the negative binomial."""
-    return alpha * np.logaddexp(0, eta - np.log(alpha))
+class NegativeBinomial(CountFamily):
+    """Counts with the mean μ = exp(η) and the variance μ + μ² / alpha."""
+
+    name = "negative_binomial"
+    link = LOG
+    parameters = ("alpha",)
+    dispersion = "alpha"
+
+    def priors(self, y: np.ndarray, residual_sd: float) -> dict[str, Prior]:
+        return {"alpha": HALF_NORMAL_VARIATION}
+
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        return observe_counts(LogNegativeBinomial, name, eta, parameters["alpha"], observed=observed)
+
+    def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        mean = np.exp(eta)
+        return mean, mean + mean**2 / parameters["alpha"]
+
+    def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        alpha = parameters["alpha"]
+        log_coefficient = -np.log(y + alpha) - special.betaln(alpha, y + 1)
+        return log_coefficient - y * np.logaddexp(0, np.log(alpha) - eta) + _log_probability_of_zero(eta, alpha)
+
+    def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        alpha = parameters["alpha"]
+        return special.betainc(alpha, y + 1, special.expit(np.log(alpha) - eta))
+
+    def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        """Draw a Poisson count whose mean is Gamma distributed."""
+        size = shape_of_draws(eta, parameters, trials)
+        alpha = parameters["alpha"]
+        return poisson_draws(rng, np.exp(eta) * (rng.standard_gamma(alpha, size) / alpha), size)
 
 
-def _negative_log_mass(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    a = own["alpha"]
-    return -np.log(y + a) - special.betaln(a, y + 1) - y * np.logaddexp(0, np.log(a) - eta) - _zero_rate(eta, a)
+class TruncatedNegativeBinomial(NegativeBinomial):
+    """The negative binomial given that it is not zero, which is the positive part of a hurdle."""
 
+    name = "truncated_negative_binomial"
+    least_count = 1
+    mean_needs_parameters = True
 
-def _negative_cdf(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    return special.betainc(own["alpha"], y + 1, special.expit(np.log(own["alpha"]) - eta))
+    def predictor_rule(self, predictor: Mixture, ceiling: np.ndarray) -> Rule:
+        """Return a general rule, since the link's own is exact only for polynomials in exp(η)."""
+        return hermite_rule(predictor, ceiling)
 
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        return observe_counts(PositiveNegativeBinomial, name, eta, parameters["alpha"], observed=observed)
 
-def _negative_draws(rng: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    size = shape_of_draws(eta, own, trials)
-    return poisson_draws(rng, np.exp(eta) * (rng.standard_gamma(own["alpha"], size) / own["alpha"]), size)
+    def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        alpha = parameters["alpha"]
+        eta = np.maximum(eta, _LEAST_PREDICTOR)
+        untruncated_mean = np.exp(eta)
+        mean = untruncated_mean / _probability_of_positive(eta, alpha)
+        variance_over_mean = 1 + untruncated_mean / alpha - mean * np.exp(_log_probability_of_zero(eta, alpha))
+        return mean, mean * np.maximum(variance_over_mean, 0)
 
+    def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        eta = np.maximum(eta, _LEAST_PREDICTOR)
+        return super().log_mass(y, eta, parameters, trials) - np.log(_probability_of_positive(eta, parameters["alpha"]))
 
-_NEGATIVE: dict[str, Any] = {
-    "link": "log",
-    "parameters": ("alpha",),
-    "dispersion": "alpha",
-    "priors": lambda y, spread: {"alpha": HALF_NORMAL_VARIATION},
-}
-NEGATIVE_BINOMIAL = _counts(
-    _negative_log_mass,
-    _negative_cdf,
-    **_NEGATIVE,
-    observe=lambda name, eta, own, trials, **options: observe_counts(
-        LogNegativeBinomial, name, eta, own["alpha"], **options
-    ),
-    moments=lambda eta, own, trials: (mu := np.exp(eta), mu + mu**2 / own["alpha"]),
-    simulate=_negative_draws,
-)
+    def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        """Work from whichever tail does not cancel."""
+        alpha = parameters["alpha"]
+        eta = np.maximum(eta, _LEAST_PREDICTOR)
+        positive = _probability_of_positive(eta, alpha)
+        above = special.betainc(y + 1, alpha, special.expit(eta - np.log(alpha))) / positive
+        with_zero = super().cumulative_mass(y, eta, parameters, trials)
+        up_to = (with_zero - np.exp(_log_probability_of_zero(eta, alpha))) / positive
+        return np.where(positive < 0.5, 1 - above, up_to)
 
+    def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        """See the count as the events of a Gamma–Poisson process, and draw the first one's time and then the rest.
 
-def _positive_share(eta: Any, own: dict[str, Any]) -> np.ndarray:
-    return -np.expm1(-_zero_rate(eta, own["alpha"]))
-
-
-def _truncated_cdf(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    """From whichever tail does not cancel."""
-    eta = np.maximum(eta, -600)
-    share = _positive_share(eta, own)
-    above = special.betainc(y + 1, own["alpha"], special.expit(eta - np.log(own["alpha"]))) / share
-    below = (_negative_cdf(y, eta, own, trials) - np.exp(-_zero_rate(eta, own["alpha"]))) / share
-    return np.where(share < 0.5, 1 - above, below)
-
-
-def _truncated_moments(eta: Any, own: dict[str, Any], trials: Any) -> tuple[Any, Any]:
-    mu = np.exp(eta := np.maximum(eta, -600))
-    mean = mu / _positive_share(eta, own)
-    return mean, mean * np.maximum(1 + mu / own["alpha"] - mean * np.exp(-_zero_rate(eta, own["alpha"])), 0)
-
-
-def _truncated_draws(rng: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    """As `PositiveNegativeBinomialRV`, on NumPy."""
-    size, a = shape_of_draws(eta, own, trials), own["alpha"]
-    first = np.expm1(-np.log1p(-rng.random(size) * _positive_share(eta, own)) / a)
-    rate = rng.standard_gamma(a + 1, size) * np.maximum(np.exp(eta) / a - first, 0) / (1 + first)
-    return 1 + poisson_draws(rng, rate, size)
-
-
-HURDLE_NEGATIVE_BINOMIAL = _counts(
-    lambda y, eta, own, trials: (
-        _negative_log_mass(y, floored := np.maximum(eta, -600), own, trials) - np.log(_positive_share(floored, own))
-    ),
-    _truncated_cdf,
-    least=1,
-    **_NEGATIVE,
-    is_hurdle=True,
-    observe=lambda name, eta, own, trials, **options: observe_counts(
-        PositiveNegativeBinomial, name, eta, own["alpha"], **options
-    ),
-    moments=_truncated_moments,
-    simulate=_truncated_draws,
-)
-
-
-def _binomial_moments(eta: Any, own: dict[str, Any], trials: Any) -> tuple[Any, Any]:
-    mean = trials * special.expit(eta)
-    inflation = (own["precision"] + trials) / (own["precision"] + 1) if "precision" in own else 1
-    return mean, mean * special.expit(-eta) * inflation
-
-
-BINOMIAL = _counts(
-    lambda y, eta, own, n: _log_choose(n, y) + y * special.log_expit(eta) + (n - y) * special.log_expit(-eta),
-    lambda y, eta, own, trials: special.betainc(trials - y, y + 1, special.expit(-eta)),
-    link="logit",
-    observe=lambda name, eta, own, trials, **options: observe_counts(pm.Binomial, name, trials, logit_p=eta, **options),
-    moments=_binomial_moments,
-    simulate=lambda rng, eta, own, trials: rng.binomial(np.asarray(trials, np.int64), special.expit(eta)),
-)
-BERNOULLI = BINOMIAL._replace(
-    support="0 or 1",
-    has_trials=False,
-    observe=lambda name, eta, own, trials, **options: pm.Bernoulli(name, logit_p=eta, **options),
-)
-
-
-def _beta_binomial_log_mass(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    a, b = beta_shapes(eta, own)
-    return _log_choose(trials, y) + special.betaln(y + a, trials - y + b) - special.betaln(a, b)
-
-
-def _beta_binomial_cdf(y: Any, eta: Any, own: dict[str, Any], trials: Any) -> np.ndarray:
-    """The sum of the masses on the side of y that is away from the mean, each from its neighbour's."""
-    arrays = np.broadcast_arrays(y, trials, *beta_shapes(eta, own))
-    y, n, a, b = (np.array(each, float).ravel() for each in arrays)
-    upper = y + 0.5 > n * a / (a + b)
-    k, a, b = np.where(upper, n - y - 1, y), np.where(upper, b, a), np.where(upper, a, b)
-    total, rows = np.zeros(len(k)), np.flatnonzero((k >= 0) & (k < n))
-    k, n, a, b = k[rows], n[rows], a[rows], b[rows]
-    term = _log_choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b)
-    while len(rows):
-        total[rows] += (mass := np.exp(term))
-        term = term + np.log(k * (n - k + b) / ((n - k + 1) * (k - 1 + a)))
-        if not (going := (k > 0) & ((a < 1) | (mass > 1e-17 * total[rows]))).all():  # under 1, masses rise toward 0
-            rows, term, k, n, a, b = (each[going] for each in (rows, term, k, n, a, b))
-        k = k - 1
-    return np.clip(np.where(upper, 1 - total, total), 0, 1).reshape(arrays[0].shape)
-
-
-BETA_BINOMIAL = _counts(
-    _beta_binomial_log_mass,
-    _beta_binomial_cdf,
-    link="logit",
-    parameters=("precision",),
-    dispersion="precision",
-    priors=lambda y, spread: {"precision": HALF_NORMAL_VARIATION},
-    observe=lambda name, eta, own, trials, **options: observe_counts(
-        LogitBetaBinomial, name, trials, eta, own["precision"], **options
-    ),
-    moments=_binomial_moments,
-    simulate=lambda rng, eta, own, trials: rng.binomial(
-        np.asarray(trials, np.int64), rng.beta(*beta_shapes(eta, own), shape_of_draws(eta, own, trials))
-    ),
-)
+        Time runs from 0 to μ / alpha. `PositiveNegativeBinomialRV` does the same in PyTensor.
+        """
+        size = shape_of_draws(eta, parameters, trials)
+        alpha = parameters["alpha"]
+        first_time = np.expm1(-np.log1p(-rng.random(size) * _probability_of_positive(eta, alpha)) / alpha)
+        time_left = np.maximum(np.exp(eta) / alpha - first_time, 0)
+        expected_rest = rng.standard_gamma(alpha + 1, size) * time_left / (1 + first_time)
+        return 1 + poisson_draws(rng, expected_rest, size)

@@ -1,54 +1,93 @@
-"""What a family must say about itself."""
+"""`Family`: the interface between `fit` and a likelihood."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import abc
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pymc_blocknngp.process.numerics.exponentials import exponential
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.inference.prediction.mixture import Mixture
+from pymc_blocknngp.regression.families.conditional_law import ConditionalLaw, Parameters, Trials
+from pymc_blocknngp.regression.families.predictive import Predictive
+from pymc_blocknngp.regression.priors import Prior
 
-LINKS: dict[str, Callable[..., Any]] = {"identity": np.positive, "log": np.log, "logit": special.logit}
-INVERSE_LINKS: dict[str, Callable[..., Any]] = {"identity": np.positive, "log": exponential, "logit": special.expit}
+MEAN = "mean"  # the name of every family's first linear predictor
+HALF_NORMAL_VARIATION = Prior("InverseGamma", {"alpha": 0.5, "beta": 0.5})  # HalfNormal(1) on 1/√parameter
 
-HALF_NORMAL_VARIATION = ("InverseGamma", {"alpha": 0.5, "beta": 0.5})  # HalfNormal(1) on 1/√parameter
+Variables = Mapping[str, Tensor]  # a family's parameters in the PyMC model, by name
 
 
-class Family(NamedTuple):
-    """A response's distribution, given its predictor η, the family's `own` parameters by name, and its trials.
+class Observations(NamedTuple):
+    """The values `y` that one linear predictor explains, their `positions` among the rows, and their family."""
 
-    A hurdle's entry describes its positive part, except that its support includes the zeros.
-    All but `observe` work on NumPy arrays, and broadcast.
+    predictor: str
+    family: "Family"
+    positions: np.ndarray
+    y: np.ndarray
+
+
+class Family(ConditionalLaw):
+    """A family checks its response, owns its link and parameters, and gives its predictive distribution.
+
+    A new one sets the attributes, and defines the abstract methods here and in `ConditionalLaw`.
     """
 
-    link: str
-    parameters: tuple[str, ...]
-    dispersion: str | None  # the parameter that a formula may model, on the log scale
-    priors: Callable[[np.ndarray, float], dict[str, tuple[str, dict[str, float]]]]  # of (y, spread)
-    support: str
-    supports: Callable[[np.ndarray, Any], np.ndarray]  # (y, trials)
-    is_count: bool
-    is_hurdle: bool
-    has_trials: bool
-    observe: Callable[..., Any]  # (name, η, own, trials, **options) adds the PyMC likelihood
-    moments: Callable[..., tuple[Any, Any]]  # (η, own, trials) to the mean and variance
-    log_density: Callable[..., np.ndarray]  # (y, η, own, trials)
-    cdf: Callable[..., np.ndarray]  # the same, to P(Y ≤ y)
-    simulate: Callable[..., np.ndarray]  # (rng, η, own, trials), using only the methods that `SharedPoints` has too
-    rescaled: Callable[..., Any] | None = None  # (unit-free dispersion, own, mean response) to the dispersion
+    name: str
+    support: str  # in words, for an error message
+    predictors: tuple[str, ...] = (MEAN,)  # the linear predictors that may hold any term
+    dispersion: str | None = None  # the parameter that a formula may model, on the log scale
+    dispersion_has_units = False  # if it has, it is sampled without them; see `with_units`
+    noise: str | None = None  # the parameter that is the variance of added normal noise, if that is all the family is
+    predictive_class: type[Predictive] = Predictive
 
-    @property
-    def inverse_link(self) -> Callable[..., Any]:
-        return INVERSE_LINKS[self.link]
+    @abc.abstractmethod
+    def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
+        """Return which responses are possible."""
 
-    def has_mass_at(self, y: np.ndarray) -> np.ndarray:
-        """Where `log_density` is the logarithm of a probability. A positive measurement that can be 0 has one there."""
-        return np.full(len(y), self.is_count) | ((y == 0) & (self.link == "log"))
+    @abc.abstractmethod
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        """Add the likelihood to the present PyMC model."""
 
+    def priors(self, y: np.ndarray, residual_sd: float) -> dict[str, Prior]:
+        """Return each parameter's default prior. `residual_sd` is the predictor's, about its fixed effects."""
+        return {}
 
-def shape_of_draws(eta: Any, own: dict[str, Any], trials: Any) -> tuple[int, ...]:
-    return np.broadcast(eta, trials, *own.values()).shape
+    def typical_log_dispersion(self, residual_sd: float) -> float:
+        """Return the centre of the prior for a dispersion that has a formula."""
+        return np.log(residual_sd)
 
+    def with_units(self, dispersion: Tensor, parameters: Variables, mean_response: float) -> Tensor:
+        """Return the dispersion in the response's units, from the one that is sampled."""
+        return dispersion
 
-def poisson_draws(rng: Any, mean: Any, size: tuple[int, ...]) -> np.ndarray:
-    return rng.poisson(np.minimum(mean, 1e18), size)  # NumPy refuses more
+    def observations(self, y: np.ndarray) -> list[Observations]:
+        """Return what each of the `predictors` explains. The last one explains every row."""
+        return [Observations(MEAN, self, np.arange(len(y)), y)]
+
+    def check_response(self, y: np.ndarray, label: str) -> None:
+        """Raise if responses that are all possible still cannot be fitted together."""
+        return
+
+    def check_spread(self, y: np.ndarray, label: str, has_fields: bool) -> None:
+        """Warn or raise if new data leave the dispersion without information. A saved fit is not checked again."""
+        return
+
+    def is_informative(self, y: np.ndarray) -> bool:
+        """Return whether the responses that a fold leaves can be fitted."""
+        return bool(np.ptp(y))
+
+    def new_observations(
+        self, rng: np.random.Generator, predictors: Sequence[np.ndarray], parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
+        """Return an independent observation for each draw of the linear predictors and parameters."""
+        return self.simulate(rng, predictors[0], parameters, trials)
+
+    def predictive(
+        self,
+        predictors: Sequence[Mixture],
+        parameters: Parameters,
+        trials: Trials,
+        ceiling: np.ndarray | float = np.inf,
+    ) -> Predictive:
+        return self.predictive_class(self, predictors, parameters, trials, ceiling)

@@ -71,7 +71,7 @@ class CodeTerm:
     `text` is what errors call it, and `tree` is its syntax tree. `names` gives the table's column for every name in
     the tree that stands for one, and `context` has the functions that it may call besides formulaic's.
 
-    Setting `as_format_1` gives it the meaning that a format 1 file was fitted with. Operators and functions then act
+    Setting `in_floats` gives it the meaning that some saved fits need. Operators and functions then act
     as NumPy's do, and not as those of `operators`.
     """
 
@@ -80,7 +80,7 @@ class CodeTerm:
         self.tree = tree
         self.names = names
         self.context = context
-        self.as_format_1 = False
+        self.in_floats = False
         self._states: dict[int, _CallState] = {}  # by the number that `_Rewriter` gives the call
 
     def evaluate(self, table: pd.DataFrame) -> TermValue:
@@ -100,7 +100,7 @@ class CodeTerm:
 
     def _run(self, table: pd.DataFrame) -> Operand:
         """Rewrite the expression, run it on the table, and return whatever it gives."""
-        rewriter = _Rewriter(self.names, self.as_format_1)
+        rewriter = _Rewriter(self.names, self.in_floats)
         body = rewriter.visit_keeping_categories(copy.deepcopy(self.tree))
         tree = ast.fix_missing_locations(ast.Expression(body))
         scope = {
@@ -124,7 +124,7 @@ class CodeTerm:
             return _spline(function, state, *args, **options)
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = state
-        if self.as_format_1:
+        if self.in_floats:
             return function(*args, **options)
         return operators.call(function, *args, **options)
 
@@ -144,7 +144,7 @@ class CodeTerm:
 
         level_of_category = positions(categorical.categories, state["levels"])
         unknown = categorical.categories[level_of_category < 0].tolist()[:_MOST_LABELS_SHOWN]
-        allows_unknown = self.as_format_1 and levels is not None  # format 1 took such labels for the first level
+        allows_unknown = self.in_floats and levels is not None  # such labels then count as the first level
         if unknown and not allows_unknown:
             if are_new_rows:
                 raise ValueError(f"{list(self.names.values())} has levels that the fit did not see: {unknown}")
@@ -255,12 +255,12 @@ class _Rewriter(ast.NodeTransformer):
 
     - A column `x` becomes `_plain(_table["x"])`.
     - A call `f(x)` becomes `_call(number, f, x)`, with a number of its own under which it keeps its state.
-    - `a + b`, `-a`, `a == b` and the like become calls of `_do`, the module `operators`, except `as_format_1`.
+    - `a + b`, `-a`, `a == b` and the like become calls of `_do`, the module `operators`, except `in_floats`.
     """
 
-    def __init__(self, names: Mapping[str, str], as_format_1: bool) -> None:
+    def __init__(self, names: Mapping[str, str], in_floats: bool) -> None:
         self.names = names
-        self.as_format_1 = as_format_1
+        self.in_floats = in_floats
         self.n_calls = 0
 
     def visit_keeping_categories(self, node: ast.expr) -> ast.expr:
@@ -301,19 +301,19 @@ class _Rewriter(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         name = type(node.op).__name__
-        if self.as_format_1 or name not in operators.ARITHMETIC:
+        if self.in_floats or name not in operators.ARITHMETIC:
             return node
         return _call_node("_do.arithmetic", ast.Constant(name), node.left, node.right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        if self.as_format_1 or not isinstance(node.op, ast.USub):
+        if self.in_floats or not isinstance(node.op, ast.USub):
             return node
         return _call_node("_do.negative", node.operand)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        if self.as_format_1 or len(node.ops) > 1:
+        if self.in_floats or len(node.ops) > 1:
             return node
         if isinstance(node.ops[0], ast.Eq):
             return _call_node("_do.equal", node.left, *node.comparators)

@@ -74,12 +74,14 @@ class _Expression:
         return self._columns_in(self.tree)
 
     def _columns_in(self, node: ast.AST) -> list[str]:
+        """Return the columns that a node names. Functions, and the modules np and contr, are not columns."""
         if isinstance(node, ast.Name):
             return [self.quoted.get(node.id, node.id)]
         if isinstance(node, ast.Attribute) and ast.unparse(node).split(".")[0] in ("np", "contr"):
             return []
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and isinstance(node.args[0], ast.Constant):
-            return [str(node.args[0].value)]
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name), *_]):
+                return [str(name)]
 
         columns = []
         for child in ast.iter_child_nodes(node):
@@ -199,10 +201,10 @@ class Formula:
         return CodeTerm(text, tree=expression.tree, names=unquoted | expression.quoted, context=self.context)
 
     def read_as_floats(self) -> None:
-        """Give the terms the meaning that a format 1 file was fitted with."""
+        """Compute the terms in floats, as some saved fits did."""
         for side in self._terms:
             for term in side.values():
-                term.as_format_1 = True
+                term.in_floats = True
 
     def matrix(self, side: int, table: pd.DataFrame) -> pd.DataFrame:
         """Return the response (side 0) or the design (side 1). The first call fixes levels, knots and centres.
@@ -231,7 +233,7 @@ class Formula:
             value = self._evaluate(code, term, table)
             if isinstance(value, Factor):
                 self.has_labels = True
-                if not term.as_format_1:
+                if not term.in_floats:
                     lacks_label |= value.codes < 0
                 value = value.encoded()
             values[code] = value

@@ -5,82 +5,110 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import linalg
 
-from pymc_blocknngp.process.graph.blockgraph import BlockGraph, layout_of, trusted_graph
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph, layout_of, scale_of, trusted_graph
 from pymc_blocknngp.process.graph.builders import THIN_GRAPH, multiscale_graph
 from pymc_blocknngp.process.graph.layout import Ragged
 from pymc_blocknngp.process.graph.sites import unique_sites
-from pymc_blocknngp.regression.datasets.dataset import Dataset, group_variable
-from pymc_blocknngp.regression.modelling.defaults import extent
-from pymc_blocknngp.regression.modelling.field import Field, least_gap, sites_of
-from pymc_blocknngp.regression.modelling.specification import PRESENCE, Specification, parts_of
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.families.family import MEAN
+from pymc_blocknngp.regression.terms.field_term import FieldTerm, extent
+from pymc_blocknngp.regression.terms.specification import Specification
 
-RESPONSE_LEVELS = 100  # of all groups together; with more, `fit`'s latent form is faster, as it keeps them sparse
-LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger field gets the thinner graph below
-LARGE_ROUGH_LATENT = 2000  # the same for several exponential fields, which fill in each other's factor
+RESPONSE_LEVELS = 100  # of all groupings together; with more, the latent form is faster, as it keeps them sparse
+LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger latent field gets the thin graph
+LARGE_ROUGH_LATENT = 2000  # the limit for several exponential fields, which fill in each other's factor
+_OTHER_NAMES = ("y", "beta", "coef", "chain", "draw", "presence")  # of variables and dimensions in any model
 
 Scales = Mapping[str, np.ndarray]  # by a field's variable: what its graph divides each column by, or its axes
 
 
-def check_fields(data: Dataset, fields: Mapping[str, Field]) -> None:
+def check_fields(data: Dataset) -> None:
     """Refuse fields that these data cannot inform, and names that the model's other variables have."""
-    labels = [label for each in data.rows.predictors.values() for label in (*each.smooths, *each.groups)]
-    taken = {"y", "beta", "coef", "chain", "draw", "presence", *data.family.parameters, *labels}
-    taken |= {group_variable(label, each) for label in labels for each in ("sd", "effect", "level")}
-    for name, field in fields.items():
+    terms = [term for predictor in data.predictors.values() for term in predictor.formula_terms]
+    taken = {*_OTHER_NAMES, *data.family.parameters}
+    for term in terms:
+        taken |= term.reserved_names()
+    for name, field in data.declaration.fields.items():
         if name in taken:
             raise ValueError(f"the field '{name}' has the name of another part of the model; give it another")
         if field.dynamics == "ar1" and field.time is not None and not np.ptp(data.rows.columns[field.time]):
             raise ValueError(f"the field '{name}' has dynamics=\"ar1\", but '{field.time}' has only one time")
         if field.anisotropic and data.rows.sites.shape[1] != (3 if data.roles.lonlat else 2):
             raise ValueError(f"the field '{name}' is anisotropic, which needs two coordinates in sites=")
-    if data.family.is_hurdle and (clashes := [e for e in (*fields, *labels) if e.startswith(PRESENCE.name)]):
-        raise ValueError(
-            f"{clashes} start with '{PRESENCE.name}', as the variables of a hurdle's presence do; rename them"
-        )
+    labels = [*data.declaration.fields, *(term.label for term in terms)]
+    for predictor in data.family.predictors[1:]:
+        clashes = [label for label in labels if label.startswith(predictor)]
+        if clashes:
+            raise ValueError(
+                f"{clashes} start with '{predictor}', as the variables of a hurdle's {predictor} do; rename them"
+            )
 
 
-def is_latent(data: Dataset, fields: Mapping[str, Field], method: str) -> bool:
-    """Whether the model must, or had better, be in the latent form."""
-    if len(fields) != 1 or data.roles.family != "gaussian" or method == "full":
+def is_latent(data: Dataset, method: str) -> bool:
+    """Return whether the model must, or had better, be in the latent form."""
+    if len(data.fields()) != 1 or data.family.noise is None or method == "full":
         return True
-    (field,) = fields.values()
-    if field.by or (field.graph is not None and not np.array_equal(field.graph.sites, sites_of(field, data.rows))):
+    (term,) = data.fields()
+    graph = term.field.graph
+    if term.field.by or (graph is not None and not np.array_equal(graph.sites, term.sites(data.rows))):
         return True
-    return sum(map(len, data.predictors["mean"].levels.values())) > RESPONSE_LEVELS
+    return sum(term.level_count() for term in data.predictors[MEAN].formula_terms) > RESPONSE_LEVELS
 
 
-def _copies(sites: np.ndarray, options: dict[str, int], axes: np.ndarray | None) -> BlockGraph:
-    """A graph for each time, with no edge between them. Its scale puts all other times beyond the furthest site."""
-    order, blocks, parents = np.argsort(sites[:, -1], kind="stable"), [], []
-    shape = None
+def _graph_of_copies(sites: np.ndarray, options: Mapping[str, int], axes: np.ndarray | None) -> BlockGraph:
+    """Return a graph for each time, which is the last column, with no edge between them.
+
+    Its scale puts all other times beyond the furthest site, so that new sites too find their parents in their own time.
+    """
+    space = sites[:, :-1]
+    times = sites[:, -1]
+    unit_axes = None
     if axes is not None and axes.ndim == 2:
-        shape = axes[:-1, :-1] / abs(np.linalg.det(axes[:-1, :-1])) ** (1 / (len(axes) - 1))
-    for rows in np.split(order, np.flatnonzero(np.diff(sites[order, -1])) + 1):
-        own, given = layout_of(multiscale_graph(sites[rows, :-1], scale=shape, **options)).blocks_and_parents()
-        blocks.append(own._replace(rows=rows[own.rows]))
-        parents.append(given._replace(rows=rows[given.rows]))
-    scale = np.append(np.full(sites.shape[1] - 1, extent(sites[:, :-1])), least_gap(sites[:, -1]) / 100)
-    scale = scale if shape is None else linalg.block_diag(scale[0] * shape, scale[-1])
-    return trusted_graph(sites.copy(), Ragged.joined(blocks), Ragged.joined(parents), scale)
+        unit_axes = axes[:-1, :-1] / abs(np.linalg.det(axes[:-1, :-1])) ** (1 / (len(axes) - 1))
+    order = np.argsort(times, kind="stable")
+    all_blocks = []
+    all_parents = []
+    for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
+        blocks, parents = layout_of(multiscale_graph(space[rows], scale=unit_axes, **options)).blocks_and_parents()
+        all_blocks.append(blocks._replace(rows=rows[blocks.rows]))
+        all_parents.append(parents._replace(rows=rows[parents.rows]))
+    least_gap = float(np.diff(np.unique(times)).min()) if np.ptp(times) else 1.0
+    time_scale = least_gap / 100
+    if unit_axes is None:
+        scale = np.append(np.full(space.shape[1], extent(space)), time_scale)
+    else:
+        scale = linalg.block_diag(extent(space) * unit_axes, time_scale)
+    return trusted_graph(sites.copy(), Ragged.joined(all_blocks), Ragged.joined(all_parents), scale)
 
 
-def with_graphs(data: Dataset, specification: Specification, scales: Scales) -> Specification:
-    """Each field's own graph, or a default one. Fields that add up cost about as much as one of all their sites."""
+def _graph_options(fields: list[FieldTerm], site_count: int, latent: bool) -> Mapping[str, int]:
+    """Return the thin graph's sizes for a large latent model. Fields that add up cost as one of all their sites."""
+    are_several_rough = len(fields) > 1 and all(term.field.cov == "matern12" for term in fields)
+    limit = LARGE_ROUGH_LATENT if are_several_rough else LARGE_LATENT
+    return THIN_GRAPH if latent and len(fields) * site_count > limit else {}
+
+
+def with_graphs(data: Dataset, specification: Specification, scales: Scales, use_given: bool = True) -> Specification:
+    """Return the specification with a graph for each field: the user's own, if it may `use_given`, or a default."""
     graphs = {}
-    is_rough = all(field.cov == "matern12" for field in specification.fields.values())
-    large = LARGE_ROUGH_LATENT if is_rough and len(specification.fields) > 1 else LARGE_LATENT
-    for part in parts_of(data):
-        rows = data.rows.take(part.rows(data))
-        sites = {name: sites_of(field, rows) for name, field in specification.fields.items()}
-        sites = {name: unique_sites(each)[0] if specification.latent else each for name, each in sites.items()}
-        is_large = specification.latent and len(sites) * sum(map(len, sites.values())) > large
-        options = THIN_GRAPH if is_large else {}
-        for name, field in specification.fields.items():
-            if field.graph is not None:
-                graph = field.graph
-            elif field.dynamics == "iid":
-                graph = _copies(sites[name], options, scales.get(part.field(name)))
+    for response in data.responses():
+        rows = response.rows()
+        fields = response.predictor.fields
+        all_sites = [term.sites(rows) for term in fields]
+        if specification.latent:
+            all_sites = [unique_sites(sites)[0] for sites in all_sites]
+        options = _graph_options(fields, sum(map(len, all_sites)), specification.latent)
+        for term, sites in zip(fields, all_sites, strict=True):
+            scale = scales.get(term.variable)
+            if use_given and term.field.graph is not None:
+                graphs[term.variable] = term.field.graph
+            elif term.field.dynamics == "iid":
+                graphs[term.variable] = _graph_of_copies(sites, options, scale)
             else:
-                graph = multiscale_graph(sites[name], scale=scales.get(part.field(name)), **options)
-            graphs[part.field(name)] = graph
+                graphs[term.variable] = multiscale_graph(sites, scale=scale, **options)
     return specification._replace(graphs=graphs)
+
+
+def scales_of(specification: Specification) -> Scales:
+    """Return the scales of its graphs, with which graphs of some of the rows are to be made."""
+    return {name: scale_of(graph) for name, graph in specification.graphs.items()}

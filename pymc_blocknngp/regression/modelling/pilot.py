@@ -1,115 +1,110 @@
-"""Pilot fits: of the lengthscales, so that neighbours follow time and anisotropy; and for a local sd."""
-
-import dataclasses
+"""A pilot fit of the lengthscales, so that a graph's neighbours follow time and anisotropy."""
 
 import numpy as np
 
 from pymc_blocknngp.adapters.bridge.symbolic import value_of
 from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.engines.mode import find_mode
-from pymc_blocknngp.inference.marginal.response import ResponseState
 from pymc_blocknngp.inference.structure.parsing import parse_model
-from pymc_blocknngp.process.covariance.local import learn_local_variance
 from pymc_blocknngp.process.covariance.pairwise import pair_covariances
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.distribution.fields import ModelField, find_field
-from pymc_blocknngp.process.graph.blockgraph import layout_of
 from pymc_blocknngp.process.graph.sites import canonical_order
-from pymc_blocknngp.process.numerics.cliques import precision_times
-from pymc_blocknngp.process.numerics.factors import block_factors
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.responses import Response
 from pymc_blocknngp.regression.modelling.choices import Scales, with_graphs
-from pymc_blocknngp.regression.modelling.field import Field as Spec
-from pymc_blocknngp.regression.modelling.field import metric_of, sites_of
 from pymc_blocknngp.regression.modelling.model import build_model
-from pymc_blocknngp.regression.modelling.specification import Specification, parts_of
+from pymc_blocknngp.regression.terms.field import Field
+from pymc_blocknngp.regression.terms.field_covariance import metric_of
+from pymc_blocknngp.regression.terms.field_term import FieldTerm
+from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.terms.specification import Specification
 
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
-
-_STEPS = np.geomspace(1e-6, 1e3, 400)  # distances tried, in units of the present scale
+_MOST_ROUNDS = 4
+_SETTLED = 0.4  # for each field, the change in the log ratio of two axes under which a new graph would differ little
+_DISTANCES = np.geomspace(1e-6, 1e3, 400)  # at which the correlation is computed, in units of the present axes
 
 
 @one_blas_thread()
 def pilot_scales(data: Dataset, specification: Specification) -> Scales:
-    """Fit some of the rows, scale the graphs by the result, and repeat until the scales settle."""
-    fields, latent = specification.fields, specification.latent
-    uneven = {name: e for name, e in fields.items() if e.graph is None and (e.anisotropic or _is_timed(e))}
+    """Return a scale for the graph of each field that needs one, from fits to a sample of the rows."""
+    uneven = [term for term in data.fields() if _needs_scale(term.field)]
     if not uneven:
         return {}
-    first = {name: sites_of(field, data.rows) for name, field in uneven.items()}
-    order = canonical_order(next(iter(first.values()))[:, -1:])
-    count = PILOT_ROWS["latent" if latent else "response"]
-    some = data.subset(np.sort(np.random.default_rng(0).permutation(order)[: count // len(fields) ** 2]))
-    specification = specification._replace(
-        fields={name: dataclasses.replace(e, graph=None) for name, e in fields.items()}
-    )
-    scales: dict[str, np.ndarray] = {}
-    for part in parts_of(data):
-        own, start = {part.field(name): _spreads(first[name], each) for name, each in uneven.items()}, None
-        for _ in range(4):
-            model = build_model(some, with_graphs(some, specification, own), [part])
-            posterior = HyperPosterior(parse_model(model))
-            theta = find_mode(posterior, lambda: None, start).at.theta
-            draws, changes = Draws(model, posterior.constrained(theta[None]), (1, 1)), []
-            for name, field in uneven.items():
-                earlier, key = own[part.field(name)], part.field(name)
-                axes = np.diag(np.linalg.norm(earlier, axis=1))
-                if field.anisotropic:
-                    anisotropy = draws.values[part.parameter(name, "anisotropy")][0]
-                    axes = axes @ np.linalg.inv(value_of(metric_of(anisotropy, first[name], field, data.roles.lonlat)))
-                own[key] = _halving(draws, find_field(model, key if latent else None), axes)
-                steps = np.linalg.svd((own[key] @ np.linalg.inv(earlier))[_moving(field), _moving(field)])[1]
-                changes.append(np.log(steps[0] / steps[-1]))
-            start = theta if len(fields) > 1 else None
-            if max(changes) < 0.4 * len(fields):
-                break
-        scales |= {
-            part.field(name): own[part.field(name)] if each.anisotropic else np.diag(own[part.field(name)]).copy()
-            for name, each in uneven.items()
-        }
+    order = canonical_order(uneven[0].sites(data.rows)[:, -1:])
+    count = PILOT_ROWS["latent" if specification.latent else "response"] // len(data.declaration.fields) ** 2
+    sample = data.subset(np.sort(np.random.default_rng(0).permutation(order)[:count]))
+    scales = {}
+    for response in sample.responses():
+        fields = [term for term in response.predictor.fields if term in uneven]
+        axes = _settled_axes(sample, specification, response, fields, data.rows)
+        for term in fields:
+            scales[term.variable] = (
+                axes[term.variable] if term.field.anisotropic else np.diag(axes[term.variable]).copy()
+            )
     return scales
 
 
-def _is_timed(field: Spec) -> bool:
-    return field.time is not None and field.dynamics != "iid"
+def _needs_scale(field: Field) -> bool:
+    """Return whether a default graph must learn how distances along the field's axes compare."""
+    has_distance_in_time = field.time is not None and field.dynamics != "iid"
+    return field.graph is None and (field.anisotropic or has_distance_in_time)
 
 
-def _moving(field: Spec) -> slice:
-    return slice(-1 if field.dynamics == "iid" else None)
+def _settled_axes(
+    sample: Dataset, specification: Specification, response: Response, fields: list[FieldTerm], all_rows: Rows
+) -> dict[str, np.ndarray]:
+    """Fit the sample, make the graphs anew along the fitted axes, and repeat until those settle."""
+    field_count = len(response.predictor.fields)
+    axes = {term.variable: _first_axes(term.sites(all_rows), term.field) for term in fields}
+    start = None
+    for _ in range(_MOST_ROUNDS):
+        model = build_model(sample, with_graphs(sample, specification, axes, use_given=False), [response])
+        posterior = HyperPosterior(parse_model(model))
+        theta = find_mode(posterior, lambda: None, start).at.theta
+        mode = Draws(model, posterior.constrained(theta[None]), (1, 1))
+        changes = []
+        for term in fields:
+            earlier = axes[term.variable]
+            directions = np.diag(np.linalg.norm(earlier, axis=1))
+            if term.field.anisotropic:
+                anisotropy = mode.values[term.parameter("anisotropy")][0]
+                metric = value_of(metric_of(anisotropy, term.sites(all_rows), term.field, term.lonlat))
+                directions = directions @ np.linalg.inv(metric)
+            process = find_field(model, term.variable if specification.latent else None)
+            axes[term.variable] = _half_correlation_axes(mode, process, directions)
+            changes.append(_change_of_shape(earlier, axes[term.variable], term.field))
+        if field_count > 1:
+            start = theta
+        if max(changes) < _SETTLED * field_count:
+            break
+    return axes
 
 
-def _spreads(sites: np.ndarray, field: Spec) -> np.ndarray:
-    spreads, space = sites.std(axis=0), sites.shape[1] - (field.time is not None)
-    found = np.append(np.full(space, np.linalg.norm(spreads[:space])), spreads[space:])
-    return np.diag(np.where(found > 0, found, 1.0))
+def _first_axes(sites: np.ndarray, field: Field) -> np.ndarray:
+    """Return axes as long as the sites' spread in space, and in time."""
+    sds = sites.std(axis=0)
+    space_count = sites.shape[1] if field.time is None else sites.shape[1] - 1
+    lengths = np.append(np.full(space_count, np.linalg.norm(sds[:space_count])), sds[space_count:])
+    return np.diag(np.where(lengths > 0, lengths, 1.0))
 
 
-def _halving(draws: Draws, field: ModelField, axes: np.ndarray) -> np.ndarray:
-    """The axes, each as long as it takes the correlation to fall to one half, which any covariance can be asked."""
-    d, origin, parameters = len(axes), field.graph.sites.mean(axis=0), draws.evaluator([field.parameters])([0])[0][0]
-    new = origin + (axes[:, None] * _STEPS[:, None]).reshape(-1, d)
-    covariances = pair_covariances(field.covariance, parameters, np.broadcast_to(origin, new.shape), new)[0]
-    falling = np.minimum.accumulate(covariances.reshape(d, -1), axis=1)
-    return axes * np.array([[np.interp(-0.5 * row[0], -row, _STEPS)] for row in falling])
+def _change_of_shape(earlier: np.ndarray, later: np.ndarray, field: Field) -> float:
+    """Return the log condition number of the map between two sets of axes. The time of copies has no length."""
+    columns = slice(-1) if field.dynamics == "iid" else slice(None)
+    singular_values = np.linalg.svd((later @ np.linalg.inv(earlier))[columns, columns])[1]
+    return np.log(singular_values[0] / singular_values[-1])
 
 
-@one_blas_thread()
-def with_local_variance(
-    data: Dataset, specification: Specification, near: dict[str, np.ndarray] | None = None
-) -> tuple[Specification, dict[str, np.ndarray]]:
-    """Learn a flexible field's local sd from the stationary model's mode, which is returned as a start for the fit."""
-    if specification.latent or next(iter(specification.fields.values())).cov != "flexible":
-        return specification, {}
-    posterior = HyperPosterior(parse_model(build_model(data, specification._replace(local=None))))
-    start = None if near is None else np.median(posterior.unconstrained(near), axis=0)
-    at, (process,) = (
-        find_mode(posterior, lambda: None, start, roughly=True).at,
-        posterior.parsed_model.structure.observed,
-    )
-    assert process.residual is not None
-    (residual,), factors = at.state.inputs.residuals, block_factors(process.problem(at.state.inputs.covariances[0]))
-    beta = at.state.mode if isinstance(at.state, ResponseState) else at.state.point.z
-    values = residual.offset + process.residual.matrix(residual) @ beta
-    local = learn_local_variance(process.graph, precision_times(*layout_of(process.graph)[1:], factors, values)[0])
-    return specification._replace(local=local), posterior.point(at.theta)
+def _half_correlation_axes(mode: Draws, process: ModelField, directions: np.ndarray) -> np.ndarray:
+    """Return the directions, a row each, stretched to where the correlation is one half. Any covariance has that."""
+    column_count = len(directions)
+    origin = process.graph.sites.mean(axis=0)
+    (parameters,) = mode.evaluator([process.parameters])([0])
+    ends = origin + (directions[:, None] * _DISTANCES[:, None]).reshape(-1, column_count)
+    covariances = pair_covariances(process.covariance, parameters[0], np.broadcast_to(origin, ends.shape), ends)[0]
+    decreasing = np.minimum.accumulate(covariances.reshape(column_count, -1), axis=1)
+    lengths = [np.interp(-0.5 * along[0], -along, _DISTANCES) for along in decreasing]
+    return directions * np.array(lengths)[:, None]

@@ -3,55 +3,84 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
-from pymc_blocknngp.inference.prediction.joint import Regressors, joint_draws
+from pymc_blocknngp.adapters.runtime.memory import check_memory
+from pymc_blocknngp.adapters.runtime.progress import progress
+from pymc_blocknngp.inference.prediction.joint import joint_draws
 from pymc_blocknngp.process.distribution.draws import Draws
-from pymc_blocknngp.regression.datasets.rows import Rows
+from pymc_blocknngp.process.numerics.threads import one_blas_thread
+from pymc_blocknngp.regression.families.conditional_law import Parameters
 from pymc_blocknngp.regression.families.family import Family
-from pymc_blocknngp.regression.modelling.model import dense_design_of, group_effects_of
-from pymc_blocknngp.regression.modelling.specification import MEAN, parts_of
-from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling
+from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling, warn_of_rows
 from pymc_blocknngp.regression.results.fitted import Fitted
-from pymc_blocknngp.regression.results.predictive import expected_response, new_observations
+from pymc_blocknngp.regression.results.request import coordinate, warn_of_fault
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows
 
 
 def map_batches(
     fitted: Fitted, rows: Rows, count: int, scale: str, rng: np.random.Generator, tally: Tally
 ) -> Iterator[np.ndarray]:
-    """Arrays of shape (rows, a few draws). Rows that share a new level of a group share its effect."""
+    """Yield `count` draws in all, as arrays (rows, a few draws). Rows that share a new level share its effect."""
+    model = fitted.model
+    draws = Draws.of(fitted.idata, model)
+    predictors = fitted.predictors[:1] if scale == "link" else fitted.predictors
     ceiling = log_ceiling(fitted.data, rows)
-    draws, family = Draws.of(fitted.idata, fitted.model), fitted.data.family
-    parts, own_of = [MEAN] if scale == "link" else parts_of(fitted.data), fitted.own(draws, rows)
-    levels = [
-        (
-            number,
-            draws.evaluator([sd]),
-            np.unique(rows.predictors[part.name].groups[label].codes, return_inverse=True)[1],
-        )
-        for number, part in enumerate(parts)
-        for label, sd in fitted.new_levels(part, rows).items()
-    ]
-    targets = [fitted.target(part, rows)._replace(mean=group_effects_of(fitted.model, part, rows)) for part in parts]
-    designs = [Regressors(*dense_design_of(fitted.model, part, rows)) for part in parts]
-    for some, links in joint_draws(draws, targets, designs, count, rng):
-        for number, sd_of, codes in levels:
-            links[number] += sd_of(some)[0].T * rng.standard_normal((codes.max() + 1, len(some)))[codes]
+    parameters_at = fitted.parameter_evaluator(draws, rows)
+    targets = []
+    all_regressors = []
+    new_effects = []
+    for number, predictor in enumerate(predictors):
+        regressors, rest = predictor.dense_and_rest(model, rows)
+        targets.append(predictor.target(model, fitted.specification, rows)._replace(mean=rest))
+        all_regressors.append(regressors)
+        for levels in predictor.new_levels(model, rows):
+            _, level_of_row = np.unique(levels.codes, return_inverse=True)
+            new_effects.append((number, draws.evaluator([levels.sd]), level_of_row))
+    for numbers, etas in joint_draws(draws, targets, all_regressors, count, rng):
+        for number, sds_at, level_of_row in new_effects:
+            (sds,) = sds_at(numbers)
+            etas[number] += sds.T * rng.standard_normal((level_of_row.max() + 1, len(numbers)))[level_of_row]
         if scale == "link":
-            yield links[0]
+            yield etas[0]
         else:
-            yield responses(family, links, own_of(some), rows.trials, ceiling, scale, rng, tally)
+            yield through_link(
+                fitted.data.family, etas, parameters_at(numbers), rows.trials, ceiling, scale, rng, tally
+            )
 
 
-def responses(
-    family: Family, links: list[np.ndarray], own: dict[str, np.ndarray], trials: np.ndarray | float,
-    ceiling: np.ndarray, scale: str, rng: np.random.Generator, tally: Tally,
+def through_link(
+    family: Family, etas: list[np.ndarray], parameters: Parameters, trials: np.ndarray | float, ceiling: np.ndarray,
+    scale: str, rng: np.random.Generator, tally: Tally,
 ) -> np.ndarray:  # fmt: skip
-    """Expected responses or new observations, from draws of each part's predictor, of shape (rows, draws)."""
-    is_capped = links[0] > ceiling[:, None]
-    eta = np.minimum(links[0], ceiling[:, None]) if is_capped.any() else links[0]
-    presence_logit = links[1] if len(links) > 1 else None
-    expected = expected_response(family, eta, presence_logit, own)
+    """Return expected responses or new observations, from each linear predictor's draws of shape (rows, draws)."""
+    is_capped = etas[0] > ceiling[:, None]
+    if is_capped.any():
+        etas = [np.minimum(etas[0], ceiling[:, None]), *etas[1:]]
+    expected = family.expected(etas, parameters)
     tally.add(expected, is_capped)
     if scale == "mean":
         return expected
-    return new_observations(family, rng, eta, presence_logit, own, np.reshape(trials, (-1, 1)))
+    return family.new_observations(rng, etas, parameters, np.reshape(trials, (-1, 1)))
+
+
+def draw_maps(
+    fitted: Fitted, new: NewRows, count: int, scale: str, rng: np.random.Generator, progressbar: bool
+) -> xr.DataArray:
+    """Return the answer of `Fit.draws` for a table, with NaN in its incomplete rows."""
+    row_count = len(new.labels)
+    check_memory(8.0 * count * row_count, f"{count:,} draws of {row_count:,} rows", "Lower count, or use aggregate.")
+    values = np.full((count, row_count), np.nan)
+    if new.rows is not None:
+        tally = Tally(new.rows.size)
+        start = 0
+        with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
+            for batch in map_batches(fitted, new.rows, count, scale, rng, tally):
+                stop = start + batch.shape[1]
+                values[start:stop, new.complete] = batch.T
+                advance(stop - start)
+                start = stop
+        warn_of_rows(tally.resting_rows(), new.complete)
+    rng.shuffle(values)  # the draws came in clusters of like hyperparameters
+    warn_of_fault(new)
+    return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(new.labels)}, ("draw", "row"), scale)

@@ -8,17 +8,16 @@ reported expectation uses min(exp(η), ceiling), where the ceiling is a fixed mu
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy import special
 
 from pymc_blocknngp.arguments import first_rows
-from pymc_blocknngp.inference.prediction.mixture import Mixture
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.rows import Rows
+from pymc_blocknngp.regression.families.capping import ROW_SHARE
+from pymc_blocknngp.regression.families.family import MEAN
+from pymc_blocknngp.regression.terms.rows import Rows
 
 MULTIPLE = 30
-_ROW_SHARE = 0.25  # a row is named in a warning if values at the ceiling make up more than this share of its mean
-_TOTAL_SHARE = 0.05  # the same for a total
+_TOTAL_SHARE = 0.05  # a total is named in a warning if values at the ceiling make up more than this share of it
 _FEWEST_DRAWS = 3  # at the ceiling, before draws can tell a row's share
 
 _RULE = f"the ceiling, which is {MULTIPLE} times the largest observed response for the same exposure"
@@ -29,45 +28,13 @@ _ADVICE = (
 
 
 def log_ceiling(data: Dataset, rows: Rows) -> np.ndarray:
-    """The greatest η that counts at each row; infinite unless the link is the logarithm."""
+    """Return the greatest η that counts at each row, which is infinite unless the link is the logarithm."""
     is_positive = data.y > 0
-    if data.family.link != "log" or not is_positive.any():
-        return np.full(len(rows.sites), np.inf)
-    fitted_offset = np.broadcast_to(data.rows.predictors["mean"].offset, len(data.y))
-    largest_rate = np.max(np.log(data.y[is_positive]) - fitted_offset[is_positive])
-    return np.full(len(rows.sites), np.log(MULTIPLE) + largest_rate) + rows.predictors["mean"].offset
-
-
-@np.errstate(all="ignore")
-def _log_moment_parts(link: Mixture, ceiling: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithms of the two parts of E min(e^η, c)^k: from below the ceiling, and from the ceiling itself.
-
-    For η ~ N(m, s²) and a = (log c − m) / s they are exp(km + k²s²/2) Φ(a − ks) and c^k Φ(−a). Where ks > a the first
-    is written as c^k exp(−a²/2) erfcx((ks − a) / √2) / 2, in which nothing overflows.
-    """
-    ceiling = ceiling[:, None]
-    sds = np.sqrt(link.variances)
-    distance = np.clip((ceiling - link.means) / (sds + 1e-300), -1e100, 1e100)
-    excess = power * sds - distance
-    mostly_below = power * link.means + 0.5 * power**2 * link.variances + special.log_ndtr(-excess)
-    mostly_above = power * ceiling - 0.5 * distance**2 + np.log(0.5 * special.erfcx(excess / np.sqrt(2)))
-    below = np.where(excess > 0, mostly_above, mostly_below)
-    at_ceiling = np.where(np.isfinite(ceiling), power * ceiling + special.log_ndtr(-distance), -np.inf)
-    log_weights = np.log(link.weights)
-    return special.logsumexp(below + log_weights, axis=1), special.logsumexp(at_ceiling + log_weights, axis=1)
-
-
-def log_moment(link: Mixture, ceiling: np.ndarray, power: int) -> np.ndarray:
-    """log E min(e^η, c)^k at each row, for log c = `ceiling` and k = `power`."""
-    return np.logaddexp(*_log_moment_parts(link, ceiling, power))
-
-
-def rests_on_ceiling(link: Mixture, ceiling: np.ndarray) -> np.ndarray:
-    """Which rows owe much of their mean to the ceiling."""
-    if not np.isfinite(ceiling).any():
-        return np.zeros(len(ceiling), bool)
-    below, at_ceiling = _log_moment_parts(link, ceiling, 1)
-    return special.expit(at_ceiling - below) > _ROW_SHARE
+    if not data.family.link.is_multiplicative or not is_positive.any():
+        return np.full(rows.size, np.inf)
+    mean = data.predictors[MEAN]
+    largest_log_rate = np.max(np.log(data.y[is_positive]) - mean.offset(data.rows)[is_positive])
+    return np.log(MULTIPLE) + largest_log_rate + mean.offset(rows)
 
 
 def warn_of_rows(is_resting: np.ndarray, among: np.ndarray | None = None, what: str = "") -> None:
@@ -77,6 +44,7 @@ def warn_of_rows(is_resting: np.ndarray, among: np.ndarray | None = None, what: 
 
 
 def _placed(mask: np.ndarray, among: np.ndarray | None) -> np.ndarray:
+    """Return a mask of the user's rows, from a mask of those that are true in `among`."""
     if among is None:
         return mask
     placed = np.zeros(len(among), bool)
@@ -93,14 +61,15 @@ class Tally:
         self.draws_at_ceiling = np.zeros(size, np.int64)
 
     def add(self, expected: np.ndarray, is_capped: np.ndarray) -> None:
-        """Both have shape (rows, draws)."""
+        """Count a batch of draws, given as two arrays of shape (rows, draws)."""
         self.total += expected.sum(axis=1)
         rows = np.flatnonzero(is_capped.any(axis=1))
         self.at_ceiling[rows] += (expected[rows] * is_capped[rows]).sum(axis=1)
         self.draws_at_ceiling[rows] += is_capped[rows].sum(axis=1)
 
     def resting_rows(self) -> np.ndarray:
-        return (self.at_ceiling > _ROW_SHARE * self.total) & (self.draws_at_ceiling >= _FEWEST_DRAWS)
+        """Return which rows owe much of their mean to the ceiling."""
+        return (self.at_ceiling > ROW_SHARE * self.total) & (self.draws_at_ceiling >= _FEWEST_DRAWS)
 
     def warn_of_totals(self, weights: sp.csr_matrix, labels: pd.Index, among: np.ndarray) -> None:
         """Name the totals, each a row of `weights`, that rest on the ceiling, and the rows that matter most to them."""

@@ -13,18 +13,19 @@ from pymc_blocknngp.regression.results.result import Fit
 
 
 def _check_same(names: tuple[str, str], first: Dataset, second: Dataset) -> None:
+    """Raise unless two named fits have the same responses, in the same order and on the same scale."""
     pair = f"the fits '{names[0]}' and '{names[1]}'"
     if len(first.y) != len(second.y):
         raise ValueError(f"{pair} are of different data, with {len(first.y):,} and {len(second.y):,} rows")
     if not np.allclose(first.y, second.y, rtol=1e-6, atol=1e-12 * np.abs(first.y).max()):
         if np.allclose(np.sort(first.y), np.sort(second.y), rtol=1e-6, atol=0):
             raise ValueError(f"{pair} have their rows in different orders; fit them to the same table")
-        if first.response != second.response:
+        if first.label != second.label:
             raise ValueError(
-                f"{pair} have differently transformed responses, '{first.response}' and '{second.response}', whose "
+                f"{pair} have differently transformed responses, '{first.label}' and '{second.label}', whose "
                 'densities cannot be compared. In place of log(y), use family="lognormal" on y'
             )
-        raise ValueError(f"{pair} are of different data: their values of '{first.response}' differ")
+        raise ValueError(f"{pair} are of different data: their values of '{first.label}' differ")
     if (first.family.has_mass_at(first.y) != second.family.has_mass_at(first.y)).any():
         warn(
             f"of {pair}, one gives probabilities where the other gives densities, as for counts or for exact zeros. "
@@ -49,23 +50,25 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     DataFrame
         The table of ``az.compare``.
     """
-    if not isinstance(fits, Mapping) or not all(isinstance(each, Fit) for each in fits.values()):
+    if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError('fits must be a dict such as {"a": fit_a, "b": fit_b}')
     if len(fits) < 2:
         raise ValueError(f"compare needs at least two fits; got {len(fits)}")
-    (name, first), *others = ((name, each._local()._data) for name, each in fits.items())
-    for other, data in others:
-        _check_same((name, other), first, data)
-    values = {}
+    datasets = {name: fit._local()._data for name, fit in fits.items()}
+    first, *others = datasets
+    for other in others:
+        _check_same((first, other), datasets[first], datasets[other])
+    log_likelihoods = {}
     for name, fit in fits.items():
         stored = group(fit._log_likelihood("loo", progressbar), "log_likelihood")
         assert stored is not None
-        values[name] = stored["y"].to_numpy().reshape(-1, len(first.y))
-    table, shapes = compare_by_loo(values)
-    for name, log_likelihood in values.items():
-        if unstable := count_unstable(log_likelihood, shapes[name]):
+        log_likelihoods[name] = stored["y"].to_numpy().reshape(-1, len(datasets[name].y))
+    table, pareto_shapes = compare_by_loo(log_likelihoods)
+    for name, log_likelihood in log_likelihoods.items():
+        unstable_count = count_unstable(log_likelihood, pareto_shapes[name])
+        if unstable_count:
             warn(
-                f"under the fit '{name}', {unstable:,} observation(s) have a Pareto k above "
+                f"under the fit '{name}', {unstable_count:,} observation(s) have a Pareto k above "
                 f"{pareto_threshold(len(log_likelihood)):.2g}, so its rank is unreliable; use Fit.cross_validate"
             )
     return table

@@ -1,62 +1,63 @@
-"""What each term and field of a fit does."""
+"""What each term of a fit does."""
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_blocknngp.cluster.workers import Workers
-from pymc_blocknngp.inference.prediction.streaming import Target, predictive_mixture
+from pymc_blocknngp.inference.prediction.streaming import predictive_mixture
 from pymc_blocknngp.process.distribution.draws import Draws
-from pymc_blocknngp.regression.datasets.rows import Rows
-from pymc_blocknngp.regression.modelling.model import effect_of, mean_of
-from pymc_blocknngp.regression.modelling.specification import MEAN, Part, parts_of
-from pymc_blocknngp.regression.results.batches import responses
+from pymc_blocknngp.regression.results.batches import through_link
 from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling, warn_of_rows
-from pymc_blocknngp.regression.results.fitted import Advance, Fitted
+from pymc_blocknngp.regression.results.fitted import Advance, Fitted, silently
+from pymc_blocknngp.regression.results.request import SUMMARY_COLUMNS, coordinate, warn_of_fault
 from pymc_blocknngp.regression.results.summary import summarise
+from pymc_blocknngp.regression.terms.rows import NewRows
 
 
 def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.DataFrame:
-    """The fields and random effects are zero, and the other covariates typical."""
-    (values, rows), draws = fitted.data.varied(column), Draws.of(fitted.idata, fitted.model)
-    fitted = fitted._replace(specification=fitted.specification._replace(local=None))  # at no place in particular
-    parts, numbers = parts_of(fitted.data), range(draws.count)
-    if scale == "link":  # that of a hurdle's positive part, unless only its presence uses the column
-        parts = [next((each for each in parts if column in fitted.data.predictors[each.name].columns), MEAN)]
-    links = [each.T for each in draws.evaluator([mean_of(fitted.model, part, rows) for part in parts])(numbers)]
-    found = links[0]
+    """Return the answer of `Fit.effect`. The fields and random effects are zero, and the other covariates typical."""
+    values, rows = fitted.data.varied(column)
+    draws = Draws.of(fitted.idata, fitted.model)
+    numbers = range(draws.count)
+    predictors = fitted.predictors
+    if scale == "link":  # that of the mean, unless only another predictor uses the column
+        users = [predictor for predictor in predictors if column in predictor.columns]
+        predictors = (users or predictors)[:1]
+    expressions = [
+        predictor.total(rows, [term.value(fitted.model, rows) for term in predictor.covariate_terms])
+        for predictor in predictors
+    ]
+    etas = [eta.T for eta in draws.evaluator(expressions)(numbers)]
+    effect = etas[0]
     if scale != "link":
-        own, ceiling, tally = fitted.own(draws, rows)(numbers), log_ceiling(fitted.data, rows), Tally(len(values))
-        found = responses(fitted.data.family, links, own, 1.0, ceiling, scale, np.random.default_rng(0), tally)
+        at_no_place = fitted._replace(specification=fitted.specification._replace(local=None))
+        parameters = at_no_place.parameter_evaluator(draws, rows)(numbers)
+        ceiling = log_ceiling(fitted.data, rows)
+        tally = Tally(rows.size)
+        effect = through_link(
+            fitted.data.family, etas, parameters, 1.0, ceiling, scale, np.random.default_rng(0), tally
+        )
         warn_of_rows(tally.resting_rows(), what=" of the effect's table")
-    table = summarise(pd.DataFrame(found.T), prob)
+    table = summarise(pd.DataFrame(effect.T), prob)
     table.insert(0, column, values, allow_duplicates=True)
     return table
 
 
-def component_targets(fitted: Fitted, part: Part, rows: Rows) -> dict[str, Target]:
-    """They add up to the part's predictor."""
-    model, terms, size, means = fitted.model, rows.predictors[part.name], len(rows.sites), {}
-    for label, columns in fitted.data.predictors[part.name].terms.items():
-        means[label] = terms.x[:, columns] @ model[part.variable("beta")][np.array(columns, int)]
-    for label in terms.smooths:
-        means[label] = means.get(label, 0.0) + effect_of(model, part, label, terms)
-    if np.ndim(terms.offset) or terms.offset:
-        means["offset"] = pt.as_tensor_variable(np.asarray(terms.offset, float))
-    targets, sds = {label: Target(size, mean, []) for label, mean in means.items()}, fitted.new_levels(part, rows)
-    for label in terms.groups:
-        slope, _, group = label.rpartition("|")
-        name = f"(0 + {slope} | {group})" if slope else f"(1 | {group})"
-        targets[name] = Target(size, effect_of(model, part, label, terms), [], sds.get(label, 0.0) ** 2)
-    for name, summand in fitted.summands(part, rows).items():
-        targets[f"{name} (field)" if name in targets else name or "field"] = Target(size, 0.0, [summand])
-    return {part.variable(label): target for label, target in targets.items()}
-
-
-def component_values(fitted: Fitted, rows: Rows, prob: float, advance: Advance) -> dict[str, dict[str, np.ndarray]]:
-    draws, found = fitted.draws(len(rows.sites)), {}
-    for part in parts_of(fitted.data):
-        for label, target in component_targets(fitted, part, rows).items():
-            found[label] = predictive_mixture(draws, target, "nearest", Workers(), lambda steps: None).summary(prob)
+def component_table(fitted: Fitted, new: NewRows, prob: float, advance: Advance) -> xr.Dataset:
+    """Return the answer of `Fit.components` for a table, with NaN in its incomplete rows."""
+    rows = fitted.data.rows.take([0]) if new.rows is None else new.rows  # any row gives the components' names
+    draws = fitted.draws(rows.size)
+    summaries = {}
+    for predictor in fitted.predictors:
+        for label, target in predictor.components(fitted.model, fitted.specification, rows).items():
+            summaries[label] = predictive_mixture(draws, target, "nearest", Workers(), silently).summary(prob)
             advance(1)
-    return found
+    warn_of_fault(new)
+    variables = {}
+    for name in SUMMARY_COLUMNS:
+        values = np.full((len(summaries), len(new.labels)), np.nan)
+        if new.rows is not None:
+            values[:, new.complete] = [summary[name] for summary in summaries.values()]
+        variables[name] = (("component", "row"), values)
+    return xr.Dataset(variables, {"component": list(summaries), "row": coordinate(new.labels)})

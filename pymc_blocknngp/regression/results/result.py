@@ -1,4 +1,4 @@
-"""`Fit`, the result of `fit`."""
+"""`Fit`, the result of `fit`. Its methods check their arguments, and other files compute the answers."""
 
 import functools
 import os
@@ -11,43 +11,41 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_blocknngp.adapters.bridge.compat import Trace, new_trace
-from pymc_blocknngp.adapters.runtime.memory import check_memory
+from pymc_blocknngp.adapters.bridge.compat import Trace
 from pymc_blocknngp.adapters.runtime.progress import progress
-from pymc_blocknngp.arguments import as_count, as_floats, as_generator, check_prob
+from pymc_blocknngp.arguments import as_count, as_generator, check_prob
 from pymc_blocknngp.cluster.routing import by_partition, in_memory
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.inference.diagnostics import criteria
-from pymc_blocknngp.inference.diagnostics.alignment import aligned
-from pymc_blocknngp.inference.diagnostics.pointwise import pointwise_values
-from pymc_blocknngp.inference.engines.trace import trace_group
 from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.rasters import Raster, is_raster
-from pymc_blocknngp.regression.datasets.rows import NewRows, Rows
 from pymc_blocknngp.regression.datasets.zones import regions_of
+from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.modelling.model import build_model
-from pymc_blocknngp.regression.modelling.specification import MEAN, PRESENCE, Specification, parts_of
 from pymc_blocknngp.regression.results import storage
-from pymc_blocknngp.regression.results.batches import map_batches
-from pymc_blocknngp.regression.results.ceiling import Tally, warn_of_rows
-from pymc_blocknngp.regression.results.effects import component_values, effect_table
+from pymc_blocknngp.regression.results.batches import draw_maps
+from pymc_blocknngp.regression.results.effects import component_table, effect_table
 from pymc_blocknngp.regression.results.fitted import Fitted
+from pymc_blocknngp.regression.results.folds import dealt_folds, given_folds
 from pymc_blocknngp.regression.results.leftout import (
     CHECKED_DRAWS,
     RESIDUAL_DRAWS,
     left_out,
     normal_scores,
+    pointwise_log_likelihood,
     randomised_pit,
     warn_of_biased_total,
 )
-from pymc_blocknngp.regression.results.predictive import Predictive
-from pymc_blocknngp.regression.results.request import Request, check_scale, coordinate, warn_of_fault
+from pymc_blocknngp.regression.results.request import Request, answer_table, check_scale
 from pymc_blocknngp.regression.results.summary import description, parameter_table
-from pymc_blocknngp.regression.results.totals import draw_count, draw_totals, totals_table, weighted
-from pymc_blocknngp.regression.results.validation import checked_labels, dealt_folds, validated
-from pymc_blocknngp.regression.tables.containers import as_table, has_index
+from pymc_blocknngp.regression.results.totals import draw_count, draw_totals, totals_table, weighted, zone_thresholds
+from pymc_blocknngp.regression.results.validation import validated
+from pymc_blocknngp.regression.tables.containers import as_table
+from pymc_blocknngp.regression.terms.specification import Specification
+
+_NOT_PICKLED = ("model", "idata", "_left_out_cache", "_table_given")
 
 
 class Fit:
@@ -64,12 +62,16 @@ class Fit:
     """
 
     _table_given: pd.DataFrame | None = None  # the user's own, for folds; it is not saved or pickled
+    _left_out_cache: tuple[Trace, dict[int, Predictive]] | None = None
 
     def __init__(
         self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace, index: pd.Index | None = None,
         table: pd.DataFrame | None = None,
     ) -> None:  # fmt: skip
-        self._data, self._specification, self.model, self.idata = data, specification, model, idata
+        self._data = data
+        self._specification = specification
+        self.model = model
+        self.idata = idata
         self._table_given = table
         self._index = pd.RangeIndex(len(data.kept)) if index is None else index
         self.graph: Any = next(iter(specification.graphs.values()), None)
@@ -80,13 +82,12 @@ class Fit:
 
     def __getstate__(self) -> tuple[bytes, Trace]:
         # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
-        parts = {
-            name: each for name, each in vars(self).items() if name not in ("model", "idata", "_kept", "_table_given")
-        }
+        parts = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
         return cloudpickle.dumps(parts), self.idata
 
     def __setstate__(self, state: tuple[bytes, Trace]) -> None:
-        vars(self).update(cloudpickle.loads(state[0]), idata=state[1])
+        pickled_parts, idata = state
+        vars(self).update(cloudpickle.loads(pickled_parts), idata=idata)
         self.model = build_model(self._data, self._specification)
 
     def __copy__(self) -> "Fit":
@@ -98,6 +99,7 @@ class Fit:
         return description(self._fitted, self._size())
 
     def _size(self) -> str:
+        """Return the number of rows in words, for the repr."""
         return f"{len(self._data.y):,} rows"
 
     @keeps_warning_filters
@@ -146,44 +148,37 @@ class Fit:
         check_prob(prob)
         if is_raster(new_data):
             raster = self._raster(new_data)
-            options = {"scale": scale, "prob": prob, "progressbar": progressbar, "client": client}
-            return raster.filled(self.predict(raster.table, threshold=raster.cells(threshold), **options))
-        names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
-        if threshold is not None:
-            rows = None
-            if np.ndim(threshold):
-                rows = as_table(new_data, "new_data").index
-                threshold = aligned(threshold, rows, "threshold") if has_index(new_data) else threshold
-            threshold = as_floats(threshold, "threshold")
-            if np.isnan(threshold).any() or (threshold.ndim and (rows is None or threshold.shape != rows.shape)):
-                raise ValueError("threshold must be a number or, for a table in memory, a number for each row")
-        return self._table(new_data, Request(names, scale, prob, threshold), progressbar, workers_of(client))
+            threshold = raster.cells(threshold)
+            table = self.predict(
+                raster.table, scale=scale, prob=prob, threshold=threshold, progressbar=progressbar, client=client
+            )
+            return raster.filled(table)
+        request = Request.of(new_data, scale, prob, threshold)
+        return self._predict_table(new_data, request, progressbar, workers_of(client))
 
-    def _table(self, new_data: Any, request: Request, progressbar: bool, workers: Workers) -> Any:
-        whole = functools.partial(self._in_memory, new_data, request, progressbar, workers)
-        return by_partition(new_data, request.names, whole, functools.partial(self._in_memory, request=request))
+    def _predict_table(self, new_data: Any, request: Request, progressbar: bool, workers: Workers) -> Any:
+        """Answer a request for a table in memory, or lazily for a Dask table."""
+        whole = functools.partial(self._predict_in_memory, new_data, request, progressbar, workers)
+        return by_partition(new_data, request.names, whole, functools.partial(self._predict_in_memory, request=request))
 
     @keeps_warning_filters
-    def _in_memory(self, new_data: Any, request: Request, progressbar: bool = False, workers: Any = None) -> Any:
-        new = self._new_rows(new_data, request.scale)
+    def _predict_in_memory(
+        self, new_data: Any, request: Request, progressbar: bool = False, workers: Workers | None = None
+    ) -> pd.DataFrame:
+        """Answer a request for one table in memory, such as a partition."""
+        new = self._fitted.new_rows(new_data, request.scale)
         if new.rows is None:
             return request.table(new, None)
-        if np.ndim(request.threshold):
-            request = request._replace(threshold=request.threshold[new.complete])
-        return request.table(new, self._columns(new.rows, request, progressbar, workers or Workers(), new.complete))
+        return request.table(
+            new, request.values(self._fitted, new.rows, workers or Workers(), progressbar, new.complete)
+        )
 
     def _raster(self, raster: Any, others: Sequence[Any] = ()) -> Raster:
-        return Raster.of(raster, self._data.roles, self._data.needed(), others)
-
-    def _new_rows(self, new_data: Any, scale: str) -> NewRows:
-        """Only a new observation needs its number of trials."""
-        new = self._data.new_rows(new_data, with_trials=scale == "response")
-        if new.rows is not None:
-            self._fitted.check_near(new.rows)
-        return new
+        """Read the layers that the fit needs, and any `others`, from a user's raster."""
+        return Raster.of(raster, self._data.roles, self._data.declaration.needed_columns, others)
 
     def _local(self) -> "Fit":
-        """This fit, with its rows in memory."""
+        """Return this fit, with its rows in memory."""
         return self
 
     @keeps_warning_filters
@@ -209,32 +204,12 @@ class Fit:
         """
         check_scale(scale)
         if is_raster(new_data):
-            options = {"scale": scale, "random_seed": random_seed, "progressbar": progressbar}
-            return (raster := self._raster(new_data)).stacked(self.draws(raster.table, count, **options))
-        new, rng, count = (
-            self._new_rows(in_memory(new_data), scale),
-            as_generator(random_seed),
-            as_count(count, "count", 1),
-        )
-        check_memory(
-            8.0 * count * len(new.labels),
-            f"{count:,} draws of {len(new.labels):,} rows",
-            "Lower count, or use aggregate.",
-        )
-        values = np.full((count, len(new.labels)), np.nan)
-        if new.rows is not None:
-            tally = Tally(len(new.rows.sites))
-            start = 0
-            with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
-                for batch in map_batches(self._local()._fitted, new.rows, count, scale, rng, tally):
-                    stop = start + batch.shape[1]
-                    values[start:stop, new.complete] = batch.T
-                    advance(stop - start)
-                    start = stop
-            warn_of_rows(tally.resting_rows(), new.complete)
-        rng.shuffle(values)  # like draws came together
-        warn_of_fault(new)
-        return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(new.labels)}, ("draw", "row"), scale)
+            raster = self._raster(new_data)
+            maps = self.draws(raster.table, count, scale=scale, random_seed=random_seed, progressbar=progressbar)
+            return raster.stacked(maps)
+        new = self._fitted.new_rows(in_memory(new_data), scale)
+        rng = as_generator(random_seed)
+        return draw_maps(self._local()._fitted, new, as_count(count, "count", 1), scale, rng, progressbar)
 
     @keeps_warning_filters
     def aggregate(
@@ -272,23 +247,24 @@ class Fit:
         """
         check_scale(scale)
         check_prob(prob)
-        keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+        keys = _as_list(by)
+        needed = self._data.declaration.needed_columns
         if is_raster(new_data):
             raster = self._raster(new_data, [*keys, weights])
-            raster.warn_of_uneven_totals(keys, self._data.needed())
+            raster.warn_of_uneven_totals(keys, needed)
             new_data = raster.table
-        new_data, local = in_memory(new_data, [*self._data.needed(), *keys, weights]), self._local()
-        regions = regions_of(new_data, keys, self._data.roles)
-        regions, new = weighted(regions, as_table(new_data, "new_data"), weights, how), self._new_rows(new_data, scale)
-        limits = None if threshold is None else as_floats(aligned(threshold, regions.labels, "threshold"), "threshold")
-        if limits is not None and (np.isnan(limits).any() or limits.shape not in ((), (len(regions.labels),))):
-            raise ValueError("threshold must be a number, or a number for each group")
+        new_data = in_memory(new_data, [*needed, *keys, weights])
+        local = self._local()
+        zones = regions_of(new_data, keys, self._data.roles)
+        zones = weighted(zones, as_table(new_data, "new_data"), weights, how)
+        new = self._fitted.new_rows(new_data, scale)
+        limits = zone_thresholds(threshold, zones)
         count = draw_count(len(new.labels))
         with one_blas_thread(), progress("Adding up maps", count, progressbar) as advance:
-            totals = draw_totals(local._fitted, new, regions, scale, count, as_generator(random_seed), advance)
-        if scale != "link" and self._data.family.link != "identity":
+            totals = draw_totals(local._fitted, new, zones, scale, count, as_generator(random_seed), advance)
+        if scale != "link" and not self._data.family.link.is_linear:
             warn_of_biased_total(local._left_out(progressbar, CHECKED_DRAWS), local._data.y)
-        return totals_table(totals, prob, limits).set_axis(regions.labels)
+        return totals_table(totals, prob, limits).set_axis(zones.labels)
 
     @keeps_warning_filters
     def components(self, new_data: Any, *, prob: float = 0.95, progressbar: bool = True) -> xr.Dataset:
@@ -314,15 +290,9 @@ class Fit:
         if is_raster(new_data):
             raster = self._raster(new_data)
             return raster.filled(self.components(raster.table, prob=prob, progressbar=progressbar))
-        new, fitted = self._new_rows(in_memory(new_data), "link"), self._local()._fitted
+        new = self._fitted.new_rows(in_memory(new_data), "link")
         with progress("Components", None, progressbar) as advance:
-            found = component_values(fitted, new.rows or fitted.data.rows.take([0]), prob, advance)
-        warn_of_fault(new)
-        values = {name: np.full((len(found), len(new.labels)), np.nan) for name in ("mean", "sd", "lower", "upper")}
-        for name in values if new.rows else ():
-            values[name][:, new.complete] = [each[name] for each in found.values()]
-        coordinates = {"component": list(found), "row": coordinate(new.labels)}
-        return xr.Dataset({name: (("component", "row"), each) for name, each in values.items()}, coordinates)
+            return component_table(self._local()._fitted, new, prob, advance)
 
     @keeps_warning_filters
     def local_sd(self, new_data: Any) -> Any:
@@ -341,10 +311,13 @@ class Fit:
             As from `predict`, with the one column ``local_sd``, which `plot_map` can draw.
         """
         if is_raster(new_data):
-            return (raster := self._raster(new_data)).filled(self.local_sd(raster.table))
-        new = self._new_rows(in_memory(new_data), "link")
-        values = new.rows and np.sqrt(np.reshape(self._fitted.local_variance(new.rows), (-1, 1)))
-        return Request(["local_sd"], "link", 0.0, None).table(new, values)
+            raster = self._raster(new_data)
+            return raster.filled(self.local_sd(raster.table))
+        new = self._fitted.new_rows(in_memory(new_data), "link")
+        sds = None
+        if new.rows is not None:
+            sds = np.sqrt(np.reshape(self._fitted.local_variance(new.rows), (-1, 1)))
+        return answer_table(["local_sd"], new, sds)
 
     @keeps_warning_filters
     def effect(self, column: str, scale: str = "link", *, prob: float = 0.95) -> pd.DataFrame:
@@ -368,15 +341,15 @@ class Fit:
         check_prob(prob)
         return effect_table(self._fitted, column, scale, prob)
 
-    def _left_out(self, progressbar: bool, most_groups: int = RESIDUAL_DRAWS) -> Predictive:
-        """It is kept for as long as the trace is the same."""
-        if vars(self).get("_kept", [None])[0] is not self.idata:
-            self._kept: tuple[Trace, dict[int, Predictive]] = self.idata, {}
-        by_groups = self._kept[1]
-        if most_groups not in by_groups:
+    def _left_out(self, progressbar: bool, most_clusters: int = RESIDUAL_DRAWS) -> Predictive:
+        """Return each row's distribution given the others, which is kept for as long as the trace is the same."""
+        if self._left_out_cache is None or self._left_out_cache[0] is not self.idata:
+            self._left_out_cache = self.idata, {}
+        _, by_cluster_count = self._left_out_cache
+        if most_clusters not in by_cluster_count:
             with progress("Leaving out", None, progressbar) as advance:
-                by_groups[most_groups] = left_out(self._fitted, advance, most_groups)
-        return by_groups[most_groups]
+                by_cluster_count[most_clusters] = left_out(self._fitted, advance, most_clusters)
+        return by_cluster_count[most_clusters]
 
     @keeps_warning_filters
     def residuals(self, random_seed: Any = None, *, progressbar: bool = True) -> pd.Series:
@@ -424,61 +397,22 @@ class Fit:
             Indexed like the fitted rows: ``fold``; the ``mean``, ``sd`` and 95% ``lower`` and ``upper`` of a new
             observation; and the observed one's ``log_density`` and randomised cdf, ``pit``.
         """
-        rng, workers, data = as_generator(random_seed), workers_of(client), self._data
+        rng = as_generator(random_seed)
+        workers = workers_of(client)
+        data = self._data
         if isinstance(folds, int | np.integer):
             labels = pd.Series(dealt_folds(data, int(folds), block_size, rng))
         elif block_size is not None:
             raise ValueError("block_size= is for a count of folds, not for given labels")
         else:
-            labels = checked_labels(self._fold_labels(folds), data)
+            labels = given_folds(folds, data, self._index, self._table_given)
         with progress("Cross-validating", labels.nunique(), progressbar) as advance:
             table = validated(self._fitted, labels, workers, rng, advance)
         return table.set_axis(self._index[data.kept])
 
-    def _fold_labels(self, folds: Any) -> pd.Series:
-        if not isinstance(folds, str):
-            if np.ndim(folds) != 1:
-                raise TypeError(f"folds must be a count, or a label for each row; got {folds!r:.80}")
-            is_whole = len(folds) == len(self._index)
-            return pd.Series(aligned(folds, self._index if is_whole else self._index[self._data.kept], "folds"))
-        table: Any = self._table_given if folds in getattr(self._table_given, "columns", ()) else self._data.columns
-        if folds not in table.columns:
-            raise ValueError(
-                f"this fit has no column '{folds}' to take folds from; give the column itself, as a Series"
-            )
-        return table[folds]
-
-    def _columns(
-        self, rows: Rows, request: Request, progressbar: bool, workers: Workers, among: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The requested columns for complete rows, which are the true entries of `among` in the user's table."""
-        fitted, scale = self._fitted, request.scale
-        draws = fitted.draws(len(rows.sites))
-        parts = [MEAN] if scale == "link" else parts_of(self._data)
-        threshold = None if request.threshold is None else np.broadcast_to(request.threshold, len(rows.sites))
-        with progress("Kriging", draws.count * len(parts), progressbar) as advance:
-            if scale == "link":
-                (link,) = fitted.links(draws, rows, parts, workers, advance)
-                columns = link.summary(request.prob)
-                if threshold is not None:
-                    columns["exceedance"] = link.exceedance(threshold)
-            else:
-                if scale == "response":
-                    predictive = fitted.predictive(draws, rows, workers, advance)
-                else:
-                    predictive = fitted.around(fitted.links(draws, rows, parts, workers, advance), draws, rows)
-                columns = predictive.summary(scale, request.prob, threshold)
-                warn_of_rows(predictive.rests_on_ceiling(), among)
-        return np.column_stack([columns[name] for name in request.names])
-
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
-        """A hurdle's two parts are independent, so an observation's terms add up."""
-        draws, parts = self._fitted.draws(2 * len(self._data.y)), parts_of(self._data)
-        with progress("Log-likelihood", draws.count * len(parts), progressbar) as advance:
-            values = {name: each.log_likelihood for name, each in pointwise_values(draws, kind, advance).items()}
-        if len(parts) > 1:
-            values[PRESENCE.observed][:, MEAN.rows(self._data)] += values["y"]
-        return new_trace({"log_likelihood": trace_group(self.model, {"y": values[parts[-1].observed]}, draws.shape)})
+        """Return a trace that holds each row's log-likelihood."""
+        return pointwise_log_likelihood(self._local()._fitted, kind, progressbar)
 
     @keeps_warning_filters
     def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
@@ -497,7 +431,7 @@ class Fit:
         It refuses what cannot be written as data: your own covariance, a function of your own in the formula,
         or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
         """
-        storage.write(path, self._data, self._specification, self.idata, self._index)
+        storage.write(path, self._fitted, self._index)
 
 
 class Context(NamedTuple):
@@ -510,17 +444,22 @@ class Context(NamedTuple):
 
 
 def residual_context(fit: Fit) -> Context:
-    """A hurdle's predictor is the logarithm of the expected response."""
-    data = (fit := fit._local())._data
+    """Return what plots need. The predictor is each row's given the others, and is computed only if it is asked for."""
+    local = fit._local()
+    data = local._data
+    places = data.columns.loc[data.kept, data.roles.sites]
+    return Context(data.label, data.rows.sites, places, lambda: local._left_out(False).on_link_scale())
 
-    def predictor() -> np.ndarray:
-        found = fit._left_out(False)
-        return np.log(found.expected()) if data.family.is_hurdle else found.link.mean()
 
-    return Context(data.response, data.rows.sites, data.columns.loc[data.kept, data.roles.sites], predictor)
+def _as_list(by: Any) -> list[Any]:
+    """Return no value, one value or several as a list."""
+    if by is None:
+        return []
+    return list(by) if isinstance(by, list | tuple) else [by]
 
 
 @keeps_warning_filters
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote, under either PyMC. No code from the file is run."""
-    return Fit(*storage.read(path))
+    fitted, index = storage.read(path)
+    return Fit(fitted.data, fitted.specification, fitted.model, fitted.idata, index)

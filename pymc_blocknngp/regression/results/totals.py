@@ -6,50 +6,70 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pymc_blocknngp.arguments import first_rows
+from pymc_blocknngp.arguments import as_floats, first_rows
+from pymc_blocknngp.inference.diagnostics.alignment import aligned
 from pymc_blocknngp.notices import warn
-from pymc_blocknngp.regression.datasets.rows import NewRows
 from pymc_blocknngp.regression.datasets.zones import Zones
 from pymc_blocknngp.regression.results.batches import map_batches
 from pymc_blocknngp.regression.results.ceiling import Tally
 from pymc_blocknngp.regression.results.fitted import Advance, Fitted
 from pymc_blocknngp.regression.results.summary import summarise
 from pymc_blocknngp.regression.tables.table import column, numbers
+from pymc_blocknngp.regression.terms.rows import NewRows
 
-TOTAL_EFFORT, TOTAL_DRAWS = 120_000, (200, 4000)  # draws × √rows for a total, whose sd then has an error of 5% to 1%
+TOTAL_EFFORT = 120_000  # draws × √rows for a total
+TOTAL_DRAWS = (200, 4000)  # the bounds on its draws, at which its sd has an error of 5% and of 1%
 
 
-def weighted(regions: Zones, table: pd.DataFrame, weights: Any, how: str) -> Zones:
-    """The regions, with each row's share of its total in place of the ones."""
+def _row_weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
+    """Return each row's weight, from a column's name, one number or None."""
+    if isinstance(weights, str):
+        return numbers(column(table, weights))
+    if weights is None:
+        return np.ones(len(table))
+    if np.ndim(weights) or not np.isreal(weights):
+        raise TypeError("weights must be a column's name or one number; put the values in the table")
+    return np.full(len(table), weights)
+
+
+def weighted(zones: Zones, table: pd.DataFrame, weights: Any, how: str) -> Zones:
+    """Return the zones with each member's weight in their sum, or its share in their mean, in place of a one."""
     if how not in ("sum", "mean"):
         raise ValueError(f'how must be "sum" or "mean"; got {how!r}')
-    if not isinstance(weights, str | None) and (np.ndim(weights) or not np.isreal(weights)):
-        raise TypeError("weights must be a column's name or one number; put the values in the table")
-    values = (
-        numbers(column(table, weights))
-        if isinstance(weights, str)
-        else np.full(len(table), 1.0 if weights is None else weights)
-    )
-    if (missing := ~np.isfinite(values) & (regions.members.getnnz(axis=0) > 0)).any():
+    values = _row_weights(table, weights)
+    is_missing = ~np.isfinite(values) & (zones.members.getnnz(axis=0) > 0)
+    if is_missing.any():
         raise ValueError(
-            f"weights={weights!r} is missing or infinite in {first_rows(missing)}; drop or fill those rows"
+            f"weights={weights!r} is missing or infinite in {first_rows(is_missing)}; drop or fill those rows"
         )
-    members = regions.members.multiply(np.nan_to_num(values)).tocsr()
+    is_empty = zones.members.getnnz(axis=1) == 0
+    members = zones.members.multiply(np.nan_to_num(values)).tocsr()
     members.eliminate_zeros()
     if how == "mean":
         sums = members.sum(axis=1).A1
-        if (members.data < 0).any() or (regions.members.getnnz(axis=1) > 0)[sums == 0].any():
+        if (members.data < 0).any() or (~is_empty & (sums == 0)).any():
             raise ValueError('how="mean" needs weights that are not negative, and not all zero in any group')
         members = sp.diags(1 / np.where(sums == 0, 1, sums)) @ members
-    return regions._replace(members=members.tocsr(), is_empty=regions.members.getnnz(axis=1) == 0)
+    return zones._replace(members=members.tocsr(), is_empty=is_empty)
+
+
+def zone_thresholds(threshold: Any, zones: Zones) -> np.ndarray | None:
+    """Return the user's threshold, if there is one, as one number or as one for each zone."""
+    if threshold is None:
+        return None
+    limits = as_floats(aligned(threshold, zones.labels, "threshold"), "threshold")
+    if np.isnan(limits).any() or limits.shape not in ((), (len(zones.labels),)):
+        raise ValueError("threshold must be a number, or a number for each group")
+    return limits
 
 
 def draw_count(rows: int) -> int:
+    """Return how many joint draws a total over so many rows gets."""
     return int(np.clip(TOTAL_EFFORT / np.sqrt(max(rows, 1)), *TOTAL_DRAWS))
 
 
 def totals_table(totals: np.ndarray, prob: float, limits: np.ndarray | None) -> pd.DataFrame:
-    """A row for each group, from draws of shape (draws, groups)."""
+    """Return a row for each group, from draws of shape (draws, groups)."""
     table = summarise(pd.DataFrame(totals), prob)
     if limits is not None:
         table["exceedance"] = np.where(np.isnan(totals[0]), np.nan, (totals > limits).mean(axis=0))
@@ -57,23 +77,23 @@ def totals_table(totals: np.ndarray, prob: float, limits: np.ndarray | None) -> 
 
 
 def draw_totals(
-    fitted: Fitted, new: NewRows, regions: Zones, scale: str, count: int, rng: np.random.Generator, advance: Advance
+    fitted: Fitted, new: NewRows, zones: Zones, scale: str, count: int, rng: np.random.Generator, advance: Advance
 ) -> np.ndarray:
-    """Draws of each group's total, of shape (draws, groups). A group with a row that cannot be predicted has NaN."""
-    totals = np.zeros((count, len(regions.labels)))
-    is_used = new.complete & (regions.members.getnnz(axis=0) > 0)
+    """Return draws of the totals, of shape (draws, zones). A zone with a row that cannot be predicted has NaN."""
+    totals = np.zeros((count, len(zones.labels)))
+    is_used = new.complete & (zones.members.getnnz(axis=0) > 0)
     if new.rows is not None and is_used.any():
         rows = new.rows.take(np.flatnonzero(is_used[new.complete]))
-        weights = regions.members[:, is_used]
-        tally = Tally(len(rows.sites))
+        weights = zones.members[:, is_used]
+        tally = Tally(rows.size)
         start = 0
         for batch in map_batches(fitted, rows, count, scale, rng, tally):
             stop = start + batch.shape[1]
             totals[start:stop] = (weights @ batch).T
             advance(stop - start)
             start = stop
-        tally.warn_of_totals(weights, regions.labels, is_used)
-    is_lost = regions.members[:, ~new.complete].getnnz(axis=1) > 0
+        tally.warn_of_totals(weights, zones.labels, is_used)
+    is_lost = zones.members[:, ~new.complete].getnnz(axis=1) > 0
     if is_lost.any():
-        warn(f"{new.fault}, so {list(regions.labels[is_lost][:5])} get NaN; drop or fill those rows")
-    return np.where(is_lost | regions.is_empty, np.nan, totals)
+        warn(f"{new.fault}, so {list(zones.labels[is_lost][:5])} get NaN; drop or fill those rows")
+    return np.where(is_lost | zones.is_empty, np.nan, totals)

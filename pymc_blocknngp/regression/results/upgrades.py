@@ -1,33 +1,83 @@
-"""Bringing the posterior of a fit that version 0.2 or earlier saved into line with the model that is built today."""
+"""Old saved fits, translated where they are read. No other file knows of an earlier format."""
 
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_blocknngp.process.numerics.matern import SMOOTHNESS
+from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.modelling.persistence import extreme_step, step_name
-from pymc_blocknngp.regression.modelling.specification import Specification, parts_of
+from pymc_blocknngp.regression.datasets.declaration import Declaration
+from pymc_blocknngp.regression.results.header import Header
+from pymc_blocknngp.regression.results.index import encode_index
+from pymc_blocknngp.regression.results.netcdf import Groups
+from pymc_blocknngp.regression.results.schema import FORMAT_1, FORMAT_2, check_schema, require
+from pymc_blocknngp.regression.terms.fixed import with_dates
+from pymc_blocknngp.regression.terms.persistence import extreme_step, step_name
+from pymc_blocknngp.regression.terms.specification import Specification
+
+
+def upgraded_header(header: Header, groups: Groups) -> Header:
+    """Return a checked header of the present format, with every optional entry. The `groups` are changed to match."""
+    if "cov" in header:
+        header = _from_format_1(header, groups)
+    check_schema(header, FORMAT_2, "its header")
+    roles = header["roles"]
+    for name in ("others", "multipliers", "copies"):
+        roles[name] = roles.get(name) or []
+    if roles.get("times") is None:
+        roles["times"] = {} if roles["time"] is None else {roles["time"]: roles["time_kind"]}
+    for name in ("backend", "approximation"):
+        header[name] = header.get(name) or "auto"
+    return header
+
+
+def _from_format_1(header: Header, groups: Groups) -> Header:
+    """Format 1 has one field, and counts its rows from zero."""
+    check_schema(header, FORMAT_1, "its header")
+    require({"fit_columns", "fit_graph"} <= set(groups), "it lacks its columns or its graph")
+    field = {"cov": header.pop("cov"), "time": header["roles"]["time"]}
+    index, groups["fit_index"] = encode_index(pd.RangeIndex(groups["fit_columns"].sizes.get("row", 0)))
+    groups["fit_graph_0"] = groups.pop("fit_graph")
+    return header | {"fields": {"": field}, "graphs": ["w"], "index": index}
+
+
+def with_old_rules(declaration: Declaration, types: ColumnTypes) -> Declaration:
+    """Return the declaration as it was meant by a fit that began in format 1, and so does not know its columns' kinds.
+
+    Its terms were computed in floats, and it kept angles in its CRS's own unit.
+    """
+    if types.known:
+        return declaration
+    declaration.formulas.response.read_as_floats()
+    return declaration._replace(roles=declaration.roles._replace(angles_in_degrees=False))
 
 
 def upgraded_posterior(
     posterior: xr.Dataset, data: Dataset, specification: Specification, model: pm.Model
 ) -> xr.Dataset:
-    """Add the correlation across a step where the model samples it, move draws of ν that strayed beyond its bounds
-    back onto them, and name coefficients by their dates.
+    """Bring a posterior from version 0.2 or earlier into line with the model that is built today.
+
+    It gains the correlation across a step where the model samples that. Draws of ν that strayed beyond its bounds move
+    back onto them, and coefficients are named by their dates.
     """
-    for name, prior in specification.priors.items():
-        step = extreme_step(prior)
-        is_missing = step_name(name) in model.named_vars and step_name(name) not in posterior
-        if step is not None and is_missing and name in posterior and posterior[name].dtype.kind == "f":
-            posterior = posterior.assign({step_name(name): posterior[name] ** step})
-    for part in parts_of(data):
-        for field in specification.fields:
-            name = part.parameter(field, "nu")
-            if name in specification.priors and name in posterior and posterior[name].dtype.kind == "f":
-                posterior = posterior.assign({name: posterior[name].clip(*SMOOTHNESS)})
+
+    def has_draws(name: str) -> bool:
+        return name in specification.priors and name in posterior and posterior[name].dtype.kind == "f"
+
+    for field in data.fields():
+        rho = field.parameter("rho")
+        if has_draws(rho) and step_name(rho) in model.named_vars and step_name(rho) not in posterior:
+            step = extreme_step(specification.priors[rho])
+            if step is not None:
+                posterior = posterior.assign({step_name(rho): posterior[rho] ** step})
+        nu = field.parameter("nu")
+        if has_draws(nu):
+            posterior = posterior.assign({nu: posterior[nu].clip(*SMOOTHNESS)})
     for dim in model.coords:
         if dim.endswith("coef") and dim in posterior.indexes:
             names = [str(name) for name in posterior.indexes[dim]]
-            if data.with_dates(names) != names:
-                posterior = posterior.assign_coords({dim: data.with_dates(names)})
+            dated_names = with_dates(names, data.encoder.types.dated())
+            if dated_names != names:
+                posterior = posterior.assign_coords({dim: dated_names})
     return posterior

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import integrate, special, stats
 
 import pymc_blocknngp as bn
@@ -148,3 +149,8 @@ def test_model_comparison_on_the_reference_simulation():
             pm.sample(500, tune=300, chains=2, nuts_sampler="nutpie", **QUIET), progressbar=False
         )
     assert list(az.compare({"plain": plain, "spatial": traces["INLA, response"]}).index) == ["spatial", "plain"]
+
+
+def test_the_intervals_of_draws_have_the_given_probability():
+    draws = xr.DataArray(np.tile(np.linspace(0, 1, 1001)[:, None], 100), dims=("draw", "row"))
+    assert bn.scores(np.linspace(0.005, 0.995, 100), draws, prob=0.5)["coverage"] == pytest.approx(0.5)

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -136,14 +138,25 @@ def test_bad_arguments_are_refused_at_once(graph, arguments, message):
         bn.BlockNNGP("w", **{"cov_func": COV, "graph": graph, **arguments})
 
 
-@pytest.mark.parametrize("length", [29, 31])
-def test_data_resized_later_is_never_read_out_of_bounds(graph, length):
-    with pm.Model() as model:
-        bn.BlockNNGP("y", cov_func=COV, graph=graph, observed=pm.Data("data", np.ones(30)))
-        function = model.compile_logp(mode="NUMBA")
+RESIZING = """
+import numpy as np, pymc as pm, pytest
+import pymc_blocknngp as bn
+
+graph = bn.multiscale_graph(np.random.default_rng(0).random((30, 2)))
+with pm.Model() as model:
+    bn.BlockNNGP("y", cov_func=pm.gp.cov.Matern32(2, 0.3), graph=graph, observed=pm.Data("data", np.ones(30)))
+    function = model.compile_logp(mode="NUMBA")
+    for length in (29, 31):
         pm.set_data({"data": np.ones(length)})
-    with pytest.raises((ValueError, AssertionError)):
-        function({})
+        with pytest.raises((ValueError, AssertionError)):
+            function({})
+"""
+
+
+def test_data_resized_later_is_never_read_out_of_bounds():
+    """In a new process: after many other compilations, Numba can fail to build an exception's message."""
+    done = subprocess.run([sys.executable, "-c", RESIZING], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
 
 
 @pytest.mark.slow

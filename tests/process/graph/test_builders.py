@@ -151,3 +151,9 @@ def test_unique_sites_rebuilds_the_rows():
     unique, index = bn.unique_sites(sites)
     np.testing.assert_array_equal(index, [0, 1, 0, 2, 1])
     np.testing.assert_array_equal(unique[index], sites)
+
+
+@pytest.mark.parametrize("latitude", [-120.0, 120.0])
+def test_a_latitude_beyond_either_pole_is_refused(latitude):
+    with pytest.raises(ValueError, match="lat"):
+        bn.lonlat_to_xyz([45.0], [latitude])

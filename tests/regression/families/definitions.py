@@ -91,3 +91,7 @@ def log_density(distribution, y):
 
 def _is_discrete(distribution):
     return isinstance(distribution, Reweighted) or isinstance(getattr(distribution, "dist", None), stats.rv_discrete)
+
+
+def predictors(mean, presence):
+    return [mean] if presence is None else [mean, presence]

@@ -76,7 +76,7 @@ def test_counts_beyond_32_bits(name):
 def test_a_collapsed_model_has_the_right_gradient(name, rng):
     family, _, n, y = case(name, rng.normal(0.4, 0.5, 30), rng)
     with pm.Model() as model:
-        own = {key: getattr(pm, kind)(key, **given) for key, (kind, given) in family.priors(y, 1.0).items()}
+        own = {key: prior.add(key) for key, prior in family.priors(y, 1.0).items()}
         cov = pm.HalfNormal("sd") ** 2 * pm.gp.cov.Matern12(2, ls=0.3)
         w = bn.BlockNNGP("w", cov_func=cov, graph=bn.multiscale_graph(rng.random((30, 2))))
         family.observe("y", pm.Normal("level") + w, own, n, observed=y)

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.formulas.lists import Formulas
+from pymc_blocknngp.regression.datasets.declaration import Formulas
 from pymc_blocknngp.regression.formulas.spelling import from_r
-from tests.datasets import dataset, design
+from pymc_blocknngp.regression.results.upgrades import with_old_rules
+from tests.datasets import arrays, dataset, design
 
 
 @pytest.fixture(scope="module")
@@ -62,13 +64,14 @@ TERMS = {
 @pytest.mark.parametrize("term", TERMS)
 def test_a_term_is_what_it_says_in_any_subset(t, term):
     data, wanted = dataset(f"y ~ {term}", t), np.array(TERMS[term](t), float).reshape(120, -1)
-    np.testing.assert_allclose(data.rows.predictors["mean"].x[:, 1:], wanted, rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(arrays(data.rows).x[:, 1:], wanted, rtol=1e-12, atol=1e-12)
     for rows in ([7], np.argsort(t.x.to_numpy())[:9]):
         np.testing.assert_allclose(design(data, t.iloc[rows])[:, 1:], wanted[rows], rtol=1e-12, atol=1e-12)
 
 
 def test_coefficients_keep_their_names(t):
-    assert dataset("y ~ C(flag) + kind + log(yield) + cover.frac + I(x^2)", t).predictors["mean"].coefficients == [
+    data = dataset("y ~ C(flag) + kind + log(yield) + cover.frac + I(x^2)", t)
+    assert data.predictors["mean"].fixed.coefficients == [
         "Intercept", "C(flag)[T.1]", "kind[T.2]", "kind[T.3]", "log(yield)", "cover.frac", "I(x ** 2)",
     ]  # fmt: skip
 
@@ -100,7 +103,7 @@ def test_only_code_is_respelled():
 
 @pytest.mark.parametrize("term", ["cr(x, df=4)", "cr(x)", "cc(x, df=4)"])
 def test_a_cubic_spline_spans_the_same_beside_an_intercept(t, term):
-    alone, beside = (dataset(f"y ~ {start} + {term}", t).rows.predictors["mean"].x for start in "01")
+    alone, beside = (arrays(dataset(f"y ~ {start} + {term}", t).rows).x for start in "01")
     assert alone.shape == beside.shape == (120, 4)
     np.testing.assert_allclose(beside @ np.linalg.lstsq(beside, alone)[0], alone, atol=1e-10)
 
@@ -108,9 +111,9 @@ def test_a_cubic_spline_spans_the_same_beside_an_intercept(t, term):
 @pytest.mark.parametrize("term", ["bs(e, df=4)", "bs(e, df=2, degree=0)", "cr(log(e))", "C(np.sign(log(2 * e)))"])
 def test_a_row_that_a_term_cannot_take_is_left_out_alone(t, term):
     data = dataset(f"y ~ {term}", t)
-    new = data.new_rows(t[:3].assign(e=[t.e[0], -1, t.e[2]]))
+    new = data.encoder.new_rows(t[:3].assign(e=[t.e[0], -1, t.e[2]]))
     assert new.complete.tolist() == [True, False, True] and "row 1" in new.fault
-    np.testing.assert_allclose(new.rows.predictors["mean"].x, data.rows.predictors["mean"].x[[0, 2]])
+    np.testing.assert_allclose(arrays(new.rows).x, arrays(data.rows).x[[0, 2]])
 
 
 def test_a_response_that_is_compared_or_computed(t):
@@ -123,5 +126,7 @@ def test_a_response_that_is_compared_or_computed(t):
 def test_a_format_1_formula_keeps_the_design_that_it_was_fitted_with(t):
     text = "y ~ I((x > 0) + (e > 0.5)) + I((kind == 2) | (x > 1)) + C(soil, levels=['b', 'a'])"
     kept = dataset("y ~ x + kind + soil", t)
-    old = Dataset(kept.columns, kept.roles._replace(kinds=None, factors=None), Formulas.stored(text, (), kept.family))
+    types = ColumnTypes({}, [], {}, known=False)
+    declaration = kept.declaration._replace(formulas=Formulas.stored(text, (), kept.family))
+    old = Dataset(with_old_rules(declaration, types), kept.columns, types)
     np.testing.assert_array_equal(design(old, t)[:, 1:], np.c_[(t.x > 0) | (t.e > 0.5), t.x > 1, t.soil == "a"])

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_blocknngp import Field
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.rows import Rows
-from pymc_blocknngp.regression.formulas.lists import Formulas
-from pymc_blocknngp.regression.formulas.safety import check_safe
-from tests.datasets import dataset
+from pymc_blocknngp.regression.datasets.declaration import Formulas
+from pymc_blocknngp.regression.results.safety import check_safe
+from pymc_blocknngp.regression.terms.rows import Rows
+from tests.datasets import arrays, dataset
 
 HURDLE = {"family": "hurdle_gamma"}
 
@@ -39,15 +40,17 @@ def assert_same(found, wanted):
         ("0 + x + s(x)", {"x": [0], "s(x)": []}, [8]),
         ("0 + C(k) + s(log(a b))", {"C(k)": [0, 1, 2], "s(log(a b))": [3]}, [8]),
         ("-1 + s(month%5) + s(e^2)", {"s(month % 5)": [0], "s(e ** 2)": [1]}, [3, 8]),
+        ("s(`month`) + s(month, cyclic=6)", {"Intercept": [0], "s(month)": [1], "s(month, cyclic=6)": []}, [8, 5]),
         ("s(month, cyclic=12)", {"Intercept": [0], "s(month)": []}, [9]),
         ("s(month) + s(month, cyclic=6)", {"Intercept": [0], "s(month)": [1], "s(month, cyclic=6)": []}, [8, 5]),
     ],
 )
 def test_smooths(t, right, terms, widths):
     data = dataset(f"y ~ {right}", t)
-    assert data.predictors["mean"].terms == terms
-    assert [each.shape[1] for each in data.rows.predictors["mean"].smooths.values()] == widths
-    assert_same(data.new_rows(t[5:7]).rows, data.rows.take([5, 6]))
+    mean = data.predictors["mean"]
+    assert {term.label: [] for term in mean.formula_terms} | mean.fixed.columns_by_label == terms
+    assert [each.shape[1] for each in arrays(data.rows).smooths.values()] == widths
+    assert_same(data.encoder.new_rows(t[5:7]).rows, data.rows.take([5, 6]))
 
 
 @pytest.mark.parametrize(
@@ -63,31 +66,29 @@ def test_smooths(t, right, terms, widths):
 def test_random_terms(t, right, labels):
     data = dataset(f"y ~ {right}", t, groups=["soil"])
     mean, text = data.predictors["mean"], t.astype(str)
-    assert list(mean.levels) == labels and mean.coefficients == ["Intercept"]
-    for label, (codes, weights) in data.rows.predictors["mean"].groups.items():
+    levels = {term.label: term.crossing.levels for term in mean.formula_terms}
+    assert list(levels) == labels and mean.fixed.coefficients == ["Intercept"]
+    for label, (codes, weights) in arrays(data.rows).groups.items():
         slope, _, columns = label.rpartition("|")
-        assert list(mean.levels[label][codes]) == list(text[columns.split(":")].agg(":".join, axis=1))
+        assert list(levels[label][codes]) == list(text[columns.split(":")].agg(":".join, axis=1))
         np.testing.assert_allclose(weights, {"": 1, "x": t.x, "log(a b)": np.log(t.e + 1)}[slope])
 
 
 def test_new_labels_are_told_apart(t):
-    data = dataset(
-        "y ~ (1 | soil/k)", t, times={"soil": None, "day": None}, copies=["soil", "day"], multipliers=["flag"]
-    )
-    rows = data.new_rows(t[:5].assign(soil=list("zbyzb"), k=[0, 1, 0, 0, 7])).rows
-    assert_same(
-        [each.codes for each in rows.predictors["mean"].groups.values()], [[-1, 1, -2, -1, 1], [-1, 4, -2, -1, -3]]
-    )
+    fields = {"a": Field(time="soil", dynamics="iid"), "b": Field(time="day", dynamics="iid", by="flag")}
+    data = dataset("y ~ (1 | soil/k)", t, fields=fields)
+    rows = data.encoder.new_rows(t[:5].assign(soil=list("zbyzb"), k=[0, 1, 0, 0, 7])).rows
+    assert_same([each.codes for each in arrays(rows).groups.values()], [[-1, 1, -2, -1, 1], [-1, 4, -2, -1, -3]])
     assert_same(rows.columns, {"soil": [3, 1, 4, 3, 1], "day": 18262 + np.arange(5), "flag": [1, 0, 0, 0, 1]})
-    assert data.roles.times == {"soil": "label", "day": "naive"}
+    assert data.encoder.types.times == {"soil": "label", "day": "naive"}
 
 
 def test_offsets_add_and_a_presence_has_the_other_terms(t):
     data = dataset("catch ~ s(x) + offset(log(e)) + offset(-k)", t, offset="n", groups=["soil"], **HURDLE)
-    mean, presence = data.rows.predictors.values()
+    mean, presence = arrays(data.rows), arrays(data.rows, "presence")
     assert_same(mean.offset, np.log(t.e) - t.k + t.n)
     assert_same(presence, mean._replace(offset=0))
-    new = data.new_rows(t[:3].assign(e=[1, 0, 1]))
+    new = data.encoder.new_rows(t[:3].assign(e=[1, 0, 1]))
     assert new.complete.tolist() == [True, False, True] and "offset(log(e))" in new.fault
 
 
@@ -99,20 +100,21 @@ def test_a_list_is_stored_cut_and_joined(t):
         "presence": ["e"],
         "dispersion": ["k"],
     }
-    assert data.rows.sites.shape == (119, 0) and not data.predictors["presence"].levels
-    again = Dataset(data.columns, data.roles, Formulas.stored(data.roles.formula, data.roles.others, data.family))
+    assert data.rows.sites.shape == (119, 0) and not data.predictors["presence"].formula_terms
+    formulas = Formulas.stored(texts[0], texts[1:], data.family)
+    again = Dataset(data.declaration._replace(formulas=formulas), data.columns, data.encoder.types)
     part = data.subset(np.arange(9))
     assert_same(Rows.joined([part.rows, data.rows.take(slice(9, None))]), again.rows)
     assert np.flatnonzero(part.kept).tolist() == list(range(1, 10)) and part.y.tolist() == t.catch[1:10].tolist()
-    assert len(dataset("y ~ 1", t, sites=[]).new_rows(t[:4]).rows.sites) == 4
+    assert len(dataset("y ~ 1", t, sites=[]).encoder.new_rows(t[:4]).rows.sites) == 4
 
 
 def test_a_callers_own_function_keeps_its_meaning_and_cannot_be_saved(t):
     data = dataset("y ~ s(x):k + offset((e))", t, {"s": np.sin, "offset": np.cos})
-    assert data.predictors["mean"].coefficients == ["Intercept", "offset(e)", "s(x):k"]
-    assert_same(data.rows.predictors["mean"].x[:, 1:], np.c_[np.cos(t.e), np.sin(t.x) * t.k])
+    assert data.predictors["mean"].fixed.coefficients == ["Intercept", "offset(e)", "s(x):k"]
+    assert_same(arrays(data.rows).x[:, 1:], np.c_[np.cos(t.e), np.sin(t.x) * t.k])
     with pytest.raises(ValueError, match="saved fit may not hold"):
-        check_safe(data.roles.formula, data.columns)
+        check_safe(data.declaration.formulas.text, data.columns)
 
 
 def test_one_column_varies_among_typical_ones(t):
@@ -131,8 +133,8 @@ def test_one_column_varies_among_typical_ones(t):
     for name, values in (wanted | {"day": t.day[::17]}).items():
         shown, rows = data.varied(name, 8)
         assert list(shown) == list(values) and shown.dtype.kind == t[name].dtype.kind
-        terms = data.new_rows(pd.DataFrame(typical | {name: shown})).rows.predictors["mean"]
-        assert_same(rows.predictors["mean"], terms._replace(groups={}))
+        terms = arrays(data.encoder.new_rows(pd.DataFrame(typical | {name: shown})).rows)
+        assert_same(arrays(rows), terms._replace(groups={}))
     with pytest.raises(ValueError, match=r"'e'; choose among \['soil'"):
         data.varied("e")
 
@@ -145,6 +147,7 @@ def test_a_level_with_only_zeros_gets_a_warning(t):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
+        ("y ~ Q()", {}, "Q"),
         ("y ~ s(k)", {}, "'k' has 3 distinct"),
         ("y ~ s(month, k=13)", {}, "'month' has 12 distinct.*lower k"),
         ("y ~ s(soil)", {}, "labels.*'soil'"),
@@ -177,9 +180,9 @@ def test_a_level_with_only_zeros_gets_a_warning(t):
         (["k ~ x", "dispersion ~ x"], {"family": "poisson"}, "no later formula"),
         ("e ~ x", HURDLE, "no zeros"),
         ("I(0 * e) ~ x", HURDLE, "only zeros"),
-        ("y ~ x", {"multipliers": ["soil"]}, "by='soil' must hold numbers"),
-        ("y ~ x", {"multipliers": ["one"]}, "by='one' is constant"),
-        ("y ~ x", {"times": {"soil": None}}, "'soil' holds text"),
+        ("y ~ x", {"fields": {"a": Field(by="soil")}}, "by='soil' must hold numbers"),
+        ("y ~ x", {"fields": {"a": Field(by="one")}}, "by='one' is constant"),
+        ("y ~ x", {"time": "soil"}, "'soil' holds text"),
     ],
 )
 def test_what_is_not_offered_is_named(t, formula, options, message):

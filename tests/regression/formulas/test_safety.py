@@ -3,8 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_blocknngp.regression.formulas import safety
-from pymc_blocknngp.regression.formulas.safety import check_safe
+from pymc_blocknngp.regression.results import safety
+from pymc_blocknngp.regression.results.safety import check_safe
 
 MANY = [f"v{k}" for k in range(300)]
 FLAGS = [f"g{k}" for k in range(30)]

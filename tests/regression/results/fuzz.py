@@ -22,8 +22,8 @@ import psutil
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.regression.formulas.formula import Formula
-from pymc_blocknngp.regression.formulas.safety import check_safe
 from pymc_blocknngp.regression.results import netcdf as container
+from pymc_blocknngp.regression.results.safety import check_safe
 
 NUMBERS = ["0", "1", "2", "4", "4", "-1", "2.5", "40", "499", "999999999", "10**9", "9**9**9", "1e308", "True", "None"]
 ODD = [None, True, -1, 10**30, float("nan"), "", "x", "a" * 9999, [], {}, [[1]], ["e"] * 9999, {"a": {}}, [None, None]]

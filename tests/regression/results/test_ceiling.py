@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from pymc_blocknngp.inference.prediction.mixture import Mixture
+from pymc_blocknngp.regression.families.capping import log_moment
 from pymc_blocknngp.regression.families.catalogue import FAMILIES
-from pymc_blocknngp.regression.results.ceiling import log_moment
 from tests.cases import fit, predict
 
 QUIET = {"random_seed": 0, "progressbar": False}
-LOG_LINKS = [name for name, family in FAMILIES.items() if family.link == "log"]
+LOG_LINKS = [name for name, family in FAMILIES.items() if family.link.name == "log"]
 
 
 @given(st.floats(-30, 30), st.floats(0.01, 40), st.sampled_from([1, 2]))

@@ -17,10 +17,11 @@ import pymc_blocknngp as bn
 from pymc_blocknngp.cluster.partitions import sample_rows
 from pymc_blocknngp.inference.prediction.mixture import Mixture
 from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.families.hurdle import Hurdle
 from pymc_blocknngp.regression.formulas.formula import Formula
-from pymc_blocknngp.regression.results.predictive import Predictive, new_observations
 from tests.cases import fit, predict
-from tests.datasets import dataset, design
+from tests.datasets import arrays, dataset, design
+from tests.regression.families.definitions import predictors
 
 TERMS = [
     "I(center(x) * center(x))", "scale(log(cover.frac / (1 - cover.frac)))", "poly(yield, 2)", "bs(e, df=4)",
@@ -59,9 +60,9 @@ def random_table(seed, family="gaussian"):
         dict.fromkeys(FAMILIES[family].parameters, 0.9),
     )
     own |= {name: each for name, each in {"power": 1.5, "df": 5.0, "precision": 20.0}.items() if name in own}
-    presence = eta if FAMILIES[family].is_hurdle else None
+    presence = eta if isinstance(FAMILIES[family], Hurdle) else None
     return table.assign(
-        y=new_observations(FAMILIES[family], rng, eta, presence, own, 30 ** FAMILIES[family].has_trials)
+        y=FAMILIES[family].new_observations(rng, predictors(eta, presence), own, 30 ** FAMILIES[family].has_trials)
     )
 
 
@@ -70,9 +71,7 @@ def random_table(seed, family="gaussian"):
 def test_a_rows_design_is_its_own(seed, formula, rows, container):
     table = random_table(seed)
     data = dataset(formula, table)
-    np.testing.assert_allclose(
-        design(data, container(table.iloc[rows])), data.rows.predictors["mean"].x[rows], atol=1e-12
-    )
+    np.testing.assert_allclose(design(data, container(table.iloc[rows])), arrays(data.rows).x[rows], atol=1e-12)
 
 
 def test_many_new_rows_share_the_covariances_that_few_do():
@@ -94,8 +93,8 @@ def test_a_rows_interval_is_its_own(family, rng):
     )
 
     def summary(rows):
-        presence = link.rows(rows) if FAMILIES[family].is_hurdle else None
-        predictive = Predictive(FAMILIES[family], link.rows(rows), presence, own, trials[rows])
+        presence = link.rows(rows) if isinstance(FAMILIES[family], Hurdle) else None
+        predictive = FAMILIES[family].predictive(predictors(link.rows(rows), presence), own, trials[rows])
         return pd.DataFrame(predictive.summary("response", 0.9, cut[rows]))
 
     for rows in ([4], [8, 2, 5]):
@@ -128,7 +127,9 @@ def test_a_design_does_not_depend_on_dasks_partitions():
     with Client(protocol="tcp://", host="127.0.0.1", **options) as client:
         parts = dd.from_pandas(table, npartitions=5).astype({"k": "category"})
         data = dataset(text, sample_rows(client, parts, Formula(text), ["e", "n"])[0])
-        found = [(design(data, part.compute()), data.responses(part.compute())[1]) for part in parts.partitions]
-    assert data.predictors["mean"].coefficients == wanted.predictors["mean"].coefficients
-    np.testing.assert_allclose(np.vstack([x for x, _ in found]), wanted.rows.predictors["mean"].x, atol=1e-12)
+        found = [
+            (design(data, part.compute()), data.encoder.responses_in(part.compute())[1]) for part in parts.partitions
+        ]
+    assert data.predictors["mean"].fixed.coefficients == wanted.predictors["mean"].fixed.coefficients
+    np.testing.assert_allclose(np.vstack([x for x, _ in found]), arrays(wanted.rows).x, atol=1e-12)
     np.testing.assert_array_equal(np.concatenate([y for _, y in found]), table.soil == "clay")

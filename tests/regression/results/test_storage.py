@@ -13,7 +13,7 @@ import xarray as xr
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.adapters.bridge.compat import groups_of
-from pymc_blocknngp.regression.modelling.priors import Prior
+from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.results import netcdf as container
 from pymc_blocknngp.regression.results import storage
 from tests.cases import fit, predict, quickly

@@ -19,7 +19,7 @@ from pymc_blocknngp.regression.tables.labels import warn_of_near_labels
 from pymc_blocknngp.regression.tables.table import column
 from pymc_blocknngp.regression.tables.times import times
 from tests.cases import fit, predict
-from tests.datasets import dataset
+from tests.datasets import arrays, dataset
 
 DAYS, IDS = pd.date_range("2021-03-20", periods=2), [2**60 + 1, 2**60 + 2]
 ISO = list(DAYS.strftime("%Y-%m-%d"))
@@ -54,11 +54,13 @@ def test_a_label_is_the_same_in_any_type(kind, use):
     for turn, ((fitted, new), holder) in enumerate(itertools.product(pairs, HOLDERS)):
         table = with_labels(fitted * 2, HOLDERS[(turn + turn // 6) % 6])
         data = dataset("y ~ 1", table, groups="g") if use == "group" else dataset("y ~ C(g)", table)
-        found = data.new_rows(with_labels([new[1], None, new[0]], holder))
+        found = data.encoder.new_rows(with_labels([new[1], None, new[0]], holder))
         assert found.complete.tolist() == [True, False, True]
-        assert list(
-            found.rows.predictors["mean"].groups["g"].codes if use == "group" else found.rows.predictors["mean"].x[:, 1]
-        ) == [1, 0], (fitted, new, turn)
+        assert list(arrays(found.rows).groups["g"].codes if use == "group" else arrays(found.rows).x[:, 1]) == [1, 0], (
+            fitted,
+            new,
+            turn,
+        )
 
 
 def test_polars_keeps_ids_beside_a_null_and_ignores_a_struct():
@@ -69,7 +71,7 @@ def test_polars_keeps_ids_beside_a_null_and_ignores_a_struct():
 def test_labels_that_match_nothing_or_have_lost_digits_get_a_warning():
     data = dataset("y ~ 1", with_labels(["1.1", "1.2"] * 2, list), groups="g")
     with pytest.warns(UserWarning, match="no new row matches any fitted level of the group 'g'"):
-        assert list(data.new_rows(with_labels(["1.10"], list)).rows.predictors["mean"].groups["g"].codes) == [-1]
+        assert list(arrays(data.encoder.new_rows(with_labels(["1.10"], list)).rows).groups["g"].codes) == [-1]
     with pytest.warns(UserWarning, match="lost the last digits"):
         dataset("y ~ 1", with_labels([*IDS, 3], lambda values: np.array(values, float)), groups="g")
 

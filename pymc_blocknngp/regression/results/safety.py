@@ -13,7 +13,6 @@ from formulaic.errors import FormulaicError
 from pymc_blocknngp.adapters.runtime.memory import check_memory
 from pymc_blocknngp.regression.formulas.code_vetting import vet_code
 from pymc_blocknngp.regression.formulas.formula_bounds import MOST_COLUMNS, Refused, ValueBound, column_bound
-from pymc_blocknngp.regression.formulas.splitting import split
 from pymc_blocknngp.regression.formulas.term_expansion import (
     Terms,
     Token,
@@ -21,10 +20,10 @@ from pymc_blocknngp.regression.formulas.term_expansion import (
     expanded_terms,
     parse_skeleton,
 )
+from pymc_blocknngp.regression.terms.registry import split_formula
 
 _MOST_CHARACTERS = 100_000  # of a formula's text
 _MOST_SPECIAL_TERMS = 200  # of smooths and offsets together, and also of random terms
-_DEFAULT_SMOOTH_WIDTH = 10  # the columns counted for a smooth that gives no k: its default number of knots
 _BYTES_PER_ENTRY = 32.0  # the memory allowed for an entry of the design while it is built: four floats
 _TEXT_SHOWN = 200  # how many characters of a formula, or of a parser's error, a refusal quotes
 
@@ -40,22 +39,22 @@ class _Pieces(NamedTuple):
     left: str  # the left side
     fixed: str  # the fixed terms of the right side
     single_formulas: list[str]  # a formula for every smooth, offset and slope that needs one column of numbers
-    smooth_width: int  # the columns of all the smooths' bases
+    basis_width: int  # the columns of all the smooths' bases
     n_random_terms: int
     group_columns: set[str]  # the columns that the random terms group by
 
 
 def _pieces_of(text: str) -> _Pieces:
-    """Split a formula. The texts that are vetted are the very ones that `Side` parses."""
-    parts = split(text)
-    smooth_widths = [smooth.k if smooth.k else _DEFAULT_SMOOTH_WIDTH for smooth in parts.smooths.values()]
+    """Split a formula. The texts that are vetted are the very ones that `RightSide` parses."""
+    parts = split_formula(text)
+    groupings = [term for term in parts.terms if term.grouping_columns]
     return _Pieces(
         left=parts.left,
         fixed=parts.fixed,
-        single_formulas=list(parts.singles().values()),
-        smooth_width=sum(smooth_widths),
-        n_random_terms=len(parts.randoms),
-        group_columns={name for random in parts.randoms for name in random.columns},
+        single_formulas=list(parts.expressions().values()),
+        basis_width=sum(term.width for term in parts.terms),
+        n_random_terms=len(groupings),
+        group_columns={name for term in groupings for name in term.grouping_columns},
     )
 
 
@@ -99,7 +98,7 @@ def _check_formula(text: str, table: pd.DataFrame, has_response: bool) -> None:
     for single in pieces.single_formulas:
         _, single_width = _check_fixed_terms(single, fitted_rows)
         width += single_width
-    width += pieces.smooth_width
+    width += pieces.basis_width
     if width > MOST_COLUMNS:
         raise Refused(f"asks for more than {MOST_COLUMNS:,} columns")
     _check_design_memory(width + pieces.n_random_terms, len(fitted_rows))

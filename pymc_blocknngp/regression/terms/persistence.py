@@ -5,15 +5,13 @@ nanoseconds, ρ is too close to 0 or 1 for a float to hold. The model then sampl
 typical step between surveys, and ρ is derived from it. The prior is the same: ρ ~ Beta(step, 1) makes ρ^step uniform.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
-from pymc_blocknngp.regression.modelling.priors import Prior
+from pymc_blocknngp.regression.priors import Prior
 
 _SAFE_STEPS = (0.1, 1e6)  # within these, ρ keeps the digits of any correlation across a step from 1e-30 to 0.999
 
@@ -21,29 +19,33 @@ _SAFE_STEPS = (0.1, 1e6)  # within these, ρ keeps the digits of any correlation
 class _LogRate(Transform):
     """log(−log ρ), on which a change of the unit of time is a mere shift."""
 
-    name, ndim_supp = "lograte", 0
+    name = "lograte"
+    ndim_supp = 0
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.log(-pt.log(value))
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.exp(-pt.exp(value))
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value - pt.exp(value)
 
 
 def step_name(name: str) -> str:
-    """The name of the correlation across a step, from that of ρ."""
+    """Return the name of the correlation across a step, from that of ρ."""
     return f"{name.removesuffix('rho')}step_rho"
 
 
 def extreme_step(prior: Prior) -> float | None:
-    """The step across which the correlation is sampled, or None if ρ itself is."""
-    if prior.name != "Beta" or prior.arguments.get("beta") != 1 or np.ndim(prior.arguments.get("alpha", [])):
+    """Return the step across which the correlation is sampled, or None if ρ itself is."""
+    is_uniform_across_a_step = prior.name == "Beta" and prior.arguments.get("beta") == 1
+    if not is_uniform_across_a_step or np.ndim(prior.arguments.get("alpha", [])):
         return None
     step = prior.arguments["alpha"]
-    return None if step <= 0 or _SAFE_STEPS[0] <= step <= _SAFE_STEPS[1] else step
+    if step <= 0 or _SAFE_STEPS[0] <= step <= _SAFE_STEPS[1]:
+        return None
+    return step
 
 
 def add_rho(name: str, prior: Prior) -> None:
@@ -62,7 +64,7 @@ def add_rho(name: str, prior: Prior) -> None:
 
 
 def decay_rate(model: pm.Model, name: str, prior: Prior) -> Tensor:
-    """−log ρ, by which the logarithm of the correlation falls in one unit of time."""
+    """Return −log ρ, by which the logarithm of the correlation falls in one unit of time."""
     step = extreme_step(prior)
     if step is None:
         return -pt.log(model[name])

@@ -1,0 +1,108 @@
+"""A linear predictor: an offset plus a sum of terms."""
+
+import copy
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real
+from pymc_blocknngp.inference.prediction.joint import Regressors
+from pymc_blocknngp.inference.prediction.streaming import Target
+from pymc_blocknngp.regression.datasets.declaration import RightSide
+from pymc_blocknngp.regression.terms.field_term import FieldTerm
+from pymc_blocknngp.regression.terms.fixed import FixedEffects
+from pymc_blocknngp.regression.terms.registry import arranged
+from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.terms.specification import Specification
+from pymc_blocknngp.regression.terms.term import Covariates, FormulaTerm, NewLevels, Term
+
+
+class LinearPredictor:
+    """The terms of one right side, the `extra` ones that arguments of `fit` add, and the `fields`.
+
+    It takes copies of the terms, lets them learn from the fitted `covariates`, and starts their variables' names with
+    its `prefix`. `columns` are those of the table whose effects `Fit.effect` can show.
+    """
+
+    def __init__(
+        self, name: str, prefix: str, side: RightSide, extra: Sequence[FormulaTerm], fields: Sequence[FieldTerm],
+        covariates: Covariates,
+    ) -> None:  # fmt: skip
+        self.name = name
+        self.prefix = prefix
+        self.side = side
+        self.formula_terms = arranged([copy.copy(term) for term in (*extra, *side.terms)])
+        self.fixed = FixedEffects(side.fixed, self.formula_terms)
+        self.fields = [copy.copy(field) for field in fields]
+        for term in (*self.formula_terms, self.fixed, *self.fields):
+            term.prefix = prefix
+            term.learn(covariates)
+        formulas = [side.fixed]
+        formulas += [
+            side.expressions[term.label] for term in side.terms if term.is_covariate_effect and term.expression
+        ]
+        self.columns = list(dict.fromkeys(column for formula in formulas for column in formula.covariate_columns))
+
+    @property
+    def terms(self) -> list[Term]:
+        """All its terms, in the order in which they are added up."""
+        return [self.fixed, *self.formula_terms, *self.fields]
+
+    @property
+    def covariate_terms(self) -> list[Term]:
+        """The terms that are functions of covariates alone, such as fixed effects and smooths."""
+        return [term for term in self.terms if term.is_covariate_effect]
+
+    def offset(self, rows: Rows) -> np.ndarray:
+        """Return the offset with an entry for each row."""
+        return np.broadcast_to(rows.offsets[self.name], rows.size)
+
+    def total(self, rows: Rows, values: Iterable[Tensor | None]) -> Tensor:
+        """Return the offset plus those of the terms' values that exist."""
+        total = pt.as_tensor_variable(self.offset(rows).astype(float))
+        for value in values:
+            if value is not None:
+                total = total + value
+        return total
+
+    def target(self, model: pm.Model, specification: Specification, rows: Rows) -> Target:
+        """Return what prediction needs: the terms that are known, the fields to krige, and new levels' variance."""
+        mean = self.total(rows, [term.value(model, rows) for term in self.terms])
+        variance = sum((levels.sd**2 for levels in self.new_levels(model, rows)), as_real(0.0))
+        summands = [term.summand(model, specification, rows) for term in self.terms]
+        return Target(rows.size, mean, [summand for summand in summands if summand is not None], variance)
+
+    def new_levels(self, model: pm.Model, rows: Rows) -> list[NewLevels]:
+        by_term = [term.new_levels(model, rows) for term in self.terms]
+        return [levels for levels in by_term if levels is not None]
+
+    def dense_and_rest(self, model: pm.Model, rows: Rows) -> tuple[Regressors, Tensor]:
+        """Return the `target`'s mean in two parts: the offset and all dense designs as one matrix, and the rest."""
+        matrices = [self.offset(rows)]
+        coefficients = [pt.ones(1, "float64")]
+        rest = pt.zeros(1, "float64")
+        for term in self.terms:
+            regressors = term.regressors(model, rows)
+            if regressors is not None:
+                matrices.append(regressors.design)
+                coefficients.append(regressors.coefficients)
+                continue
+            value = term.value(model, rows)
+            if value is not None:
+                rest = rest + value
+        return Regressors(np.column_stack(matrices), pt.concatenate(coefficients)), rest
+
+    def components(self, model: pm.Model, specification: Specification, rows: Rows) -> dict[str, Target]:
+        """Return named targets that add up to the `target`: covariates' effects, the offset, and then the others."""
+        components: dict[str, Target] = {}
+        for term in self.covariate_terms:
+            term.add_components(components, model, specification, rows)
+        offset = rows.offsets[self.name]
+        if np.ndim(offset) or offset:
+            components["offset"] = Target(rows.size, pt.as_tensor_variable(np.asarray(offset, float)), [])
+        for term in self.terms:
+            if not term.is_covariate_effect:
+                term.add_components(components, model, specification, rows)
+        return {self.prefix + label: target for label, target in components.items()}

@@ -1,0 +1,117 @@
+"""How a saved fit's header describes the regression: writing that, and checking and reading it."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_blocknngp.inference.engines.approximation import check_approximation
+from pymc_blocknngp.inference.marginal.choice import check_backend
+from pymc_blocknngp.regression.datasets.columns import ColumnTypes
+from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.declaration import Declaration, Formulas
+from pymc_blocknngp.regression.datasets.roles import Roles
+from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.results.schema import require
+from pymc_blocknngp.regression.terms.field import Field
+
+Header = dict[str, Any]  # as JSON holds it; schema.py has its layout
+_FIELD_OPTIONS = ("cov", "by", "time", "dynamics", "anisotropic")
+_KINDS_OF_TIME = {"number", "naive", "aware"}
+_MOST_INDEX_LEVELS = 64
+
+
+def stored_roles(data: Dataset) -> Header:
+    """Return the formulas, the family, and what each column is for and held."""
+    declaration = data.declaration
+    roles = declaration.roles
+    types = data.encoder.types
+    time = declaration.fields[""].time if "" in declaration.fields else None
+    return {
+        "formula": declaration.formulas.text,
+        "family": declaration.family.name,
+        "sites": roles.sites,
+        "lonlat": roles.lonlat,
+        "crs": roles.crs,
+        "time": time,
+        "time_kind": None if time is None else types.times[time],
+        "offset": roles.offset,
+        "trials": roles.trials,
+        "noise_sd": roles.noise_sd,
+        "groups": list(roles.groups),
+        "kinds": dict(types.kinds) if types.known else None,
+        "factors": list(types.factors) if types.known else None,
+        "others": declaration.formulas.others,
+        "times": dict(types.times),
+        "multipliers": declaration.multiplier_columns,
+        "copies": declaration.copy_columns,
+    }
+
+
+def stored_fields(data: Dataset) -> Header:
+    """Return each field's options. Its graph is stored apart, as arrays."""
+    fields = data.declaration.fields
+    return {name: {option: getattr(field, option) for option in _FIELD_OPTIONS} for name, field in fields.items()}
+
+
+def column_types_in(header: Header) -> ColumnTypes:
+    """Return what the header says that the user's columns held."""
+    roles = header["roles"]
+    kinds = roles.get("kinds")
+    return ColumnTypes(kinds or {}, roles.get("factors") or [], roles["times"], known=kinds is not None)
+
+
+def declaration_in(header: Header) -> Declaration:
+    """Return what the header declares. Its formulas must have passed `check_safe`."""
+    stored = header["roles"]
+    family = FAMILIES[stored["family"]]
+    formulas = Formulas.stored(stored["formula"], stored["others"], family)
+    fields = {}
+    for name, options in header["fields"].items():
+        fields[name] = Field(
+            **{option: options[option] for option in _FIELD_OPTIONS if options.get(option) is not None}
+        )
+    role_names = ("sites", "lonlat", "crs", "offset", "trials", "noise_sd", "groups")
+    return Declaration(formulas, family, fields, Roles(**{name: stored[name] for name in role_names}))
+
+
+def check_header(header: Header) -> None:
+    """Refuse unknown names, repeats, excessive counts, and priors whose arguments are not numbers.
+
+    They could otherwise multiply the work of reading, or fail only when the fit is used.
+    """
+    _check_roles(header["roles"], set(header["columns"]))
+    require(0 < len(header["index"]) <= _MOST_INDEX_LEVELS, "its index has too many levels, or none")
+    require(len(header["fields"]) <= len(header["graphs"]), "its graphs do not match its fields")
+    roles = header["roles"]
+    for field in header["fields"].values():
+        is_known = field.get("time") in (None, *roles["times"]) and field.get("by") in (None, *roles["multipliers"])
+        require(is_known and roles["sites"], "its fields name unknown columns")
+    check_approximation(header["approximation"])
+    check_backend(header["backend"])
+    require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")
+    for name, (_, arguments) in header["priors"].items():
+        are_numbers = all(_is_numbers(value) for value in arguments.values())
+        require(are_numbers, f"the prior of '{name}' has arguments that are not numbers")
+
+
+def _check_roles(roles: Header, columns: set[str]) -> None:
+    """Refuse roles that name unknown columns or kinds, or that repeat a column."""
+    for role in ("sites", "groups", "multipliers", "times", "kinds"):
+        require(set(roles.get(role) or ()) <= columns, "its roles name unknown columns")
+    require(roles["family"] in FAMILIES, "its family is unknown")
+    require(len(set(roles["groups"])) == len(roles["groups"]), "it repeats a group")
+    require(len(set(roles["sites"])) == len(roles["sites"]), "it repeats a coordinate")
+    require(len(roles["sites"]) == 2 or not (roles["lonlat"] or roles["crs"]), "it has a CRS, but not two coordinates")
+    require(len(roles["others"]) <= 2, "it has too many formulas")
+    kinds_of_time = {kind for name, kind in roles["times"].items() if name not in roles["copies"]}
+    if roles["time"] is not None:
+        kinds_of_time.add(roles["time_kind"])
+    require(kinds_of_time <= _KINDS_OF_TIME, "its kind of time is unknown")
+    require(set(roles["times"].values()) <= {*_KINDS_OF_TIME, "label"}, "its kind of time is unknown")
+
+
+def _is_numbers(value: object) -> bool:
+    """Return whether a value from JSON is a number, or a list of them, that a float can hold. NaN is not."""
+    entries = value if isinstance(value, list) else [value]
+    are_numbers = all(type(entry) is float or (type(entry) is int and abs(entry) < 2**63) for entry in entries)
+    return are_numbers and not np.isnan(np.array(entries)).any()

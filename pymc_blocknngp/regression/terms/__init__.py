@@ -1,0 +1,1 @@
+"""The terms of a linear predictor: fixed effects, smooths, groupings and fields."""

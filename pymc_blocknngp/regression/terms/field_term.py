@@ -1,0 +1,216 @@
+"""A `Field` as a term of one linear predictor."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.arguments import first_rows
+from pymc_blocknngp.inference.prediction.streaming import Summand, Target
+from pymc_blocknngp.process.distribution.blocknngp import BlockNNGP
+from pymc_blocknngp.process.distribution.fields import find_field
+from pymc_blocknngp.process.graph.blockgraph import BlockGraph
+from pymc_blocknngp.process.graph.sites import unique_sites
+from pymc_blocknngp.process.numerics.matern import SMOOTHNESS
+from pymc_blocknngp.regression.priors import POSITIVE_PRIORS, PredictorScale, Prior
+from pymc_blocknngp.regression.terms.field import Field
+from pymc_blocknngp.regression.terms.field_covariance import covariance_of, stretches
+from pymc_blocknngp.regression.terms.persistence import add_rho, decay_rate, step_name
+from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.terms.specification import Specification
+from pymc_blocknngp.regression.terms.term import Dimension, ParameterBuilder, Term
+
+_PARAMETERS = (
+    "variance", "lengthscale", "short_strength", "short_ratio", "time_lengthscale", "rho", "nu", "anisotropy",
+)  # fmt: skip
+# An exponential prior on 1 / lengthscale is InverseGamma(1, λ). With λ this share of the sites' extent,
+# P(lengthscale < extent / 100) = 0.05 (Fuglstad et al. 2019).
+_LENGTHSCALE_SHARE = 0.03
+_MOST_TYPICAL_STEPS = 20  # across the whole span of times, for times that are all but continuous
+
+
+def extent(sites: np.ndarray) -> float:
+    """Return the diagonal of a box that the sites would fill evenly. It does not change when they are rotated."""
+    return float(np.sqrt(12 * sites.var(axis=0).sum())) or 1.0
+
+
+def _typical_step(times: np.ndarray) -> float:
+    """Return the usual gap between surveys."""
+    if not np.ptp(times):
+        return 1.0
+    median_gap = float(np.median(np.diff(np.unique(times))))
+    return max(median_gap, float(np.ptp(times)) / _MOST_TYPICAL_STEPS)
+
+
+def _lengthscale_prior(coordinates: np.ndarray) -> Prior:
+    """Return the penalised-complexity prior for a lengthscale along these coordinates."""
+    return Prior("InverseGamma", {"alpha": 1.0, "beta": _LENGTHSCALE_SHARE * extent(coordinates)})
+
+
+def _add_smoothness(name: str, prior: Prior) -> None:
+    """Add a Matérn's ν, which is tabulated between two bounds. A prior on all positive numbers stays between those."""
+    if prior.name in POSITIVE_PRIORS:
+        prior.add(name, default_transform=pm.distributions.transforms.Interval(*SMOOTHNESS), initval=1.25)
+    else:
+        prior.add(name)
+
+
+def _rows_in(graph: BlockGraph, sites: np.ndarray) -> np.ndarray:
+    """Return each site's row in the graph."""
+    if graph.sites.shape[1] != sites.shape[1]:
+        raise ValueError(f"graph has {graph.sites.shape[1]}-D sites, but the data's are {sites.shape[1]}-D")
+    _, codes = unique_sites(np.vstack([graph.sites, sites]))
+    graph_codes, site_codes = np.split(codes, [len(graph.sites)])
+    is_absent = site_codes > graph_codes.max()
+    if is_absent.any():
+        raise ValueError(f"graph lacks the sites of {first_rows(is_absent)}; build it on the data's sites")
+    _, first_row_of_code = np.unique(graph_codes, return_index=True)
+    return first_row_of_code[site_codes]
+
+
+class FieldTerm(Term):
+    """The field that the user named `label`. The one field of a call without `fields=` has the label ""."""
+
+    is_covariate_effect = False
+
+    def __init__(self, label: str, field: Field, lonlat: bool) -> None:
+        self.label = label
+        self.field = field
+        self.lonlat = lonlat
+
+    @property
+    def variable(self) -> str:
+        """The name of its values in the latent form, and of its graph."""
+        return self.prefix + (self.label or "w")
+
+    def parameter(self, name: str) -> str:
+        """Return the model's name for one of its parameters, such as "lengthscale"."""
+        return f"{self.prefix}{self.label}_{name}" if self.label else self.prefix + name
+
+    @property
+    def has_continuous_time(self) -> bool:
+        return self.field.time is not None and self.field.dynamics is None
+
+    def sites(self, rows: Rows) -> np.ndarray:
+        """Return the rows' coordinates, with the time as a last column if the field has one."""
+        if self.field.time is None:
+            return rows.sites
+        return np.column_stack([rows.sites, rows.columns[self.field.time]])
+
+    def multiplier(self, rows: Rows) -> np.ndarray | float:
+        """Return what multiplies the field in each row: its `by` column, or 1."""
+        return 1.0 if self.field.by is None else rows.columns[self.field.by]
+
+    def default_priors(self, rows: Rows, scale: PredictorScale) -> dict[str, Prior]:
+        field = self.field
+        if not isinstance(field.cov, str):
+            return {}
+        typical_variance = scale.residual_sd**2 / float(np.mean(self.multiplier(rows) ** 2))
+        priors = {
+            "variance": Prior("Weibull", {"alpha": 0.5, "beta": typical_variance}),
+            "lengthscale": _lengthscale_prior(rows.sites),
+        }
+        if field.cov == "flexible":
+            priors["short_strength"] = Prior("LogNormal", {"mu": -0.5, "sigma": 1.25})
+            priors["short_ratio"] = Prior("Beta", {"alpha": 2.5, "beta": 16.0})
+        if field.time is not None and field.dynamics is None:
+            priors["time_lengthscale"] = _lengthscale_prior(rows.columns[field.time])
+        if field.time is not None and field.dynamics == "ar1":  # uniform on the correlation across a typical step
+            priors["rho"] = Prior("Beta", {"alpha": _typical_step(rows.columns[field.time]), "beta": 1.0})
+        if field.cov == "matern":
+            priors["nu"] = Prior("LogNormal", {"mu": 0.0, "sigma": 0.7})
+        if field.anisotropic:  # P(ratio > 3.4) = 0.05
+            priors["anisotropy"] = Prior(
+                "Normal", {"mu": [0.0] * len(stretches(rows.sites, self.lonlat)), "sigma": 0.5}
+            )
+        return {self.parameter(name): prior for name, prior in priors.items()}
+
+    def dimensions(self, rows: Rows) -> dict[str, Dimension]:
+        if not self.field.anisotropic:
+            return {}
+        axes = ["cos", "sin"][: len(stretches(rows.sites, self.lonlat))]
+        return {self.parameter("anisotropy"): Dimension(self.parameter("anisotropy_axis"), axes)}
+
+    def parameter_builders(self) -> dict[str, ParameterBuilder]:
+        return {self.parameter("rho"): add_rho, self.parameter("nu"): _add_smoothness}
+
+    def covariance(self, model: pm.Model, specification: Specification, fitted: Rows) -> pm.gp.cov.Covariance:
+        """Return its covariance, as an expression of its parameters in the model."""
+        priors = specification.priors
+        parameters = {name: model[self.parameter(name)] for name in _PARAMETERS if self.parameter(name) in priors}
+        if "rho" in parameters:
+            parameters["decay_rate"] = decay_rate(model, self.parameter("rho"), priors[self.parameter("rho")])
+        return covariance_of(self.field, parameters, self.sites(fitted), self.lonlat)
+
+    def add_to_model(self, model: pm.Model, specification: Specification, fitted: Rows, rows: Rows) -> Tensor | None:
+        """Add the latent field. In the response form, the response itself has the field's covariance."""
+        if not specification.latent:
+            return None
+        graph = specification.graphs[self.variable]
+        covariance = self.covariance(model, specification, fitted)
+        values = BlockNNGP(self.variable, cov_func=covariance, graph=graph, noncentered=specification.method == "nuts")
+        at_rows = values[_rows_in(graph, self.sites(rows))]
+        return at_rows if self.field.by is None else at_rows * self.multiplier(rows)
+
+    def summand(self, model: pm.Model, specification: Specification, rows: Rows) -> Summand:
+        variable = self.variable if specification.latent else None  # the response is then the model's only field
+        return Summand(find_field(model, variable), self.sites(rows), self.multiplier(rows))
+
+    def add_components(
+        self, components: dict[str, Target], model: pm.Model, specification: Specification, rows: Rows
+    ) -> None:
+        name = f"{self.label} (field)" if self.label in components else self.label or "field"
+        components[name] = Target(rows.size, 0.0, [self.summand(model, specification, rows)])
+
+    def summary_names(self, specification: Specification) -> dict[str, list[str]]:
+        rho = self.parameter("rho")
+        if rho in specification.priors and step_name(rho) not in specification.priors:
+            return {step_name(rho): [rho, step_name(rho)]}
+        return {}
+
+    def derived_quantities(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return what people publish. A Matérn's practical range, √(8ν)/κ, is twice its lengthscale."""
+        if not isinstance(self.field.cov, str):
+            return {}
+        lengthscales_in_range = 1 if self.field.cov == "spherical" else 2
+        quantities = {
+            "sd": draws[self.parameter("variance")] ** 0.5,
+            "range": draws[self.parameter("lengthscale")] * lengthscales_in_range,
+        }
+        if self.field.cov == "flexible":
+            ratio = draws[self.parameter("short_ratio")]
+            quantities["short_sd"] = quantities["sd"] * np.sqrt(ratio * draws[self.parameter("short_strength")])
+            quantities["short_range"] = quantities["range"] * ratio
+        if self.field.anisotropic:
+            cos = draws.get(self.parameter("anisotropy[cos]"), 0)
+            sin = draws.get(self.parameter("anisotropy[sin]"), 0)
+            quantities["ratio"], quantities["angle"] = _ratio_and_angle(np.asarray(cos + 1j * sin))
+        return {self.parameter(name): values for name, values in quantities.items()}
+
+    def description(self, specification: Specification) -> str:
+        field = self.field
+        words = [f"{field.cov if isinstance(field.cov, str) else 'own'} covariance"]
+        if field.anisotropic:
+            words.append("anisotropic")
+        if specification.local:
+            low, high = np.quantile(specification.local.fitted, [0.01, 0.99]) ** 0.5
+            words.append(f"local sd from {low:.2f} to {high:.2f}")
+        if field.by:
+            words.append(f"times {field.by}")
+        if field.time:
+            words.append(f"{field.dynamics or 'continuous'} in {field.time}")
+        words.append(str(specification.graphs[self.variable]))
+        if self.lonlat:
+            words.append("distances in km")
+        return f"{self.prefix}{self.label or 'field'}: {', '.join(words)}"
+
+
+def _ratio_and_angle(anisotropy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ratio eʳ of the ranges, and the longer one's angle α in degrees, from draws of r exp(2iα).
+
+    Angles are measured from their circular mean, so an interval may pass 0° or 180°, but does not jump.
+    """
+    centre = np.angle(np.mean(anisotropy)) % (2 * np.pi)
+    double_angles = centre + np.angle(anisotropy * np.exp(-1j * centre))
+    return np.exp(np.abs(anisotropy)), np.degrees(double_angles) / 2

@@ -1,0 +1,163 @@
+"""`Term`: the interface between a regression and one summand of a linear predictor."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.inference.prediction.joint import Regressors
+from pymc_blocknngp.inference.prediction.streaming import Summand, Target
+from pymc_blocknngp.regression.priors import PredictorScale, Prior
+from pymc_blocknngp.regression.terms.rows import Design, Rows, TermKey
+from pymc_blocknngp.regression.terms.specification import Specification
+
+ParameterBuilder = Callable[[str, Prior], object]  # adds the parameter of this name to the present model
+
+
+class Covariates(NamedTuple):
+    """What terms see of some complete rows.
+
+    `table` has the columns that the fit uses, and `values` each term's evaluated `expression`, by its label. `fixed` is
+    the design of the formula's fixed terms. `levels` has the fitted labels of each column that has some, and `dated`
+    the kind of time of each column of dates, which `table` holds as days.
+    """
+
+    table: pd.DataFrame
+    values: pd.DataFrame
+    fixed: pd.DataFrame
+    levels: Mapping[str, pd.Index]
+    dated: Mapping[str, str]
+
+
+class Dimension(NamedTuple):
+    """The name and the labels of a vector variable's axis."""
+
+    name: str
+    labels: list[str] | list[int]
+
+
+class NewLevels(NamedTuple):
+    """Effects that the fit has not seen: each row's prior `sd`, and `codes` that are equal where rows share one."""
+
+    sd: Tensor
+    codes: np.ndarray
+
+
+class Term(abc.ABC):
+    """A term learns from the table, gives its design and priors, adds itself to the model, and describes itself.
+
+    Its variables' names start with the `prefix` of its linear predictor. Most methods do nothing by default.
+    """
+
+    label: str
+    prefix = ""
+    is_covariate_effect = True  # whether `Fit.effect` includes it, as it does not a grouping or a field
+
+    @property
+    def key(self) -> TermKey:
+        return TermKey(self.prefix, type(self).__name__, self.label)
+
+    def learn(self, covariates: Covariates) -> None:
+        """Keep what the fitted rows decide, such as knots or levels. A saved fit learns it again when it is opened."""
+        return
+
+    def design(self, covariates: Covariates) -> Design | None:
+        """Return the term's arrays for any rows. The other methods find them in `rows.designs[self.key]`."""
+        return None
+
+    @abc.abstractmethod
+    def default_priors(self, rows: Rows, scale: PredictorScale) -> dict[str, Prior]:
+        """Return its parameters' priors, by their names in the model."""
+
+    def dimensions(self, rows: Rows) -> dict[str, Dimension]:
+        """Return the axis of each of its vector variables."""
+        return {}
+
+    def parameter_builders(self) -> dict[str, ParameterBuilder]:
+        """Return a function for each parameter that needs more than `Prior.add`."""
+        return {}
+
+    def add_to_model(self, model: pm.Model, specification: Specification, fitted: Rows, rows: Rows) -> Tensor | None:
+        """Add its effects to a model that has its parameters. Return its value at `rows`, which are among `fitted`."""
+        return self.value(model, rows)
+
+    def value(self, model: pm.Model, rows: Rows) -> Tensor | None:
+        """Return what it adds to the predictor at any rows, or None if that takes kriging or is nothing."""
+        return None
+
+    def regressors(self, model: pm.Model, rows: Rows) -> Regressors | None:
+        """Return its `value` as a dense matrix and its coefficients, if it is one: joint draws are then faster."""
+        return None
+
+    def new_levels(self, model: pm.Model, rows: Rows) -> NewLevels | None:
+        """Return the effects that these rows need and the fit has not seen, if there are any."""
+        return None
+
+    def summand(self, model: pm.Model, specification: Specification, rows: Rows) -> Summand | None:
+        """Return the field that must be kriged to these rows, if it has one."""
+        return None
+
+    @abc.abstractmethod
+    def add_components(
+        self, components: dict[str, Target], model: pm.Model, specification: Specification, rows: Rows
+    ) -> None:
+        """Enter what it adds to the predictor under the name that `Fit.components` shows."""
+
+    def hidden_variables(self) -> set[str]:
+        """Return the names of its variables that the summary leaves out."""
+        return set()
+
+    def summary_names(self, specification: Specification) -> dict[str, list[str]]:
+        """Return the variables that the summary shows in place of any of its sampled ones."""
+        return {}
+
+    def derived_quantities(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return draws for further rows of the summary, from the draws of its other rows."""
+        return {}
+
+    def description(self, specification: Specification) -> str | None:
+        """Return a line for the fit's repr, if the formula does not describe it."""
+        return None
+
+
+class FormulaTerm(Term):
+    """A term that is written in a formula, and is saved as that text. `terms/registry.py` lists the kinds."""
+
+    function: str | None = None  # the name that it is written with, as "s" is for s(x)
+    advice = ""  # for the error when that function is used inside another term
+    expression: str | None = None  # a formula's term for the one column of numbers that it needs, if any
+    grouping_columns: tuple[str, ...] = ()  # the columns that it needs as labels
+    width = 0  # the most dense columns that its design may have, which bounds the work of opening a file
+
+    @classmethod
+    @abc.abstractmethod
+    def parse(cls, text: str) -> Sequence[Self]:
+        """Return the terms that one summand of a formula stands for, or none if it is of another kind.
+
+        It must not evaluate the text, which may come from a file.
+        """
+
+    @classmethod
+    def distinct(cls, terms: Sequence[Self]) -> list[Self]:
+        """Return one predictor's terms of this kind without repeats."""
+        by_label: dict[str, Self] = {}
+        for term in terms:
+            if vars(by_label.setdefault(term.label, term)) != vars(term):
+                raise ValueError(f"the formula has {term.label} twice, with different arguments; keep one")
+        return list(by_label.values())
+
+    def unpenalised(self, covariates: Covariates) -> np.ndarray | None:
+        """Return a column that the fixed effects must span, if it has one."""
+        return None
+
+    def level_count(self) -> int:
+        """Return how many of its effects have a sparse design."""
+        return 0
+
+    def reserved_names(self) -> set[str]:
+        """Return the names, without the prefix, that no field may have."""
+        return {self.label}
