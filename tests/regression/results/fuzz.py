@@ -1,4 +1,6 @@
-"""Seeded fuzzing of `load` and of the formula check, under caps: python -m tests.results.fuzz FOLDER [SEED [TIMES]]
+"""Seeded fuzzing of `load` and of the formula check, under caps on memory and time.
+
+Run `python -m tests.regression.results.fuzz FOLDER [SEED [TIMES]]`.
 
 Each case must work, or be refused by one of the package's own checks: a ValueError from NumPy is a bug.
 The last line of output says which case was running.

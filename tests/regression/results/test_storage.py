@@ -234,8 +234,8 @@ def test_parts_that_disagree_are_refused(path, change, message):
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 @pytest.mark.slow
 def test_fuzzed_files_and_formulas_open_or_are_refused(tmp_path):
-    command = [sys.executable, "-m", "tests.results.fuzz", tmp_path]
-    done = subprocess.run(command, cwd=SAVED.parents[2], capture_output=True, text=True, timeout=180)
+    command = [sys.executable, "-m", "tests.regression.results.fuzz", tmp_path]
+    done = subprocess.run(command, cwd=SAVED.parents[3], capture_output=True, text=True, timeout=180)
     assert done.returncode == 0, done.stdout[-500:] + done.stderr[-3000:]
     counts = json.loads(done.stdout.splitlines()[-1])
     assert counts["formula accepted"] > 100 and "declared accepted" not in counts
