@@ -1,7 +1,7 @@
 """One variable in the response form, with a few coefficients integrated out by generalised least squares.
 
-The residual η = offset + Xβ is the mean less the data, and has precision Q. The prior of β is N(Rβ + r | 0, I). All
-that the data say of β is in the Gram matrix (η, X)ᵀQ(η, X), which is a sum over the blocks of the graph.
+The residual e = offset + Xβ is the mean less the data, and has precision Q. The prior of β is N(Rβ + r | 0, I). All
+that the data say of β is in the Gram matrix (e, X)ᵀQ(e, X), which is a sum over the blocks of the graph.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from pymc_blocknngp.process.numerics.density import quadratic_forms
 # first is a number and the others are arrays, except that on a cluster the last is None.
 QuadraticForms = tuple[Any, ...]
 
-# The check of memory allows for so many copies of (η, X) at the sites, and so many of the Gram matrix.
+# The check of memory allows for so many copies of (e, X) at the sites, and so many of the Gram matrix.
 _DESIGN_COPIES = 4
 _GRAM_COPIES = 128
 
@@ -41,7 +41,7 @@ class ResponseState(NamedTuple):
 
 
 class _Centred(NamedTuple):
-    """The columns (η, X) at the least-squares `beta`, and the `residual` for which they were computed."""
+    """The columns (e, X) at the least-squares `beta`, and the `residual` for which they were computed."""
 
     residual: Affine
     columns: np.ndarray
@@ -57,7 +57,7 @@ class _Conditional(NamedTuple):
 
 
 class ResponseMarginal:
-    """The `Marginal` log ∫ N(η | 0, Q⁻¹) p(β) dβ, for `count` coefficients and so many `rows` of data."""
+    """The `Marginal` log ∫ N(e | 0, Q⁻¹) p(β) dβ, for `count` coefficients and so many `rows` of data."""
 
     exact = True
     parallelism = 1  # its kernels share each evaluation out between the threads
@@ -83,7 +83,7 @@ class ResponseMarginal:
         self._prepared: _Centred | None = None  # the latest result of `values`
 
     def values(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        """Return the columns (η, X) at the least-squares β, and that β.
+        """Return the columns (e, X) at the least-squares β, and that β.
 
         Large means would otherwise cancel in the Gram matrix. The result is kept for as long as the residual's offset
         and multipliers are the same arrays.
@@ -105,12 +105,12 @@ class ResponseMarginal:
         return _Centred(residual, columns=np.column_stack([residual.offset + x @ beta, x]), beta=beta)
 
     def start(self, inputs: Inputs) -> np.ndarray:
-        """Return the β at which `forms` takes η."""
+        """Return the β at which `forms` takes e."""
         _, beta = self.values(inputs)
         return beta
 
     def forms(self, inputs: Inputs, mix: np.ndarray | None) -> QuadraticForms:
-        """Return the quadratic forms of (η, X). With a `mix`, they are those of (η, X) mix, and have the gradients."""
+        """Return the quadratic forms of (e, X). With a `mix`, they are those of (e, X) mix, and have the gradients."""
         problem = self.process.problem(inputs.covariances[0])
         columns, _ = self.values(inputs)
         with_gradients = mix is not None
@@ -119,9 +119,9 @@ class ResponseMarginal:
         return quadratic_forms(problem, columns, with_gradients)
 
     def _conditional(self, inputs: Inputs, beta: np.ndarray, gram: np.ndarray, score: np.ndarray) -> _Conditional:
-        """Return the posterior of β, given `gram` = XᵀQX, and `score` = XᵀQη at the coefficients `beta`.
+        """Return the posterior of β, given `gram` = XᵀQX, and `score` = XᵀQe at the coefficients `beta`.
 
-        Its precision is P = XᵀQX + RᵀR, and the step from `beta` to its mode is −P⁻¹(Rᵀ(Rβ + r) + XᵀQη).
+        Its precision is P = XᵀQX + RᵀR, and the step from `beta` to its mode is −P⁻¹(Rᵀ(Rβ + r) + XᵀQe).
         """
         prior = self.structure.prior.matrix(inputs.prior).toarray()
         lower = linalg.cholesky(gram + prior.T @ prior, lower=True)
@@ -143,7 +143,7 @@ class ResponseMarginal:
         except ValueError:  # the precision is not positive definite, or not finite
             return None
         mode = beta + conditional.step
-        mix = np.append(1, conditional.step)  # η at the mode is (η, X) mix
+        mix = np.append(1, conditional.step)  # e at the mode is (e, X) mix
         white = inputs.prior.offset + self.structure.prior.matrix(inputs.prior) @ mode
         logp = -0.5 * (covariance_log_det + mix @ gram @ mix + self.rows * np.log(2 * np.pi) + white @ white)
         logp += inputs.log_constant - np.log(np.diag(conditional.lower)).sum()
@@ -154,11 +154,11 @@ class ResponseMarginal:
     def gradient(self, state: ResponseState) -> Inputs:
         """Return the gradient of `logp`, as the posterior expectation of the joint density's (Fisher's identity).
 
-        That density is quadratic in η, and with η̂ its value at the mode, E[ηηᵀ] = η̂η̂ᵀ + (X root)(X root)ᵀ. So the
-        gradient is that for the columns (η̂, X root). The prior's rows are treated in the same way.
+        That density is quadratic in e, and with ê its value at the mode, E[eeᵀ] = êêᵀ + (X root)(X root)ᵀ. So the
+        gradient is that for the columns (ê, X root). The prior's rows are treated in the same way.
         """
         inputs = state.inputs
-        mix = linalg.block_diag(1.0, state.root)  # (η, X) mix = (η̂, X root)
+        mix = linalg.block_diag(1.0, state.root)  # (e, X) mix = (ê, X root)
         mix[1:, 0] = state.mode - self.start(inputs)
         _, _, parameter_gradient, nugget_gradient, residual_gradient = self.forms(inputs, mix)
 
@@ -192,7 +192,7 @@ class ResponseMarginal:
         get an evaluation of their own.
         """
         (residual,) = state.inputs.residuals
-        _, gram, _, _, column_gradients = self.forms(state.inputs, np.eye(self.count + 1))  # the last is −Q(η, X)
+        _, gram, _, _, column_gradients = self.forms(state.inputs, np.eye(self.count + 1))  # the last is −Q(e, X)
         start = self.start(state.inputs)
         columns = self.design.columns
         entries = self.design.matrix(residual).data
@@ -216,7 +216,7 @@ class ResponseMarginal:
                 if member_state is None:
                     raise RuntimeError("the coefficients have no posterior at one of the draws; try pm.sample")
                 return member_state.mode + member_state.root @ white
-            # This is XᵀQη for the state's X, and for the member's η at the state's mode.
+            # This is XᵀQe for the state's X, and for the member's e at the state's mode.
             score = gram[1:, 0] + gram[1:, 1:] @ (scales * state.mode - start)
             if member_residual.offset is not residual.offset:
                 score -= (member_residual.offset - residual.offset) @ column_gradients[:, 1:]

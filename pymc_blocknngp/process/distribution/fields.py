@@ -37,7 +37,7 @@ def fields_of(model: pm.Model) -> list[ModelField]:
     for variable in model.basic_RVs + model.deterministics:
         node = variable.owner
         if variable in model.deterministics and node.inputs[0].name is None:
-            node = node.inputs[0].owner  # a Deterministic is a named view of its value
+            node = node.inputs[0].owner  # it is a view of a value that has no name, and so is no alias of a field
         if node is None or not isinstance(node.op, BlockNNGPRV | NoncenteredField):
             continue
         mu, parameters, nugget = node.inputs[2:]  # both Ops have these after two other inputs

@@ -33,7 +33,8 @@ class Formulas:
     """The first formula `text` and the `others`, parsed into one of the `sides` for each linear predictor.
 
     `computed_covariates` are the columns that terms are computed from, and `covariate_columns` adds those that group.
-    The four sets of columns are those of `Formula`, over all the terms.
+    `bare_columns` stand outside any code, and `computed_columns` inside some. `factor_columns` stand alone in C(...),
+    and `label_columns` anywhere in it, or are compared with text. `response` is the formula that has the left side.
     """
 
     def __init__(self, text: str, others: Sequence[str], family: Family, functions: Functions) -> None:

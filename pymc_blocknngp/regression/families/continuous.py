@@ -186,6 +186,7 @@ class CompoundPoissonGamma(Family):
         size = shape_of_draws(eta, parameters, trials)
         phi = parameters["phi"]
         power = parameters["power"]
-        count = poisson_draws(rng, np.exp((2 - power) * eta) / (phi * (2 - power)), size)
+        expected_count = np.exp((2 - power) * eta) / (phi * (2 - power))
+        count = poisson_draws(rng, expected_count, size)
         total_shape = count * ((2 - power) / (power - 1))
         return rng.standard_gamma(total_shape, size) * np.exp((power - 1) * eta) * (phi * (power - 1))

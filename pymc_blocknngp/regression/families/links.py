@@ -36,7 +36,7 @@ class Link(abc.ABC):
         """Return a quadrature rule in η for each row, under which the inverse link has its true mean and variance."""
 
     def scale(self, y: np.ndarray, offset: np.ndarray | float, design: np.ndarray) -> PredictorScale:
-        """Return what the responses, their offset and the fixed effects' design suggest of the predictor's size."""
+        """Return what the responses, their offset and the fixed effects' design suggest for the default priors."""
         return PredictorScale()
 
 
@@ -56,7 +56,7 @@ class Identity(Link):
         return Rule(nodes, np.full((1, 2), 0.5))
 
     def scale(self, y: np.ndarray, offset: np.ndarray | float, design: np.ndarray) -> PredictorScale:
-        """Take the scale from a least-squares fit."""
+        """Return the mean and sd of the responses less their offset, and the sd of their least-squares residuals."""
         y = y - offset
         sd = y.std() or 1.0
         unit_columns = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)

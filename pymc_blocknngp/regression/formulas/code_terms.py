@@ -220,18 +220,18 @@ def _as_array(value: TermValue) -> np.ndarray:
 def _spline(
     function: Callable[..., Operand], state: _CallState, x: Operand, *args: Operand, **options: Operand
 ) -> FactorValues:
-    """Return the basis of formulaic's `bs`, `cr` or `cc` at x.
+    """Return formulaic's B-spline (`bs`), natural cubic (`cr`) or cyclic cubic (`cc`) basis at x.
 
     Rows that the spline cannot take get NaN, where formulaic would stop at them.
     """
     x = np.asarray(x, float)
-    is_cubic = function is not TRANSFORMS["bs"]
+    is_cr_or_cc = function is not TRANSFORMS["bs"]
     has_size = bool(args) or "df" in options or "knots" in options
-    if is_cubic and not has_size:
+    if is_cr_or_cc and not has_size:
         options["df"] = _DEFAULT_CUBIC_DF
 
     is_unusable = ~np.isfinite(x)
-    default_extrapolation = "extend" if is_cubic else "raise"
+    default_extrapolation = "extend" if is_cr_or_cc else "raise"
     if state and options.get("extrapolation", default_extrapolation) == "raise":
         is_unusable |= (x < state["lower_bound"]) | (x > state["upper_bound"])
 
@@ -239,7 +239,7 @@ def _spline(
     basis = function(np.where(is_unusable, stand_in, x), *args, **options, _state=state)
     columns = {key: np.where(is_unusable, np.nan, column) for key, column in basis.items()}
     metadata = basis.__formulaic_metadata__
-    if is_cubic and state["constraints"] is None:
+    if is_cr_or_cc and state["constraints"] is None:
         # Without constraints a cubic basis sums to one, so it must lose a column beside an intercept.
         return FactorValues(columns, metadata=metadata, spans_intercept=True, drop_field=1)
     return FactorValues(columns, metadata=metadata)
