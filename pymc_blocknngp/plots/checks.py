@@ -13,6 +13,7 @@ from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.plots.axes import labelled_axes, scatter_sites
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.process.graph.spatial import nearest, tree_of
+from pymc_blocknngp.regression.results.record import Record
 from pymc_blocknngp.regression.results.result import Fit, residual_context
 
 if TYPE_CHECKING:
@@ -30,6 +31,10 @@ _QQ_BAND_PROB = 0.95  # the probability with which the band holds each order sta
 # The residuals' mean and sd are drawn in bins along the predictor.
 _ROWS_PER_BIN = 50  # the fewest rows in a bin, unless there is only one bin
 _MOST_BINS = 20
+
+# Observed and expected responses are compared in bins that end at these shares of the rows. They narrow toward the top,
+# where most of a total lies.
+_BIN_ENDS = (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97)
 
 # A place's roughness is the mean squared residual of a row's neighbours. The very nearest are passed over, as the
 # row's own value is in their residuals too.
@@ -138,43 +143,72 @@ def _draw_variogram(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
     ax.set(title="Variogram", xlabel="distance", ylabel="semivariance", xscale="log", ylim=(0, max(1.5, top)))
 
 
-def _four_axes(ax: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
-    """Return the user's four axes as an array, or those of a new figure."""
+def _draw_against_expected(ax: Axes, record: Record, response: str) -> None:
+    """Draw the mean observed response against the mean expected one in bins, with two standard errors."""
+    order = np.argsort(record.expected)
+    ends = np.unique(np.multiply(_BIN_ENDS, len(order)).astype(int))
+    bins = [rows for rows in np.split(order, ends) if len(rows)]
+    expected = np.array([record.expected[rows].mean() for rows in bins])
+    observed = np.array([record.observed[rows].mean() for rows in bins])
+    errors = np.array([np.std(record.observed[rows] - record.expected[rows]) / np.sqrt(len(rows)) for rows in bins])
+    ax.errorbar(expected, observed, 2 * errors, fmt="o", color="black", markersize=4)
+    ax.plot(expected, expected, color="0.6", linewidth=0.8)
+    title = "Observed against expected"
+    if record.observed.min(initial=0) >= 0 and record.observed.any():
+        title += f":\nthe model expects {record.ratio():.2f} times the total"
+    ax.set(title=title, xlabel=f"leave-one-out expected {response}", ylabel="observed, mean ± 2 se")
+
+
+def _panels(ax: Sequence[Axes] | np.ndarray | None) -> tuple[np.ndarray, Axes | None]:
+    """Return the user's axes as an array, or the four of a new figure; and that for the fifth panel, if any."""
     if ax is None:
         from matplotlib import pyplot
 
-        _, grid = pyplot.subplots(2, 2, figsize=(10, 8), layout="constrained")
-        return grid
+        _, grid = pyplot.subplots(2, 3, figsize=(14, 8), layout="constrained")
+        grid[1, 2].remove()
+        return grid[:, :2], grid[0, 2]
     axes = np.asarray(ax)
-    if axes.size != 4:
-        raise ValueError(f"ax must hold four axes; got {axes.size}")
-    return axes
+    if axes.size not in (4, 5):
+        raise ValueError(f"ax must hold four axes, or five; got {axes.size}")
+    return axes, axes.flat[4] if axes.size == 5 else None
 
 
 @keeps_warning_filters
 def plot_residuals(
     fit: Fit, *, random_seed: int | np.random.Generator | None = 0, ax: Sequence[Axes] | np.ndarray | None = None
 ) -> np.ndarray:
-    """Draw `Fit.residuals` four ways: a QQ plot, against the predictor, on a map, and as a variogram.
+    """Draw `Fit.residuals` as a QQ plot, against the predictor, on a map and as a variogram; and check the mean.
 
     If the model is right, the points follow the band, have mean 0 and sd 1 along the predictor and over the map, and
     have a semivariance near 1, or a little above it at the shortest distances. Below 1, a field is missing.
     From 200 rows, the map's title compares the coverage in calm and in rough places. If those differ by several
     points, try ``cov="flexible"``.
 
+    The fifth panel has the observed responses against their leave-one-out expectations, in bins. Bins that lie under
+    the diagonal at its upper end mean that totals run high.
+
     Parameters
     ----------
     fit : Fit
     random_seed
         For the residuals of counts and zeros.
-    ax : four Matplotlib axes, optional
+    ax : four or five Matplotlib axes, optional
+        With four, the last panel is left out.
+
+    Returns
+    -------
+    array of Matplotlib axes
+        Those that were given, or else the residuals' four, as 2 × 2. Their ``figure`` also holds the fifth.
     """
     residuals = fit.residuals(random_seed, progressbar=False).to_numpy()
     context = residual_context(fit)
-    axes = _four_axes(ax)
-    quantile_ax, predictor_ax, map_ax, variogram_ax = axes.ravel()
+    axes, mean_ax = _panels(ax)
+    quantile_ax, predictor_ax, map_ax, variogram_ax = axes.ravel()[:4]
     _draw_quantiles(quantile_ax, residuals)
     _draw_against_predictor(predictor_ax, context.predictor(), residuals)
+
+    if mean_ax is not None:
+        _draw_against_expected(mean_ax, context.record(), context.response)
 
     has_coordinates = context.sites.shape[1] > 0 and np.ptp(context.sites, axis=0).any()
     if has_coordinates:

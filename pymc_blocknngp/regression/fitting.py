@@ -19,7 +19,7 @@ from pymc_blocknngp.regression.datasets.slips import (
     warn_of_point_pattern,
     warn_of_raw_offset,
 )
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.families.catalogue import family_with_link
 from pymc_blocknngp.regression.families.family import MEAN, Family
 from pymc_blocknngp.regression.modelling.choices import check_fields, is_latent, with_graphs
 from pymc_blocknngp.regression.modelling.local_sd import with_local_variance
@@ -59,6 +59,7 @@ def fit(
     noise_sd: str | None = None, graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None,
     draws: int | None = None, random_seed: Any = None, progressbar: bool = True, client: Any = None,
     fields: Mapping[str, Field] | None = None, backend: str = "auto", approximation: str = "auto",
+    link: str | None = None,
 ) -> Fit:  # fmt: skip
     """Fit a regression with spatial fields, and return its full posterior.
 
@@ -109,6 +110,10 @@ def fit(
         As in `collapse`.
     approximation : str
         As in `sample_inla`.
+    link : str, optional
+        In place of the family's own. "softplus" suits any family with a log link, and is linear above an estimated
+        ``knee``, which keeps totals from running high. "probit" and "cloglog" suit binary and binomial data. "poisson"
+        makes "hurdle_gamma" or "hurdle_lognormal" the Poisson-link delta model.
 
     Examples
     --------
@@ -118,7 +123,7 @@ def fit(
     """
     check_column_names(time=time, offset=offset, trials=trials, noise_sd=noise_sd)
     check_choices(family, method, backend, approximation)
-    chosen_family = FAMILIES[family]
+    chosen_family = family_with_link(family, link)
     check_combination(chosen_family, method, trials, noise_sd, client)
     if draws is None:
         draws = _INLA_DRAWS if method == "inla" else _MCMC_DRAWS

@@ -16,8 +16,10 @@ from pymc_blocknngp.adapters.bridge.interpreter import interpreted
 from pymc_blocknngp.adapters.bridge.symbolic import is_input, shape_of, substitute
 from pymc_blocknngp.inference.diagnostics.trend import add_trend
 from pymc_blocknngp.inference.engines.given import FieldsGivenDraws
+from pymc_blocknngp.inference.marginal import paired
 from pymc_blocknngp.inference.marginal.latent import LatentState
-from pymc_blocknngp.inference.marginal.likelihood import LikelihoodPart, entries_of_observations
+from pymc_blocknngp.inference.marginal.likelihood import LikelihoodPart, PairedPart, entries_of_observations
+from pymc_blocknngp.inference.marginal.tilted import Marginals, tilted_pairs
 from pymc_blocknngp.inference.structure.observations import Observation
 from pymc_blocknngp.process.distribution.clustering import cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
@@ -49,25 +51,47 @@ class Pointwise(NamedTuple):
     replicates: np.ndarray | None = None
 
 
-class Marginals(NamedTuple):
-    """The normal posterior N(m, v) of each entry of the predictor η, and its own log-likelihood ℓ near the mean.
+def cavity_moments(part: LikelihoodPart, marginals: Marginals) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of each of a likelihood's entries of η, once its own term is taken out."""
+    if isinstance(part, PairedPart):
+        cavities = _pair_cavities(marginals)
+        return marginals.mean + paired.values_on_rows(cavities.shifts), paired.variances_on_rows(cavities.covariances)
+    shift, variance = _cavity_about_mean(marginals.variance, marginals.slope, marginals.curvature)
+    return marginals.mean + shift, variance
 
-    The `slope` is g = ℓ'(m), and the `curvature` is W = −ℓ''(m). All four arrays have shape (entries,).
+
+class _PairCavities(NamedTuple):
+    """Each cavity's mean less its marginal's, its covariance, and log E exp(−t) under the marginal."""
+
+    shifts: np.ndarray
+    covariances: np.ndarray
+    log_normalisers: np.ndarray
+
+
+def _pair_cavities(marginals: Marginals) -> _PairCavities:
+    """Divide each pair's marginal N(m, LLᵀ) by exp t, where t has the gradient g and the curvature W at m.
+
+    With A = I − LᵀWL, that leaves the covariance V = LA⁻¹Lᵀ, the mean m − Vg, and the normaliser exp(½ gᵀVg) / √|A|.
     """
+    roots = paired.covariance_roots(marginals.variance)
+    gradients = paired.gradients_of(marginals.slope)
+    shares, axes = np.linalg.eigh(np.eye(2) - roots.mT @ paired.curvatures_of(marginals.curvature) @ roots)
+    shares = np.maximum(shares, _SMALLEST_PRECISION_SHARE)
+    directions = roots @ axes
+    covariances = (directions / shares[:, None]) @ directions.mT
+    shifts = -(covariances @ gradients[..., None])[..., 0]
+    log_normalisers = -0.5 * (gradients * shifts + np.log(shares)).sum(axis=1)
+    return _PairCavities(shifts, covariances, log_normalisers)
 
-    mean: np.ndarray
-    variance: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
 
-    def rows(self, rows: slice | np.ndarray) -> "Marginals":
-        """Return the marginals of some of the entries."""
-        return Marginals(self.mean[rows], self.variance[rows], self.slope[rows], self.curvature[rows])
-
-    def cavity(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of each entry once its own log-likelihood is taken out."""
-        shift, variance = _cavity_about_mean(self.variance, self.slope, self.curvature)
-        return self.mean + shift, variance
+def _predictor_draw(
+    part: LikelihoodPart, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a likelihood's entries of η from normals with these moments, independently for each observation."""
+    if not isinstance(part, PairedPart):
+        return rng.normal(mean, np.sqrt(variance))
+    roots = paired.covariance_roots(variance)
+    return mean + paired.coloured(roots, rng.standard_normal((len(roots), 2)))
 
 
 def _cavity_about_mean(variance: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,6 +112,8 @@ def _left_out_logp(
     """
     if part.quadratic:
         return _left_out_normal_logp(marginals)
+    if isinstance(part, PairedPart):  # the cavity is the marginal times exp(−t), over its normaliser
+        return tilted_pairs(part, psi, marginals).log_normalisers - _pair_cavities(marginals).log_normalisers
     return _left_out_logp_by_quadrature(part, psi, entries, marginals)
 
 
@@ -188,11 +214,11 @@ class _Recorder:
         if kind == "loo":
             self.log_likelihood[draw] = _left_out_logp(self.part, psi, self.entries, marginals)
         else:  # the field is not in the trace, and each observation needs only its own marginal of it
-            eta = rng.normal(marginals.mean, np.sqrt(marginals.variance))
+            eta = _predictor_draw(self.part, marginals.mean, marginals.variance, rng)
             self.log_likelihood[draw] = self.part.pointwise(eta, psi)
         if self.cavity_draws is not None:
-            cavity_mean, cavity_variance = marginals.cavity()
-            self.cavity_draws[draw] = rng.normal(cavity_mean, np.sqrt(cavity_variance))
+            cavity_mean, cavity_variance = cavity_moments(self.part, marginals)
+            self.cavity_draws[draw] = _predictor_draw(self.part, cavity_mean, cavity_variance, rng)
 
     def record_representative(self, marginals: Marginals, psi: Sequence[np.ndarray]) -> None:
         """Store the next cluster's row of `at_representatives`."""
@@ -264,17 +290,21 @@ def latent_values(
 
 def _simulate_observations(observation: Observation, draws: Draws, predictors: np.ndarray) -> np.ndarray:
     """Draw new observations, given a row of `predictors` for each draw and that draw's own hyperparameters."""
-    eta = observation.predictor.type()
-    (distribution,) = substitute([observation.distribution], {observation.predictor: eta})
+    etas = [predictor.type() for predictor in observation.predictors]
+    (distribution,) = substitute([observation.distribution], dict(zip(observation.predictors, etas, strict=True)))
     # The distribution's other inputs stand in for the model's variables of the same names.
-    stand_ins = [variable for variable in ancestors([distribution]) if is_input(variable) and variable is not eta]
-    simulate = interpreted([eta, *stand_ins], [distribution], seed=0)
+    stand_ins = [variable for variable in ancestors([distribution]) if is_input(variable) and variable not in etas]
+    simulate = interpreted([*etas, *stand_ins], [distribution], seed=0)
     evaluate_hyperparameters = draws.evaluator([draws.model[stand_in.name] for stand_in in stand_ins])
 
-    shape = shape_of(observation.predictor)
+    shapes = [shape_of(predictor) for predictor in observation.predictors]
     replicates = []
     for draw, predictor in enumerate(predictors):
         hyperparameters = [values[0] for values in evaluate_hyperparameters([draw])]
-        outputs = simulate(predictor.reshape(shape).astype(eta.dtype), *hyperparameters)
+        pieces = np.split(predictor, len(observation.rows()))  # the sum that follows a pair is not needed
+        values = [
+            piece.reshape(shape).astype(eta.dtype) for eta, shape, piece in zip(etas, shapes, pieces, strict=False)
+        ]
+        outputs = simulate(*values, *hyperparameters)
         replicates.append(outputs[0])
     return np.array(replicates)

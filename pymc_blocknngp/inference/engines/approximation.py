@@ -53,7 +53,7 @@ def switch_to_ep_if_needed(
     obstacle = propagation.obstacle()
     if obstacle and approximation == "ep":
         raise ValueError(f'approximation="ep" cannot serve this model, which has {obstacle}; use "auto"')
-    if obstacle or not propagation.is_safe(main_mode.at.state):
+    if obstacle or not _is_safe(posterior, propagation, main_mode):
         if approximation == "auto":
             return modes
         warn(
@@ -75,6 +75,19 @@ def switch_to_ep_if_needed(
         find_mode(posterior, advance, start, root=mode.root, is_root_measured=True)
         for mode, start in zip(modes, [ep_at_mode, *other_starts], strict=True)
     ]
+
+
+def _is_safe(posterior: HyperPosterior, propagation: Propagation, mode: Mode) -> bool:
+    """Return whether EP can be relied on.
+
+    It can if the log-likelihood is concave. That of two predictors seldom is, nor is one that the model has tagged as
+    `is_nearly_concave`, but Laplace's approximation serves those badly. For them it is enough that the sweeps settle.
+    """
+    parsed_model = posterior.parsed_model
+    tags = [parsed_model.model[name].tag for name in parsed_model.observed]
+    if propagation.likelihood.paired_rows or any(getattr(tag, "is_nearly_concave", False) for tag in tags):
+        return propagation.settles(mode.at.state)
+    return propagation.is_safe(mode.at.state)
 
 
 def _shift_under_ep(laplace: HyperPosterior, ep: HyperPosterior, mode: Mode, ep_at_mode: Evaluation) -> float:

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.inference.marginal.interface import Marginal, Structure
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
+from pymc_blocknngp.inference.marginal.paired import ROWS_PER_PAIR
 from pymc_blocknngp.inference.structure.parsing import ParsedModel
 from pymc_blocknngp.notices import warn
 
@@ -150,10 +151,13 @@ def _describe_rows(parsed_model: ParsedModel, is_affected: np.ndarray) -> str:
     observed_rows = zip(parsed_model.observed, parsed_model.structure.likelihood.rows, strict=True)
     name, rows = next((name, rows) for name, rows in observed_rows if is_affected[rows].any())
     labels: dict[str, pd.Categorical] = getattr(parsed_model.model[name].tag, "labels", {})
+    is_row_affected = is_affected[rows]
+    if rows in parsed_model.structure.likelihood.paired_rows:
+        is_row_affected = is_row_affected.reshape(ROWS_PER_PAIR, -1).any(axis=0)
     levels = []
     for column, categories in labels.items():
-        is_level_affected = pd.Series(is_affected[rows]).groupby(categories, observed=True).all()
+        is_level_affected = pd.Series(is_row_affected).groupby(categories, observed=True).all()
         levels += [f"{column} = {level!r}" for level in is_level_affected.index[is_level_affected]]
     if levels:
         return " and ".join(levels[:_MOST_NAMED])
-    return first_rows(is_affected[rows])
+    return first_rows(is_row_affected)

@@ -69,6 +69,8 @@ def obstacle(structure: Structure) -> str | None:
         return "a variable in the response form"
     if not structure.latent:
         return "no latent field"
+    if structure.likelihood.paired_rows:
+        return "two linear predictors for one observation"
     rows = structure.rows()
     if joins_sites(structure, rows):
         return "a predictor that joins several sites, such as an areal average"

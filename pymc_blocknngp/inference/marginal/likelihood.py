@@ -3,9 +3,10 @@
 The further inputs of a likelihood, such as its data and its dispersion, are called ψ.
 """
 
+import abc
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytensor.tensor as pt
 from pymc_blocknngp.adapters.bridge.compat import double_precision, stabilised
 from pymc_blocknngp.adapters.bridge.interpreter import interpreted
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.inference.marginal import paired
 
 Psi = Sequence[np.ndarray]  # the inputs ψ of one observed variable's likelihood
 PsiGradient = tuple[np.ndarray | None, ...]  # a gradient for each input in ψ, or None for one that nothing moves
@@ -54,6 +56,10 @@ class NormalPart:
         """Return `pointwise` for each row of `etas`."""
         return self.pointwise(etas, psi)
 
+    def slope(self, eta: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return g = dℓ/dη."""
+        return self.derivatives(eta, psi).slope
+
     def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
         """Return ℓ and its first three derivatives in η."""
         y, sigma = psi
@@ -72,37 +78,41 @@ class NormalPart:
         return None, (residual * (residual - 2 * shift) + variances) / sigma**3 - 1 / sigma
 
 
-class ModelPart:
+class GraphPart(abc.ABC):
     """Any other likelihood, as a PyTensor graph that is differentiated on first use.
 
-    `terms` is the graph of ℓ for each observation. Its inputs are `eta`, which has `size` entries, and `psi`. `moving`
-    tells for each input in ψ whether a hyperparameter moves it.
+    `terms` is the graph of ℓ for each observation. Its inputs are the predictors `etas`, and `psi`. `moving` tells for
+    each input in ψ whether a hyperparameter moves it. The part takes up `size` entries of η.
     """
 
     quadratic = False
 
-    def __init__(self, size: int, eta: Tensor, psi: list[Tensor], moving: list[bool], terms: Tensor) -> None:
+    def __init__(self, size: int, etas: list[Tensor], psi: list[Tensor], moving: list[bool], terms: Tensor) -> None:
         self.size = size
-        self.eta = eta
+        self.etas = etas
         self.psi = psi
         self.moving = moving
         self.terms = terms
 
-    def __reduce__(self) -> tuple[type["ModelPart"], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[type["GraphPart"], tuple[object, ...]]:
         """Pickle the graph alone, without the functions that were made from it."""
-        return ModelPart, (self.size, self.eta, self.psi, self.moving, self.terms)
+        return type(self), (self.size, self.etas, self.psi, self.moving, self.terms)
+
+    @abc.abstractmethod
+    def predictors_in(self, eta: np.ndarray) -> list[np.ndarray]:
+        """Return the values of `etas`, from the part's entries of η, which lie along the last axis."""
+
+    @abc.abstractmethod
+    def differentiate(self) -> list[Tensor]:
+        """Return the graphs of ℓ, g and W, and maybe more. Building them early shows if a derivative is missing."""
 
     @double_precision()
     def _function(self, extra_inputs: list[Tensor], outputs: list[Tensor]) -> interpreted:
-        """Return a function of η, the extra inputs and ψ, in that order.
+        """Return a function of the predictors, the extra inputs and ψ, in that order.
 
         It runs on NumPy, because compiling can take minutes, and would save a few percent of an evaluation.
         """
-        return interpreted([self.eta, *extra_inputs, *self.psi], outputs)
-
-    def _derivative_in_eta(self, values: Tensor) -> Tensor:
-        """Return the derivative for each entry of η. The Hessian is diagonal, so it is the gradient of a sum."""
-        return pt.grad(values.sum(), self.eta, disconnected_inputs="ignore")
+        return interpreted([*self.etas, *extra_inputs, *self.psi], outputs)
 
     def _gradient_for_moving_psi(self, total: Tensor) -> list[Tensor]:
         """Return the gradient of a scalar for those inputs in ψ that a hyperparameter moves."""
@@ -115,24 +125,21 @@ class ModelPart:
         return tuple([next(gradients) if moves else None for moves in self.moving])
 
     @functools.cached_property
-    def _derivative_graphs(self) -> list[Tensor]:
-        """The graphs of ℓ, g, W and dW/dη, in the order of `Derivatives`."""
-        slope = stabilised(self._derivative_in_eta(self.terms))
-        curvature = -1 * self._derivative_in_eta(slope)
-        skew = self._derivative_in_eta(curvature)
-        return [self.terms, slope, curvature, skew]
-
-    @functools.cached_property
     def _pointwise_function(self) -> interpreted:
         return self._function([], [self.terms])
 
     @functools.cached_property
+    def _slope_function(self) -> interpreted:
+        _, slope, *_ = self.differentiate()
+        return self._function([], [slope])
+
+    @functools.cached_property
     def _derivatives_function(self) -> interpreted:
-        return self._function([], self._derivative_graphs)
+        return self._function([], self.differentiate())
 
     @functools.cached_property
     def _pullback_function(self) -> interpreted:
-        pointwise, slope, curvature, _ = self._derivative_graphs
+        pointwise, slope, curvature, *_ = self.differentiate()
         variances = pt.dvector()
         shift = pt.dvector()
         total = pointwise.sum() - 0.5 * (variances * curvature).sum() + (shift * slope).sum()
@@ -144,55 +151,125 @@ class ModelPart:
         total = (weights * self.terms).sum()
         return self._function([weights], self._gradient_for_moving_psi(total))
 
-    def differentiate(self) -> list[Tensor]:
-        """Build the derivatives in η, so that a missing one is found before any long work."""
-        return self._derivative_graphs
-
     def pointwise(self, eta: np.ndarray, psi: Psi) -> np.ndarray:
         """Return ℓ for each observation."""
-        return self._pointwise_function(eta, *psi)[0]
+        return self._pointwise_function(*self.predictors_in(eta), *psi)[0]
 
     def pointwise_at_each(self, etas: np.ndarray, psi: Psi) -> np.ndarray:
         """Return `pointwise` for each row of `etas`."""
-        return self._pointwise_function.for_each([etas], psi)[0]
+        return self._pointwise_function.for_each(self.predictors_in(etas), psi)[0]
 
-    def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
-        """Return ℓ and its first three derivatives in η."""
-        outputs = self._derivatives_function(eta, *psi)
-        return Derivatives(*(np.ascontiguousarray(output, float) for output in outputs))
+    def slope(self, eta: np.ndarray, psi: Psi) -> np.ndarray:
+        """Return g = dℓ/dη alone, which takes a small part of the time of all the derivatives."""
+        return self._slope_function(*self.predictors_in(eta), *psi)[0]
+
+    def _derivative_values(self, eta: np.ndarray, psi: Psi) -> list[np.ndarray]:
+        """Return the values of the graphs that `differentiate` gives."""
+        outputs = self._derivatives_function(*self.predictors_in(eta), *psi)
+        return [np.ascontiguousarray(output, float) for output in outputs]
 
     def pullback(self, eta: np.ndarray, psi: Psi, variances: np.ndarray, shift: np.ndarray) -> PsiGradient:
         """Return the gradient for ψ of ℓ − ½ variances·W + shift·g."""
         if not any(self.moving):
             return self._aligned_with_psi([])
-        return self._aligned_with_psi(self._pullback_function(eta, variances, shift, *psi))
+        return self._aligned_with_psi(self._pullback_function(*self.predictors_in(eta), variances, shift, *psi))
 
     def weighted_pullback(self, etas: np.ndarray, psi: Psi, weights: np.ndarray) -> PsiGradient:
         """Return the gradient for ψ of a weighted sum of ℓ, over the observations and over the rows of `etas`.
 
         `weights` has a row for each row of `etas`, and a column for each observation. NaN terms are left out.
         """
-        gradients_by_row = self._weighted_pullback_function.for_each([etas, weights], psi)
+        gradients_by_row = self._weighted_pullback_function.for_each([*self.predictors_in(etas), weights], psi)
         return self._aligned_with_psi(np.nansum(gradients, axis=0) for gradients in gradients_by_row)
 
 
-LikelihoodPart = NormalPart | ModelPart
+def _derivative(values: Tensor, eta: Tensor) -> Tensor:
+    """Return the derivative for each entry of a predictor. Each value depends on one entry, so a sum can be used."""
+    return pt.grad(values.sum(), eta, disconnected_inputs="ignore")
+
+
+class ModelPart(GraphPart):
+    """A likelihood in which each observation has one predictor."""
+
+    def predictors_in(self, eta: np.ndarray) -> list[np.ndarray]:
+        return [eta]
+
+    @functools.cached_property
+    def _derivative_graphs(self) -> list[Tensor]:
+        """The graphs of ℓ, g, W and dW/dη, in the order of `Derivatives`."""
+        (eta,) = self.etas
+        slope = stabilised(_derivative(self.terms, eta))
+        curvature = -1 * _derivative(slope, eta)
+        return [self.terms, slope, curvature, _derivative(curvature, eta)]
+
+    def differentiate(self) -> list[Tensor]:
+        return self._derivative_graphs
+
+    def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
+        """Return ℓ and its first three derivatives in η."""
+        return Derivatives(*self._derivative_values(eta, psi))
+
+
+class PairedPart(GraphPart):
+    """A likelihood in which each observation has two predictors. They take three entries of η, as paired.py says."""
+
+    def predictors_in(self, eta: np.ndarray) -> list[np.ndarray]:
+        return np.split(eta, paired.ROWS_PER_PAIR, axis=-1)[:2]
+
+    @functools.cached_property
+    def _derivative_graphs(self) -> list[Tensor]:
+        """The graphs of ℓ, and of g and W on the three rows of each pair."""
+        first, second = self.etas
+        first_slope = stabilised(_derivative(self.terms, first))
+        second_slope = stabilised(_derivative(self.terms, second))
+        cross = -1 * _derivative(first_slope, second)
+        slopes = [first_slope, second_slope, pt.zeros_like(first)]
+        weights = [-1 * _derivative(first_slope, first) - cross, -1 * _derivative(second_slope, second) - cross, cross]
+        return [self.terms, pt.concatenate(slopes), pt.concatenate(weights)]
+
+    def differentiate(self) -> list[Tensor]:
+        return self._derivative_graphs
+
+    def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
+        """Return ℓ, g and W. A weight depends on both predictors, so `log_det_slope` takes the place of the skew."""
+        pointwise, slope, curvature = self._derivative_values(eta, psi)
+        return Derivatives(pointwise, slope, curvature, skew=np.zeros(self.size))
+
+    @functools.cached_property
+    def _log_det_slope_function(self) -> interpreted:
+        *_, curvature = self.differentiate()
+        variances = pt.dvector()
+        return self._function([variances], [_derivative(-0.5 * variances * curvature, eta) for eta in self.etas])
+
+    def log_det_slope(self, eta: np.ndarray, psi: Psi, variances: np.ndarray) -> np.ndarray:
+        """Return the gradient for η of −½ variances·W."""
+        gradients = self._log_det_slope_function(*self.predictors_in(eta), variances, *psi)
+        return paired.slopes_on_rows(np.column_stack(gradients))
+
+
+LikelihoodPart = NormalPart | ModelPart | PairedPart
 
 
 class Likelihood:
     """The likelihoods of several observed variables, whose predictors lie one after another in η.
 
-    `rows` has each part's slice of η. The methods take a `psi` that has each part's ψ.
+    `rows` has each part's slice of η, and `paired_rows` those of the parts with two predictors. The methods take a
+    `psi` that has each part's ψ.
     """
 
     def __init__(self, parts: list[LikelihoodPart]) -> None:
         self.parts = parts
         self.rows = consecutive_slices([part.size for part in parts])
+        self.paired_rows = [rows for part, rows in zip(parts, self.rows, strict=True) if isinstance(part, PairedPart)]
         self.quadratic = all(part.quadratic for part in parts)
 
     def each(self, psi: Sequence[Psi]) -> Iterator[tuple[LikelihoodPart, slice, Psi]]:
         """Yield each part with its slice of η and its ψ."""
         return zip(self.parts, self.rows, psi, strict=True)
+
+    def slope(self, eta: np.ndarray, psi: Sequence[Psi]) -> np.ndarray:
+        """Return g = dℓ/dη, with the parts one after another."""
+        return np.concatenate([part.slope(eta[rows], part_psi) for part, rows, part_psi in self.each(psi)])
 
     def derivatives(self, eta: np.ndarray, psi: Sequence[Psi]) -> Derivatives:
         """Return ℓ and its first three derivatives in η, with the parts one after another."""
@@ -211,24 +288,92 @@ class Likelihood:
             part.pullback(eta[rows], part_psi, variances[rows], shift[rows]) for part, rows, part_psi in self.each(psi)
         )
 
+    def log_det_slope(self, eta: np.ndarray, psi: Sequence[Psi], variances: np.ndarray, skew: np.ndarray) -> np.ndarray:
+        """Return the gradient for η of −½ variances·W, which is that of −½ log|H|. The `skew` is dW/dη."""
+        slope = -0.5 * variances * skew
+        for part, rows, part_psi in self.each(psi):
+            if isinstance(part, PairedPart):
+                slope[rows] = part.log_det_slope(eta[rows], part_psi, variances[rows])
+        return slope
+
+    def positive_curvature(self, curvature: np.ndarray) -> np.ndarray:
+        """Return weights of the size of these, with which no observation takes precision away."""
+        positive = np.abs(curvature)
+        for rows in self.paired_rows:
+            positive[rows] = paired.positive_weights(curvature[rows])
+        return positive
+
+    def colouring(self, curvature: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return what turns rows of white noise into slopes whose covariance is the `positive_curvature`.
+
+        The `curvature` has one row, or if every part is normal, one for each row of the noise.
+        """
+        root_curvature = np.sqrt(np.abs(curvature))
+
+        def colour(white: np.ndarray) -> np.ndarray:
+            slopes = root_curvature * white
+            for rows in self.paired_rows:
+                slopes[:, rows] = paired.noisy_slopes(curvature.ravel()[rows], white[:, rows])
+            return slopes
+
+        return colour
+
+    def quadrature(
+        self, variances: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return steps in η, a row each, and their weights, for each observation's expectation under its marginal.
+
+        The `nodes` and `weights` are a rule for a standard normal. Pairs of predictors need its product with itself.
+        """
+        if not self.paired_rows:
+            return nodes[:, None] * np.sqrt(variances), weights
+        pair_nodes, pair_weights = paired.product_rule(nodes, weights)
+        steps = pair_nodes[:, :1] * np.sqrt(variances)
+        for rows in self.paired_rows:
+            steps[:, rows] = paired.coloured(paired.covariance_roots(variances[rows]), pair_nodes[:, None])
+        return steps, pair_weights
+
 
 def entries_of_observations(part: LikelihoodPart, eta: np.ndarray, psi: Psi) -> np.ndarray | None:
     """Return the entry of η on which each observation depends, or None if some observation has several.
 
-    They differ from the observations' own numbers when an index or a broadcast stands outside the link. The binary
-    digits of the entries' numbers are found one at a time, by nudging first the entries in whose number that digit is
-    one, and then the others. An observation that responds both times depends on several entries.
+    They differ from the observations' own numbers when an index or a broadcast stands outside the link. Pairs of
+    predictors must be in the observations' own order.
+    """
+    if part.quadratic:
+        return np.arange(len(eta))
+    if not isinstance(part, PairedPart):
+        return _entries_used(functools.partial(part.pointwise, psi=psi), eta)
+
+    first, second = part.predictors_in(eta)
+
+    def with_first(values: np.ndarray) -> np.ndarray:
+        return part.pointwise(paired.values_on_rows(np.column_stack([values, second])), psi)
+
+    def with_second(values: np.ndarray) -> np.ndarray:
+        return part.pointwise(paired.values_on_rows(np.column_stack([first, values])), psi)
+
+    numbers = np.arange(len(first))
+    for entries in (_entries_used(with_first, first), _entries_used(with_second, second)):
+        if entries is None or not np.array_equal(entries, numbers):
+            return None
+    return numbers
+
+
+def _entries_used(pointwise: Callable[[np.ndarray], np.ndarray], eta: np.ndarray) -> np.ndarray | None:
+    """Return the entry of one predictor on which each value of `pointwise` depends, or None if some value has several.
+
+    The binary digits of the entries' numbers are found one at a time, by nudging first the entries in whose number that
+    digit is one, and then the others. An observation that responds both times depends on several entries.
     """
     numbers = np.arange(len(eta))
-    if part.quadratic:
-        return numbers
-    before = part.pointwise(eta, psi)
+    before = pointwise(eta)
     nudged = eta + np.random.default_rng(0).uniform(*_NUDGE_RANGE, len(eta))
 
     @np.errstate(all="ignore")
     def responds_to(is_nudged: np.ndarray) -> np.ndarray:
         """Mark the observations whose ℓ changes when the marked entries of η are nudged."""
-        after = part.pointwise(np.where(is_nudged, nudged, eta), psi)
+        after = pointwise(np.where(is_nudged, nudged, eta))
         has_moved = np.abs(after - before) > _ROUNDING * np.abs(before)
         return has_moved | (np.isfinite(after) != np.isfinite(before))
 

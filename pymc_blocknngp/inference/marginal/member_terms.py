@@ -106,11 +106,10 @@ def quadratic_terms(
 
     The predictor's K is the likelihood's `curvature` W. A negative W has no root, so the noise uses |W|.
     """
-    root_curvature = np.sqrt(np.abs(curvature))
     predictor_term = QuadraticTerm(
         _member_designs(structure.predictor, [member.predictor for member in members]),
         weigh=lambda r: curvature * r,
-        colour=lambda white: root_curvature * white,
+        colour=structure.likelihood.colouring(curvature),
     )
     prior_term = QuadraticTerm(
         _member_designs(structure.prior, [member.prior for member in members]),

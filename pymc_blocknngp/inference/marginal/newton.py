@@ -62,6 +62,7 @@ class Objective(NamedTuple):
     - `precondition(factor, b)` solves Hx = b with the factor alone.
     - `solve(factor, b, error)` does better, to a given error. It is None if the factor is exact.
     - `predictor(step)` returns the change in η that a step in z makes.
+    - `positive(curvature)` returns weights like these, with which H is positive definite.
     """
 
     point_at: Callable[[np.ndarray], Point]
@@ -69,6 +70,7 @@ class Objective(NamedTuple):
     precondition: Callable[[OpaqueFactor, np.ndarray], np.ndarray]
     solve: Callable[[OpaqueFactor, np.ndarray, float], np.ndarray] | None
     predictor: Callable[[np.ndarray], np.ndarray]
+    positive: Callable[[np.ndarray], np.ndarray]
 
 
 class Optimum(NamedTuple):
@@ -157,7 +159,7 @@ def maximise(objective: Objective, z: np.ndarray, factor: OpaqueFactor, toleranc
             has_true_curvature = factor is not None
             if factor is None:
                 # W can be negative. Away from the mode its absolute value still gives a direction of ascent.
-                factor = objective.factorize(np.abs(point.derivatives.curvature), latest_factor)
+                factor = objective.factorize(objective.positive(point.derivatives.curvature), latest_factor)
             if factor is None:
                 return None
             latest_factor = factor

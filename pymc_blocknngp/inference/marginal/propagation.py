@@ -15,19 +15,14 @@ import numpy as np
 
 from pymc_blocknngp.inference.marginal.interface import Inputs
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
-from pymc_blocknngp.inference.marginal.likelihood import Derivatives, ModelPart, PsiGradient, entries_of_observations
+from pymc_blocknngp.inference.marginal.likelihood import Derivatives, GraphPart, PsiGradient, entries_of_observations
+from pymc_blocknngp.inference.marginal.tilted import Marginals, Tilted, TiltedPairs, tilted
 
-# The Gauss–Hermite rule for expectations under q, in units of its sd.
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())[:, None]
-_WIDEST_SD = 6.0  # of a predictor; beyond it these nodes step over the bend of a likelihood
+_WIDEST_SD = 6.0  # of a predictor; beyond it the quadrature's nodes step over the bend of a likelihood
 
 _CONCAVITY_CHECKS = (-2, 0, 2)  # posterior sds from the mean, at which ℓ is checked to be concave
 _CURVATURE_ROUNDING = 1e-8  # by which a curvature may be negative in that check
 
-_VARIANCE_JITTER = 1e-16  # is added to the predictor's variances, so that an sd can be divided by
-_FIXED_SD = 1e-6  # an entry of η with no larger an sd is all but fixed, and rounding would decide its moments
-_VARIANCE_RATIO_RANGE = (0.1, 10)  # a tilted variance is clipped to these multiples of q's
 _SECOND_MATCH_GROWTH = 2  # a sweep's second match is dropped if it multiplies the divergence by this much
 
 _MOST_SWEEPS = 40  # after the first; the best so far is then returned
@@ -43,6 +38,7 @@ _SHARE_SHRINKAGE = 0.9
 _LEAST_SHARE = 0.05  # below this the sweeps stop
 
 _UNSETTLED_DIVERGENCE = 0.1  # above this, and above what the tolerance allows, a start from Laplace's mode is tried
+_TRIAL_TOLERANCE = 0.005  # of the sweeps that show whether they settle; it asks for a divergence well under that
 _LAPLACE_TOLERANCE = 0.1  # posterior sds to which that mode is found
 
 
@@ -78,24 +74,12 @@ class GaussianFactors(NamedTuple):
 class _Sweep(NamedTuple):
     """A state, and the Gaussian factors that would give it the tilted moments.
 
-    `divergence` is the Kullback–Leibler divergence between normals with those moments and with the state's own, summed
-    over the entries of η. It is zero at convergence.
+    `divergence` is that of a `Match`, summed over the likelihoods.
     """
 
     state: LatentState
     matched: GaussianFactors
     divergence: float
-
-
-class _Tilted(NamedTuple):
-    """The tilted distributions q exp(ℓ − t), with t taken as zero at the mean of q.
-
-    `log_normalisers` has log E_q exp(ℓ − t) for each entry of η. `weights` has shape (nodes, entries), and holds the
-    probability that each distribution gives to each node.
-    """
-
-    log_normalisers: np.ndarray
-    weights: np.ndarray
 
 
 class Propagation(LatentMarginal):
@@ -135,55 +119,53 @@ class Propagation(LatentMarginal):
         is_concave = all((curvature > -_CURVATURE_ROUNDING).all() for curvature in curvatures)
         return sds.max(initial=0) < _WIDEST_SD and is_concave
 
-    def _tilted(self, state: LatentState, sds: np.ndarray) -> _Tilted:
-        """Return the tilted distributions by Gauss–Hermite quadrature, given the predictor's `sds` under q."""
-        factors = GaussianFactors.of(state)
-        steps = _NODES[:, None] * sds
-        log_weights = _LOG_WEIGHTS - steps * (factors.slope - 0.5 * factors.curvature * steps)
+    def settles(self, state: LatentState) -> bool:
+        """Return whether the sweeps converge from a state of Laplace's approximation, whatever the shape of ℓ."""
+        if np.sqrt(self.variances(state).max(initial=0)) >= _WIDEST_SD:
+            return False
+        _, log_normaliser = self._factored(state.inputs)
+        best = self._iterate(state, log_normaliser, _TRIAL_TOLERANCE)
+        return best is not None and best.divergence < _UNSETTLED_DIVERGENCE
+
+    def _tilted(self, state: LatentState, variances: np.ndarray) -> list[Tilted | TiltedPairs]:
+        """Return each likelihood's tilted distributions, given the predictor's `variances` under q."""
+        derivatives = state.point.derivatives
+        marginals = Marginals(state.point.eta, variances, derivatives.slope, derivatives.curvature)
+        by_part = []
         parts = self.likelihood.each(state.inputs.psi)
         for (part, rows, psi), entries in zip(parts, self.observation_entries, strict=True):
             assert entries is not None
-            pointwise = part.pointwise_at_each(factors.eta[rows] + steps[:, rows], psi)
-            # The observations that depend on one entry of η share its factor.
-            log_weights[:, rows] += [
-                np.bincount(entries, weights=at_node, minlength=part.size) for at_node in pointwise
-            ]
-        log_weights[np.isnan(log_weights)] = -np.inf
-        largest = log_weights.max(axis=0)
-        weights = np.exp(log_weights - largest)
-        total = weights.sum(axis=0)
-        return _Tilted(log_normalisers=largest + np.log(total), weights=weights / total)
+            by_part.append(tilted(part, psi, entries, marginals.rows(rows)))
+        return by_part
 
     def _match_moments(
-        self, state: LatentState, factors: GaussianFactors, sds: np.ndarray, log_constant: float, tolerance: float
+        self, state: LatentState, factors: GaussianFactors, variances: np.ndarray, log_constant: float, tolerance: float
     ) -> _Sweep | None:
         """Move the state to the mean of q under these Gaussian factors, and match the tilted moments there.
 
-        In units of q's sd σ, let a tilted distribution have mean m and variance v. Its factor's slope then gains
-        m / (vσ), and its curvature (1 / v − 1) / σ². The state's factor of H and the `sds` must be those of these
-        factors' curvatures. `log_constant` is the part of the log density that does not depend on z. The result is None
-        if the density is not finite.
+        The state's factor of H and the predictor's `variances` must be those of these factors' curvatures.
+        `log_constant` is the part of the log density that does not depend on z. The result is None if the density is
+        not finite.
         """
         objective = self._objective(state.inputs, state.processes, factors.derivatives_at)
         step = self.backend.solve(state.factor, objective.point_at(state.point.z).gradient, np.sqrt(tolerance))
         point = objective.point_at(state.point.z + step)
         state = state._replace(point=point)
 
-        tilted = self._tilted(state, sds)
-        mean = _NODES @ tilted.weights
-        variance = np.clip(_NODES**2 @ tilted.weights - mean**2, *_VARIANCE_RATIO_RANGE)
-        is_free = sds > _FIXED_SD
+        by_part = self._tilted(state, variances)
+        matches = [distributions.match() for distributions in by_part]
         matched = GaussianFactors(
             eta=point.eta,
-            slope=point.derivatives.slope + np.where(is_free, mean / (variance * sds), 0),
-            curvature=point.derivatives.curvature + np.where(is_free, (1 / variance - 1) / sds**2, 0),
+            slope=point.derivatives.slope + np.concatenate([match.slope for match in matches]),
+            curvature=point.derivatives.curvature + np.concatenate([match.curvature for match in matches]),
         )
 
         # The normalisers take each t as zero at the mean, so Σt is taken out of the point's value too.
-        logp = point.value - point.derivatives.pointwise.sum() + tilted.log_normalisers.sum() + log_constant
+        log_normaliser = sum(distributions.log_normalisers.sum() for distributions in by_part)
+        logp = point.value - point.derivatives.pointwise.sum() + log_normaliser + log_constant
         if not np.isfinite(logp):
             return None
-        divergence = 0.5 * float((mean**2 + variance - 1 - np.log(variance)).sum())
+        divergence = sum(match.divergence for match in matches)
         return _Sweep(state._replace(logp=float(logp)), matched, divergence)
 
     def _sweep(
@@ -202,14 +184,14 @@ class Propagation(LatentMarginal):
             return None
         point = state.point._replace(derivatives=factors.derivatives_at(state.point.eta))
         state = self.with_inverse(state._replace(point=point, factor=precision_factor, inverse=None))
-        sds = np.sqrt(self.variances(state) + _VARIANCE_JITTER)
+        variances = self.variances(state)
         log_constant = log_normaliser - 0.5 * log_det
 
-        first = self._match_moments(state, factors, sds, log_constant, tolerance)
+        first = self._match_moments(state, factors, variances, log_constant, tolerance)
         if first is None:
             return None
         with_matched_slopes = first.matched._replace(curvature=factors.curvature)
-        second = self._match_moments(first.state, with_matched_slopes, sds, log_constant, tolerance)
+        second = self._match_moments(first.state, with_matched_slopes, variances, log_constant, tolerance)
         if second is not None and second.divergence < _SECOND_MATCH_GROWTH * first.divergence:
             return second
         return first
@@ -270,21 +252,22 @@ class Propagation(LatentMarginal):
 
     def _psi_gradient(self, state: LatentState, variances: np.ndarray, shift: np.ndarray) -> tuple[PsiGradient, ...]:
         """Return the gradient for each likelihood's ψ: the expectation of ∂ℓ/∂ψ under the tilted distributions."""
-        sds = np.sqrt(variances + _VARIANCE_JITTER)
         eta = state.point.eta
-        tilted = None  # it is computed only if some part needs it
+        by_part = None  # they are computed only if some part needs them
         gradients = []
-        parts = self.likelihood.each(state.inputs.psi)
-        for (part, rows, psi), entries in zip(parts, self.observation_entries, strict=True):
-            if isinstance(part, ModelPart) and any(part.moving):
-                if tilted is None:
-                    tilted = self._tilted(state, sds)
-                eta_at_nodes = eta[rows] + _NODES[:, None] * sds[rows]
-                observation_weights = tilted.weights[:, rows][:, entries]
-                gradients.append(part.weighted_pullback(eta_at_nodes, psi, observation_weights))
+        for number, (part, rows, psi) in enumerate(self.likelihood.each(state.inputs.psi)):
+            if isinstance(part, GraphPart) and any(part.moving):
+                if by_part is None:
+                    by_part = self._tilted(state, variances)
+                observation_weights = by_part[number].weights[:, self.observation_entries[number]]
+                gradients.append(part.weighted_pullback(by_part[number].etas, psi, observation_weights))
             else:  # Laplace's formula is exact for a Normal part, and a part whose ψ is fixed has no gradient
                 gradients.append(part.pullback(eta[rows], psi, variances[rows], shift[rows]))
         return tuple(gradients)
+
+    def _log_det_slope(self, state: LatentState, variances: np.ndarray) -> np.ndarray:
+        """Return zeros, since the Gaussian factors' curvatures do not depend on η."""
+        return np.zeros(len(variances))
 
     def corrected(self, state: LatentState) -> LatentState:
         """Return the state as it is, since it is at the mean already."""

@@ -23,6 +23,7 @@ from pymc_blocknngp.inference.marginal.processes import Factored
 _SOLVE_TOLERANCE = 0.05  # the error of a solve in the whole of z, in posterior sds
 _CHORD_TOLERANCE = 0.5  # the chord method stops when its steps are no longer than so many posterior sds
 _MOST_STEPS = 40  # of conjugate gradients or the chord method; a member that needs more has failed
+_DIVERGED_GRADIENT = 1e50  # so has one whose gradient passes this, and which would make an iterated solve overflow
 _TRIAL_MEMBERS = 2  # that are examined to decide whether all must be carried
 _NOTICEABLE_SHIFT = 3.0  # posterior sds by which a likelihood's own parameters must move z for draws to be carried
 
@@ -43,8 +44,12 @@ class Transport(NamedTuple):
     factor: OpaqueFactor
 
     def _solve_shared(self, right: np.ndarray) -> np.ndarray:
-        """Return H⁻¹b for each row b, with the representative's H."""
-        return self.backend.solve(self.factor, right.T).T
+        """Return H⁻¹b for each row b, with the representative's H. Members that have finished have rows of zeros."""
+        is_nonzero = right.any(axis=1)
+        solutions = np.zeros(right.shape)
+        if is_nonzero.any():
+            solutions[is_nonzero] = self.backend.solve(self.factor, right[is_nonzero].T).T
+        return solutions
 
     @np.errstate(all="ignore")
     def is_needed(self, member: Member, count: int) -> bool:
@@ -64,8 +69,8 @@ class Transport(NamedTuple):
         count, so the part of a member's slopes that is proportional to the representative's is taken out.
         """
         likelihood = self.structure.likelihood
-        slopes = likelihood.derivatives(self.point.eta, self.inputs.psi).slope
-        changes = np.array([likelihood.derivatives(self.point.eta, member.psi).slope for member in members])
+        slopes = likelihood.slope(self.point.eta, self.inputs.psi)
+        changes = np.array([likelihood.slope(self.point.eta, member.psi) for member in members])
         for rows in likelihood.rows:
             part_slopes = slopes[rows]
             multiples = changes[:, rows] @ part_slopes / (part_slopes @ part_slopes + 1e-300)
@@ -179,17 +184,19 @@ class Transport(NamedTuple):
         """
         likelihood = self.structure.likelihood
         eta = self.point.eta
-        representative_slope = likelihood.derivatives(eta, self.inputs.psi).slope
+        representative_slope = likelihood.slope(eta, self.inputs.psi)
+        slopes = np.zeros((len(members), len(eta)))
         missed_before: np.ndarray | float = 0.0
+        is_unsettled = np.ones(len(members), bool)
         for _ in range(_MOST_STEPS):
             etas = np.nan_to_num(predictor_term.residual(means))
-            slopes = np.array(
-                [likelihood.derivatives(row, member.psi).slope for row, member in zip(etas, members, strict=True)]
-            )
+            for number in np.flatnonzero(is_unsettled):
+                slopes[number] = likelihood.slope(etas[number], members[number].psi)
             missed = slopes - representative_slope + predictor_term.weigh(etas - eta)
             gradients = predictor_term.design.transposed(missed - missed_before)
-            steps = solve(np.nan_to_num(gradients, posinf=0, neginf=0))
-            steps = _with_nan_where_not_finite(steps, gradients)
+            gradients[~(np.abs(gradients).max(axis=1) < _DIVERGED_GRADIENT)] = np.nan
+            gradients[~is_unsettled] = 0
+            steps = _with_nan_where_not_finite(solve(np.nan_to_num(gradients)), gradients)
             means += steps
             is_unsettled = (steps * gradients).sum(axis=1) > _CHORD_TOLERANCE**2
             if not is_unsettled.any():

@@ -22,7 +22,6 @@ from pymc_blocknngp.inference.prediction.fitted_values import (
     fitted_values,
 )
 from pymc_blocknngp.inference.prediction.pieces import (
-    check_factored,
     is_screened,
     joint_extension,
     krige_piece,
@@ -30,26 +29,17 @@ from pymc_blocknngp.inference.prediction.pieces import (
     nugget_at,
     piece_size,
 )
+from pymc_blocknngp.inference.prediction.prior_fields import FIXED_COST, JOINT_BATCH, PriorField
 from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Summand, Target
 from pymc_blocknngp.process.distribution.clustering import CONDITIONAL_RANGE, DrawCluster, cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
-from pymc_blocknngp.process.graph.blockgraph import layout_of, scale_of
-from pymc_blocknngp.process.graph.builders import THIN_GRAPH, multiscale_graph
+from pymc_blocknngp.process.graph.builders import THIN_GRAPH
 from pymc_blocknngp.process.graph.extension import Piece
 from pymc_blocknngp.process.graph.sites import unique_sites
-from pymc_blocknngp.process.numerics.cliques import colour_columns
-from pymc_blocknngp.process.numerics.factors import block_factors
 from pymc_blocknngp.process.numerics.triplets import Triplets
 
-JOINT_BATCH = 1 << 24  # draws × sites of joint draws that are made at once: 128 MB, of which there are a few copies
 _MAX_BATCH_SIZE = 128  # the most draws in a batch, however few the sites
 _BATCH_COPIES = 6  # copies of a batch's values that are held while it is made
-
-_FIXED_COST = 1e-3  # charged for each cluster of draws, in about seconds, however few the sites
-
-# The prior's graph is factorised in stages, so that only a few factors are held at once. A stage has about as many
-# sites as so many pieces.
-_PIECES_PER_STAGE = 4
 
 
 class Regressors(NamedTuple):
@@ -83,11 +73,8 @@ class _Simulator:
         self.n_simulated = len(simulated_sites)
 
         graph_options = THIN_GRAPH if is_screened(self.field) else {}
-        layout = layout_of(multiscale_graph(simulated_sites, scale=scale_of(graph), **graph_options))
-        n_blocks = len(layout.table) - 1
-        n_stages = math.ceil(self.n_simulated / (_PIECES_PER_STAGE * sites_per_piece))
-        self.stages = [layout.part(blocks) for blocks in np.array_split(np.arange(n_blocks), n_stages)]
-        self.cost = layout.cost() + sum(piece.layout.cost() for piece in self.pieces)
+        self.prior = PriorField(self.field, simulated_sites, graph_options)
+        self.cost = self.prior.cost + sum(piece.layout.cost() for piece in self.pieces)
 
     def add_draws(
         self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator, total: np.ndarray
@@ -105,7 +92,7 @@ class _Simulator:
 
         Its other rows are left as the prior's.
         """
-        simulated = self._prior_draws(covariance.parameters, len(values), rng)
+        simulated = self.prior.draws(covariance.parameters, len(values), rng)
 
         # The fitted values v include the nugget's noise, so what is subtracted from them must include such noise too.
         prior_at_parents = simulated[self.parent_positions]
@@ -117,17 +104,6 @@ class _Simulator:
             fitted = values[:, piece.fitted].T
             prior = prior_at_parents[np.searchsorted(self.parents, piece.fitted)]
             self._condition_piece(piece, covariance, fitted, prior, simulated)
-        return simulated
-
-    def _prior_draws(self, parameters: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Return draws u from the prior, without nugget or local sd, with shape (simulated sites, draws)."""
-        without_local = self.field.covariance.without_local()
-        no_nugget = np.zeros(1)
-        simulated = rng.standard_normal((self.n_simulated, n_draws))
-        for layout, positions in self.stages:  # each turns the white noise at its blocks into the field
-            factors = block_factors(without_local.problem(layout, parameters, no_nugget))
-            check_factored(factors)
-            colour_columns(positions[layout.members], layout.table, factors, simulated)
         return simulated
 
     def _condition_piece(
@@ -188,7 +164,7 @@ def joint_draws(
     simulators_by_target = [[_Simulator(summand) for summand in target.summands] for target in targets]
     simulators = [simulator for of_target in simulators_by_target for simulator in of_target]
     expressions_by_target = [[target.mean, term.coefficients] for target, term in zip(targets, regressors, strict=True)]
-    cost = _FIXED_COST + sum(simulator.cost for simulator in simulators)
+    cost = FIXED_COST + sum(simulator.cost for simulator in simulators)
 
     fitted = fitted_values(
         draws,

@@ -57,13 +57,19 @@ class Summand(NamedTuple):
 class Target(NamedTuple):
     """What is to be predicted at `size` new rows: `mean` + Σ `summands` + N(0, `noise`).
 
-    The mean and the noise's variance have one value, or one for each row.
+    The mean and the noise's variance have one value, or one for each row. `components` may say which component of the
+    mixture each draw is to go into; otherwise draws with like covariances go together.
     """
 
     size: int
     mean: Tensor
     summands: list[Summand]
     noise: Tensor = 0.0
+    components: np.ndarray | None = None
+
+    def plus(self, other: "Target") -> "Target":
+        """Return the sum of two targets at the same rows, whose noises are independent."""
+        return Target(self.size, self.mean + other.mean, self.summands + other.summands, self.noise + other.noise)
 
     def expressions(self) -> list[Tensor]:
         """Return the mean, the noise's variance and then each summand's multiplier, all as vectors."""
@@ -184,7 +190,9 @@ class _KrigingJob:
         self.covariance_readers = [covariance_reader(draws, field) for field in self.fields]
         self.evaluate_expressions = draws.evaluator(target.expressions())
         self.clusters = cluster_draws(fitted.features, fitted.max_clusters)
-        self.labels = _component_labels(fitted.features, target.size)
+        self.labels = (
+            _component_labels(fitted.features, target.size) if target.components is None else target.components
+        )
 
         values_per_draw = target.size + sum(len(field.graph.sites) for field in self.fields)
         self.batch_size = int(np.clip(KRIGED_VALUES // max(values_per_draw, 1), *_BATCH_RANGE))

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.inference.marginal.direct import dense_columns
 from pymc_blocknngp.inference.marginal.interface import Inputs
-from pymc_blocknngp.inference.marginal.likelihood import ModelPart, entries_of_observations
+from pymc_blocknngp.inference.marginal.likelihood import GraphPart, entries_of_observations
 from pymc_blocknngp.inference.structure.parsed_model import ParsedModel
 from pymc_blocknngp.inference.structure.predictor import USE_NUTS
 from pymc_blocknngp.inference.structure.refusals import derivatives_of
@@ -68,7 +68,7 @@ def check_likelihoods(parsed_model: ParsedModel, inputs: Inputs) -> None:
     """Refuse a log-likelihood whose Hessian in the predictor does not exist, or is not diagonal."""
     parts = parsed_model.structure.likelihood.parts
     for name, part, psi in zip(parsed_model.observed, parts, inputs.psi, strict=True):
-        if not isinstance(part, ModelPart):
+        if not isinstance(part, GraphPart):
             continue
         eta = np.random.default_rng(0).uniform(*_TRIAL_PREDICTOR_RANGE, size=part.size)
         if entries_of_observations(part, eta, psi) is None:

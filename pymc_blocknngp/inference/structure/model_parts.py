@@ -189,16 +189,17 @@ class ModelParts:
             other_terms += [covariance.parameters, covariance.nugget]
         elsewhere = set(ancestors(other_terms))
         for observation in observations:
-            beside_predictor = set(ancestors([observation.distribution], blockers=[observation.predictor]))
-            elsewhere |= beside_predictor - {observation.predictor}
-        predictors = [observation.predictor for observation in observations]
+            beside_predictor = set(ancestors([observation.distribution], blockers=observation.predictors))
+            elsewhere |= beside_predictor.difference(observation.predictors)
+        predictors = [predictor for observation in observations for predictor in observation.predictors]
         return Uses(linear=predictors + self.residuals, elsewhere=elsewhere, parents=self.parents)
 
     def structure(self, observations: list[Observation], coefficients: list[Tensor]) -> tuple[Structure, Inputs]:
         """Return the fixed matrices and likelihoods, and the expressions of the stand-ins that complete them."""
         reader = LinearReader(self.opened.fields + coefficients)
         priors = [self.priors[coefficient] for coefficient in coefficients]
-        predictor_design, predictor_values = reader.read([observation.predictor for observation in observations])
+        rows = [expression for observation in observations for expression in observation.rows()]
+        predictor_design, predictor_values = reader.read(rows)
         prior_design, prior_values = reader.read([prior.white for prior in priors])
 
         latent_processes = [Process(field.graph, field.covariance.program, residual=None) for field in self.latent]

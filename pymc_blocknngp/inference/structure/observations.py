@@ -1,4 +1,4 @@
-"""Finding the observed variables that the unknowns reach, and each one's likelihood as a function of its predictor."""
+"""Finding the observed variables that the unknowns reach, and each one's likelihood as a function of predictors."""
 
 from typing import NamedTuple
 
@@ -19,45 +19,60 @@ from pymc_blocknngp.adapters.bridge.symbolic import (
     substitute,
     with_constant_parameters,
 )
-from pymc_blocknngp.inference.marginal.likelihood import LikelihoodPart, ModelPart, NormalPart
+from pymc_blocknngp.inference.marginal.likelihood import LikelihoodPart, ModelPart, NormalPart, PairedPart
 from pymc_blocknngp.inference.structure.opening import Opened
-from pymc_blocknngp.inference.structure.predictor import find_predictor, nonlinear_error, observation_count, size_of
+from pymc_blocknngp.inference.structure.predictor import (
+    find_predictor,
+    find_predictors,
+    marked_pair,
+    nonlinear_error,
+    observation_count,
+    size_of,
+)
 
 # A constant with more entries than this counts as data: it becomes an input of the likelihood's graph.
 _MOST_ENTRIES_OF_CONSTANT = 16
 
 
 class Observation(NamedTuple):
-    """An observed variable, and its opened `distribution`, which the unknowns reach through `predictor` alone."""
+    """An observed variable, and its opened `distribution`, which the unknowns reach through one or two `predictors`."""
 
     variable: Tensor
     distribution: Tensor
-    predictor: Tensor
+    predictors: list[Tensor]
     data: Tensor
+
+    def rows(self) -> list[Tensor]:
+        """Return the expressions whose entries make up its part of η. A pair of predictors is followed by its sum."""
+        if len(self.predictors) == 1:
+            return self.predictors
+        first, second = self.predictors
+        return [first, second, as_real(first).ravel() + as_real(second).ravel()]
 
     def is_normal(self) -> bool:
         """Return whether each datum is normal about its own entry of the predictor, with an sd that is free of it."""
         node = self.distribution.owner
-        if not isinstance(node.op, pm.Normal):
+        if not isinstance(node.op, pm.Normal) or len(self.predictors) > 1:
             return False
+        (predictor,) = self.predictors
         mean = node.inputs[2]
         sd = node.inputs[3]
-        if mean is not self.predictor or shape_of(self.data) != shape_of(self.predictor):
+        if mean is not predictor or shape_of(self.data) != shape_of(predictor):
             return False
-        return self.predictor not in ancestors([sd])
+        return predictor not in ancestors([sd])
 
 
 def reached_observations(observed: list[Tensor], opened: Opened, fields: list[Tensor]) -> list[Observation]:
-    """Return those of the `observed` variables that depend on the fields. Each must do so through one predictor."""
+    """Return those of the `observed` variables that depend on the fields. Each must do so through predictors."""
     observations = []
     for variable in observed:
         rv = opened.distribution(variable)
         if set(ancestors([rv])).isdisjoint(fields):
             continue
-        predictor = find_predictor(rv, fields)
-        if predictor is None:
+        predictors = find_predictors(rv, fields)
+        if not predictors:
             raise nonlinear_error(variable.name, rv, fields)
-        observations.append(Observation(variable, distribution=rv, predictor=predictor, data=opened(variable)))
+        observations.append(Observation(variable, distribution=rv, predictors=predictors, data=opened(variable)))
     return observations
 
 
@@ -79,12 +94,12 @@ def side_observation(variable: Tensor, opened: Opened, candidates: list[Tensor],
     used = [candidate for candidate in candidates if depends([rv], candidate)]
     options = []
     for candidate in used:
-        predictor = find_predictor(rv, [candidate])
-        if predictor is None or size_of(predictor) != observation_count(rv):
+        predictors = marked_pair(rv) or [find_predictor(rv, [candidate])]
+        if predictors[0] is None or size_of(predictors[0]) != observation_count(rv):
             continue
-        n_coefficients = sum(size_of(coefficient) for coefficient in used if depends([predictor], coefficient))
+        n_coefficients = sum(size_of(coefficient) for coefficient in used if depends(predictors, coefficient))
         if n_coefficients > more_than:
-            observation = Observation(variable, distribution=rv, predictor=predictor, data=opened(variable))
+            observation = Observation(variable, distribution=rv, predictors=predictors, data=opened(variable))
             options.append(_PredictorOption(observation, n_coefficients))
     if not options:
         return None
@@ -99,34 +114,37 @@ def read_likelihood(
 
     ψ is all that the likelihood needs and that does not depend on η. For a normal it is the data and the sds.
     """
-    size = size_of(observation.predictor)
+    size = sum(size_of(expression) for expression in observation.rows())
     if observation.is_normal():
-        sd = pt.broadcast_to(observation.distribution.owner.inputs[3], shape_or_empty(observation.predictor))
+        sd = pt.broadcast_to(observation.distribution.owner.inputs[3], shape_or_empty(observation.predictors[0]))
         return NormalPart(size), (as_real(observation.data).ravel(), as_real(sd).ravel())
 
-    eta = pt.dvector("eta")
-    terms = _log_likelihood_terms(observation, eta)
+    etas = [pt.dvector("eta") for _ in observation.predictors]
+    terms = _log_likelihood_terms(observation, etas)
 
     # Placeholders hide the data for a while, so that what is computed from the data alone counts as part of ψ.
     data_placeholders = {constant: _placeholder(constant) for constant in _large_constants(terms)}
     (terms,) = substitute([terms], data_placeholders)
-    further_inputs = frontier([terms], sources=[eta])
+    further_inputs = frontier([terms], sources=etas)
     psi = [_placeholder(expression) for expression in further_inputs]
     (terms,) = substitute([terms], dict(zip(further_inputs, psi, strict=True)))
 
     is_moving = [_moves_with(expression, hyperparameters) for expression in further_inputs]
     restored_data = {placeholder: constant for constant, placeholder in data_placeholders.items()}
     psi_expressions = substitute(further_inputs, restored_data)
-    return ModelPart(size=size, eta=eta, psi=psi, moving=is_moving, terms=terms), tuple(psi_expressions)
+    kind = ModelPart if len(etas) == 1 else PairedPart
+    return kind(size=size, etas=etas, psi=psi, moving=is_moving, terms=terms), tuple(psi_expressions)
 
 
-def _log_likelihood_terms(observation: Observation, eta: Tensor) -> Tensor:
-    """Return the vector of pointwise log-likelihoods, with the flat vector `eta` in place of the predictor."""
-    shape = shape_or_empty(observation.predictor)
-    if len(shape) != 1 or shape[0] <= 1:  # a single entry is reshaped too, so that it can be broadcast
-        eta = eta.reshape(shape)
-    replacement = eta.astype(observation.predictor.dtype)
-    (distribution,) = substitute([observation.distribution], {observation.predictor: replacement})
+def _log_likelihood_terms(observation: Observation, etas: list[Tensor]) -> Tensor:
+    """Return the vector of pointwise log-likelihoods, with the flat vectors `etas` in place of the predictors."""
+    replacements = {}
+    for predictor, eta in zip(observation.predictors, etas, strict=True):
+        shape = shape_or_empty(predictor)
+        if len(shape) != 1 or shape[0] <= 1:  # a single entry is reshaped too, so that it can be broadcast
+            eta = eta.reshape(shape)
+        replacements[predictor] = eta.astype(predictor.dtype)
+    (distribution,) = substitute([observation.distribution], replacements)
     distribution = with_constant_parameters(distribution)
     return stabilised(pm.logp(distribution, observation.data).ravel())
 

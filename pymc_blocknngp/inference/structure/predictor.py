@@ -1,5 +1,6 @@
 """Finding the linear predictor through which the unknowns reach an observed variable."""
 
+import itertools
 import math
 
 import pymc as pm
@@ -45,7 +46,9 @@ def find_predictor(rv: Tensor, unknowns: list[Tensor]) -> Tensor | None:
     Marked expressions are preferred to all others. An expression is passed over if it has more entries than there are
     observations, as `cutpoints - eta` has in an ordered likelihood, unless no candidate has fewer.
     """
-    candidates = [variable for variable in affine_variables([rv], unknowns) if _is_only_route(variable, unknowns, rv)]
+    candidates = [
+        variable for variable in affine_variables([rv], unknowns) if _are_only_routes([variable], unknowns, rv)
+    ]
     sizes = {candidate: size_of(candidate) for candidate in candidates}
     most_entries = max(observation_count(rv), min(sizes.values(), default=0))
     marked = [candidate for candidate in candidates if _is_marked(candidate)]
@@ -57,12 +60,54 @@ def find_predictor(rv: Tensor, unknowns: list[Tensor]) -> Tensor | None:
     return None
 
 
-def _is_only_route(variable: Tensor, unknowns: list[Tensor], rv: Tensor) -> bool:
-    """Return whether `rv` depends on the variable, and every path from an unknown to `rv` passes through it."""
-    reached = set(ancestors([rv], blockers=[variable]))
-    if variable not in reached:
+def marked_pair(rv: Tensor) -> list[Tensor]:
+    """Return the marked expressions, in the order of the distribution's arguments, if there are two; or else none."""
+    marked = [variable for argument in rv.owner.inputs for variable in ancestors([argument]) if _is_marked(variable)]
+    distinct = list(dict.fromkeys(marked))
+    return distinct if len(distinct) == 2 else []
+
+
+def find_predictors(rv: Tensor, unknowns: list[Tensor]) -> list[Tensor]:
+    """Return the one predictor through which the unknowns reach `rv`, or else a pair, or else none.
+
+    Unless it is marked, a pair is the last two expressions that are affine in the unknowns, have an entry for each
+    observation, and leave the unknowns no other route.
+    """
+    marked = marked_pair(rv)
+    if marked:
+        return marked
+    single = find_predictor(rv, unknowns)
+    if single is not None:
+        return [single]
+    if _has_confounded_predictors(rv, unknowns):
+        return []
+    count = observation_count(rv)
+    candidates = [variable for variable in affine_variables([rv], unknowns) if size_of(variable) == count]
+    for later, earlier in itertools.combinations(reversed(candidates), 2):
+        if _are_only_routes([earlier, later], unknowns, rv):
+            return [earlier, later]
+    return []
+
+
+def _has_confounded_predictors(rv: Tensor, unknowns: list[Tensor]) -> bool:
+    """Return whether the data see only a product of predictors, or only a sum of nonlinear functions of them.
+
+    One can then stand in for the other along a curved ridge, or with both signs changed, and no normal is like that.
+    """
+    node = _first_nonlinear_meeting(rv, unknowns)
+    if node is None or node is rv.owner or not _are_only_routes(node.outputs[:1], unknowns, rv):
         return False
-    return reached.isdisjoint(unknown for unknown in unknowns if unknown is not variable)
+    scalar_op = getattr(node.op, "scalar_op", None)
+    has_affine_input = not set(affine_variables([rv], unknowns)).isdisjoint(node.inputs)
+    if isinstance(scalar_op, ps.Add | ps.Sub):
+        return not has_affine_input
+    return has_affine_input or not isinstance(scalar_op, ps.Mul | ps.TrueDiv)
+
+
+def _are_only_routes(variables: list[Tensor], unknowns: list[Tensor], rv: Tensor) -> bool:
+    """Return whether `rv` depends on each variable, and every path from an unknown to `rv` passes through one."""
+    reached = set(ancestors([rv], blockers=variables))
+    return reached.issuperset(variables) and reached.isdisjoint(set(unknowns).difference(variables))
 
 
 def _is_marked(variable: Tensor) -> bool:
@@ -70,21 +115,24 @@ def _is_marked(variable: Tensor) -> bool:
 
 
 def nonlinear_error(name: str, rv: Tensor, unknowns: list[Tensor]) -> ValueError:
-    """Return the error that says how the unknowns' paths to an observed variable meet, if not in one predictor."""
+    """Return the error that says how the unknowns' paths to an observed variable meet, if not in its predictors."""
     used_names = [unknown.name for unknown in unknowns if depends([rv], unknown)]
     node = _first_nonlinear_meeting(rv, unknowns)
     scalar_op = None if node is None else getattr(node.op, "scalar_op", None)
-    if isinstance(scalar_op, ps.Mul | ps.TrueDiv | ps.Pow):
+    if not _has_confounded_predictors(rv, unknowns):
+        reason = (
+            "they enter its parameters in more than two ways, or not with an entry for each observation. Put any index "
+            "inside the link, as in exp(w[index]) and not exp(w)[index]"
+        )
+    elif isinstance(scalar_op, ps.Mul | ps.TrueDiv | ps.Pow):
         reason = "it has a product of them"
     elif isinstance(scalar_op, ps.Add | ps.Sub):
         reason = "it has a sum of nonlinear functions of them, such as exponentials"
-    elif node is None or node is rv.owner:
-        reason = "they enter more than one of its parameters, such as its mean and its noise"
     else:
         reason = "it has a nonlinear function of several of their entries"
     return ValueError(
         f"the observed variable '{name}' does not depend on {used_names} through one linear "
-        f"predictor: {reason}. So they cannot be integrated out. {USE_NUTS}"
+        f"predictor, or two: {reason}. So they cannot be integrated out. {USE_NUTS}"
     )
 
 
@@ -110,7 +158,8 @@ def field_design(model: pm.Model, field: ModelField) -> tuple[Design, Tensor] | 
     if field.data is not None or not observed:
         return None
     opened = Opened(model, latent=[field])
-    predictors = [find_predictor(opened.distribution(rv), opened.fields) for rv in observed if not is_response_form(rv)]
+    distributions = [opened.distribution(rv) for rv in observed if not is_response_form(rv)]
+    predictors = [predictor for rv in distributions for predictor in find_predictors(rv, opened.fields)]
     response_means = [opened(rv.owner.inputs[2]) for rv in observed if is_response_form(rv)]
     design, values = LinearReader(opened.fields).read(predictors + response_means)
     (multipliers,) = opened.closed([values.multipliers])

@@ -32,7 +32,7 @@ class Dataset:
     """The responses `y` and the arrays `rows` of the rows that were `kept`, which are those that have a response.
 
     `columns` and `types` come from `fitted_columns`, and are all that a saved fit needs of the table. `offsets` has the
-    parts of the mean's offset by name, and `label` is the formula's left side.
+    parts of the first formula's offset by name, and `label` is the formula's left side.
     """
 
     sample: pd.DataFrame | None = None  # the rows that fixed the design, if they are not these
@@ -55,7 +55,8 @@ class Dataset:
         covariates = self.encoder.learn_terms(table, self.kept)
         self.predictors = self.encoder.predictors
         self.rows = self.encoder.rows(covariates, self.kept)
-        self.offsets = self.encoder.named_offsets(MEAN, covariates[MEAN])
+        exposed = self.family.exposed_predictor
+        self.offsets = self.encoder.named_offsets(exposed, covariates[exposed])
         self._check_response()
         self._check_ranks()
 
@@ -63,12 +64,16 @@ class Dataset:
         """Return the responses that the family makes of `y`. The first has the mean's predictor."""
         responses = []
         for observations in self.family.observations(self.y):
-            dispersion = self.predictors.get(DISPERSION) if observations.predictor == MEAN else None
-            predictor = self.predictors[observations.predictor]
+            dispersion = self.predictors.get(DISPERSION) if MEAN in observations.predictors else None
+            predictors = [self.predictors[name] for name in observations.predictors]
             responses.append(
-                Response(observations.family, predictor, dispersion, self.rows, observations.positions, observations.y)
+                Response(observations.family, predictors, dispersion, self.rows, observations.positions, observations.y)
             )
         return responses
+
+    def offset(self, rows: Rows) -> np.ndarray:
+        """Return the first formula's offset at any rows. Under a log link, it is the logarithm of their exposure."""
+        return self.predictors[self.family.exposed_predictor].offset(rows)
 
     def default_priors(self) -> dict[str, Prior]:
         return {name: prior for response in self.responses() for name, prior in response.default_priors().items()}
@@ -128,7 +133,7 @@ class Dataset:
         for response in self.responses():
             if len(response.y) == len(self.y):
                 continue
-            fixed = response.predictor.fixed
+            fixed = response.predictors[0].fixed
             tied = collinear(fixed.matrix(self.rows)[response.positions], fixed.coefficients)
             if tied:
                 warn(

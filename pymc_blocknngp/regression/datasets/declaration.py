@@ -78,13 +78,20 @@ def _right_sides(text: str, others: Sequence[str], family: Family, functions: Fu
     """Return the family's predictors, and then any dispersion's. One with no formula has the mean's terms."""
     first = split_formula(text)
     later = _later_formulas(others, family)
-    sides = {MEAN: RightSide(text, first, functions)}
-    for name in (*family.predictors[1:], DISPERSION):
-        if name in later:
-            later_text, parts = later[name]
-            sides[name] = RightSide(later_text, parts._replace(left="1"), functions)
-        elif name != DISPERSION:
-            sides[name] = RightSide(text, first._replace(left="1", offsets={}), functions)
+    without_offsets = first._replace(offsets={})
+    sides = {}
+    for name in (*family.predictors, DISPERSION):
+        if name == DISPERSION and name not in later:
+            continue
+        own_text, parts = later.get(name, (text, without_offsets))
+        if name == family.exposed_predictor:
+            if parts.offsets:
+                raise ValueError(
+                    f'under link="{family.link_name}" one effort serves both parts, so the formula {own_text!r} '
+                    "cannot have an offset; write it in the first formula"
+                )
+            parts = parts._replace(offsets=first.offsets)
+        sides[name] = RightSide(own_text, parts if name == MEAN else parts._replace(left="1"), functions)
     return sides
 
 

@@ -147,7 +147,7 @@ class Encoder:
     def named_offsets(self, name: str, covariates: Covariates) -> dict[str, np.ndarray]:
         """Return the parts of one predictor's offset, by the names that the user gave them."""
         offsets = {}
-        if name == MEAN and self.roles.offset is not None:
+        if name == self.declaration.family.exposed_predictor and self.roles.offset is not None:
             offsets[self.roles.offset] = covariates.table[self.roles.offset].to_numpy()
         for label in self.formulas.sides[name].offsets:
             offsets[label] = covariates.values[label].to_numpy()

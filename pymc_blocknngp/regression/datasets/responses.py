@@ -10,16 +10,21 @@ import pytensor.tensor as pt
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
 from pymc_blocknngp.regression.families.family import MEAN, Family
+from pymc_blocknngp.regression.families.knee import KNEE, knee_prior
 from pymc_blocknngp.regression.priors import RELATIVE, Prior
+from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.term import Term
 
 
 class Response(NamedTuple):
-    """The values `y` at these `positions` among the `fitted` rows. A hurdle makes two responses."""
+    """The values `y` at these `positions` among the `fitted` rows. A hurdle makes two responses.
+
+    There is one linear predictor, or two if each observation depends on both.
+    """
 
     family: Family
-    predictor: LinearPredictor
+    predictors: list[LinearPredictor]
     dispersion: LinearPredictor | None
     fitted: Rows
     positions: np.ndarray
@@ -27,7 +32,7 @@ class Response(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.predictor.name
+        return self.predictors[0].name
 
     @property
     def variable(self) -> str:
@@ -36,10 +41,13 @@ class Response(NamedTuple):
 
     @property
     def terms(self) -> list[Term]:
-        """The terms of its predictor, and of any dispersion's."""
-        if self.dispersion is None:
-            return self.predictor.terms
-        return [*self.predictor.terms, *self.dispersion.terms]
+        """The terms of its predictors, and of any dispersion's."""
+        predictors = self.predictors if self.dispersion is None else [*self.predictors, self.dispersion]
+        return [term for predictor in predictors for term in predictor.terms]
+
+    @property
+    def fields(self) -> list[FieldTerm]:
+        return [field for predictor in self.predictors for field in predictor.fields]
 
     def rows(self) -> Rows:
         """Return the fitted rows that it has observations for."""
@@ -47,15 +55,17 @@ class Response(NamedTuple):
 
     def default_priors(self) -> dict[str, Prior]:
         """Return those of the fixed effects, the fields, the family and the other terms, in the model's order."""
-        predictor = self.predictor
         rows = self.rows()
-        scale = self.family.link.scale(self.y, rows.offsets[self.name], predictor.fixed.matrix(rows))
         priors: dict[str, Prior] = {}
-        for term in (predictor.fixed, *predictor.fields):
-            priors |= term.default_priors(self.fitted, scale)
-        priors |= self._family_priors(scale.residual_sd)
-        for term in predictor.formula_terms:
-            priors |= term.default_priors(self.fitted, scale)
+        for predictor in self.predictors:
+            design = predictor.fixed.matrix(rows)
+            scale = self.family.predictor_scale(predictor.name, self.y, rows.offsets[predictor.name], design)
+            for term in (predictor.fixed, *predictor.fields):
+                priors |= term.default_priors(self.fitted, scale)
+            if predictor.name == self.name:
+                priors |= self._family_priors(scale.residual_sd)
+            for term in predictor.formula_terms:
+                priors |= term.default_priors(self.fitted, scale)
         return priors
 
     def _family_priors(self, residual_sd: float) -> dict[str, Prior]:
@@ -71,6 +81,8 @@ class Response(NamedTuple):
                 priors[RELATIVE + name] = prior
             else:
                 priors[name] = prior
+        if family.has_knee:
+            priors[KNEE] = knee_prior(self.y, self.rows().offsets[self.name])
         return priors
 
     def family_parameters(
@@ -82,6 +94,8 @@ class Response(NamedTuple):
         """
         family = self.family
         parameters = {name: model[name] for name in family.parameters if name in model.named_vars}
+        if family.has_knee:
+            parameters[KNEE] = model[KNEE]
         if self.dispersion is not None and family.dispersion is not None:
             fixed = self.dispersion.fixed
             dispersion = pt.exp(rows.offsets[self.dispersion.name] + fixed.matrix(rows) @ model[fixed.variable])

@@ -8,7 +8,6 @@ from scipy import special
 
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.tables.table import column, is_categorical
 
 _LONGITUDE = re.compile(r"(.*[ _.]|decimal)?(lon|long|lng|longitude)([ _.].*)?", re.I)
@@ -37,9 +36,9 @@ def _poisson_deviance(y: np.ndarray, offset: np.ndarray) -> float:
 
 def warn_of_raw_offset(data: Dataset) -> None:
     """Warn of an exposure that was not logged: it is never negative, and is vast or fits far worse than no offset."""
-    if not data.family.link.is_multiplicative:
+    if not data.family.link.has_log_exposure:
         return
-    total = np.asarray(data.rows.offsets[MEAN])
+    total = data.offset(data.rows)
     for name, offset in data.offsets.items():
         if offset.min() < 0 or re.match(r"offset\((np\.)?log\(", name):
             continue
@@ -57,7 +56,7 @@ def warn_of_point_pattern(data: Dataset) -> None:
     """Warn of points with a tiny area among quadrature nodes with none, which give a field no upper bound."""
     if not data.family.link.is_multiplicative or data.y.all():
         return
-    offset = data.predictors[MEAN].offset(data.rows)
+    offset = data.offset(data.rows)
     if np.median(offset[data.y > 0]) < np.median(offset[data.y == 0]) + np.log(_TINY_EXPOSURE):
         warn(
             "the rows with a positive response have a far smaller exposure than the zeros, as when a point pattern is "

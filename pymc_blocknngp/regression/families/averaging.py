@@ -11,6 +11,7 @@ from pymc_blocknngp.process.numerics.quadrature import gauss_rule, log_integral
 
 _CACHED_VALUES = 1 << 15  # so many are worked on at once, so that the passes over them stay in the processor's cache
 _BREAKS = np.array([-38, -9, -5, -3, -1.5, 0, 1.5, 3, 5, 9, 38])  # in sds; the first intervals of an integral
+_STEEPNESS = 2.5  # the probit and cloglog links turn from 0 to 1 up to so many times faster than the logit
 _SMOOTH_SDS = (0.25, 3)  # one grid serves a mixture whose components' sds lie within these multiples of its own,
 _SMOOTH_MEANS = 6  # and whose means lie within so many of its sds
 
@@ -41,18 +42,18 @@ SQUARE_ROOT = Transformation(np.sqrt, np.square)
 UNCHANGED = Transformation(np.array, np.array)
 
 
-def _gauss_hermite(count: int) -> Rule:
+def gauss_hermite(count: int) -> Rule:
     """Return the Gauss–Hermite rule for a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return Rule(nodes, weights / weights.sum())
 
 
 _EVEN_NODES = np.linspace(-9, 9, 361)
-_FINE_RULE = _gauss_hermite(48)
-_COARSE_RULE = _gauss_hermite(24)
+_FINE_RULE = gauss_hermite(48)
+_COARSE_RULE = gauss_hermite(24)
 # Rules for the logistic function of a standard normal, by the largest sd of the predictor that each serves.
 _LOGIT_RULES = {
-    0.7: _gauss_hermite(8),
+    0.7: gauss_hermite(8),
     1.8: _COARSE_RULE,
     np.inf: Rule(_EVEN_NODES, special.softmax(-(_EVEN_NODES**2) / 2)),
 }
@@ -107,19 +108,26 @@ def _product_rule(
     return [first_nodes, second_nodes], weights
 
 
-def logistic_moments(predictor: Mixture) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of expit(η) at each row, by Gauss–Hermite quadrature in each component."""
+def logistic_moments(
+    predictor: Mixture, log_odds: Callable[[np.ndarray], np.ndarray] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of expit(η) at each row, by Gauss–Hermite quadrature in each component.
+
+    Under another link than the logit, they are those of expit(`log_odds`(η)).
+    """
     sds = np.sqrt(predictor.variances)
     is_flipped = predictor.mean() > 0  # the smaller of p and 1 − p keeps its digits
-    means = np.where(is_flipped[:, None], -predictor.means, predictor.means)
-    tiers = np.digitize(sds.max(axis=1), list(_LOGIT_RULES))
-    mean, variance = np.full((2, len(means)), np.nan)
+    signs = np.where(is_flipped, 1, -1)[:, None, None]
+    steepness = 1 if log_odds is None else _STEEPNESS
+    tiers = np.digitize(steepness * sds.max(axis=1), list(_LOGIT_RULES))
+    mean, variance = np.full((2, len(sds)), np.nan)
     for tier, rule in enumerate(_LOGIT_RULES.values()):
         in_tier = np.flatnonzero(tiers == tier)
         weights = np.outer(rule.weights, predictor.weights).ravel()
         for rows in np.array_split(in_tier, 1 + len(in_tier) * len(weights) // _CACHED_VALUES):
+            eta = predictor.means[rows, None] + sds[rows, None] * rule.nodes[:, None]
             with np.errstate(over="ignore"):
-                odds_against = np.exp(-means[rows, None] - sds[rows, None] * rule.nodes[:, None])
+                odds_against = np.exp(signs[rows] * (eta if log_odds is None else log_odds(eta)))
             probabilities = 1 / (1 + odds_against.reshape(len(rows), len(weights)))
             mean[rows] = np.einsum("ij,j->i", probabilities, weights)
             deviations = probabilities - mean[rows, None]

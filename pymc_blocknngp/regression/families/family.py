@@ -1,16 +1,20 @@
 """`Family`: the interface between `fit` and a likelihood."""
 
 import abc
+import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.prediction.mixture import Mixture
+from pymc_blocknngp.regression.families import knee
 from pymc_blocknngp.regression.families.conditional_law import ConditionalLaw, Parameters, Trials
 from pymc_blocknngp.regression.families.predictive import Predictive
-from pymc_blocknngp.regression.priors import Prior
+from pymc_blocknngp.regression.priors import PredictorScale, Prior
 
 MEAN = "mean"  # the name of every family's first linear predictor
 HALF_NORMAL_VARIATION = Prior("InverseGamma", {"alpha": 0.5, "beta": 0.5})  # HalfNormal(1) on 1/√parameter
@@ -19,9 +23,9 @@ Variables = Mapping[str, Tensor]  # a family's parameters in the PyMC model, by 
 
 
 class Observations(NamedTuple):
-    """The values `y` that one linear predictor explains, their `positions` among the rows, and their family."""
+    """The values `y` that one or two linear predictors explain, their `positions` among the rows, and their family."""
 
-    predictor: str
+    predictors: tuple[str, ...]
     family: "Family"
     positions: np.ndarray
     y: np.ndarray
@@ -36,6 +40,8 @@ class Family(ConditionalLaw):
     name: str
     support: str  # in words, for an error message
     predictors: tuple[str, ...] = (MEAN,)  # the linear predictors that may hold any term
+    exposed_predictor = MEAN  # the one that takes the first formula's offset
+    has_knee = False  # under the softplus link; the formulas still take the log mean, so `link` stays the log
     dispersion: str | None = None  # the parameter that a formula may model, on the log scale
     dispersion_has_units = False  # if it has, it is sampled without them; see `with_units`
     noise: str | None = None  # the parameter that is the variance of added normal noise, if that is all the family is
@@ -48,6 +54,55 @@ class Family(ConditionalLaw):
     @abc.abstractmethod
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
         """Add the likelihood to the present PyMC model."""
+
+    @property
+    def link_name(self) -> str:
+        """The name that `fit` takes as link=."""
+        return "softplus" if self.has_knee else self.link.name
+
+    def other_links(self) -> list["Family"]:
+        """Return the same family under each further link that it offers."""
+        return [self.with_knee()] if self.link.is_multiplicative else []
+
+    def with_knee(self) -> "Family":
+        """Return the same family under the softplus link."""
+        family = copy.copy(self)
+        family.has_knee = True
+        return family
+
+    @property
+    def predictor_sums(self) -> list[tuple[str, ...]]:
+        """The sums of linear predictors that its predictive distribution takes. The ceiling caps the first."""
+        return [(name,) for name in self.predictors]
+
+    def law_predictors(
+        self, predictors: Sequence[np.ndarray], offset: np.ndarray, parameters: Parameters
+    ) -> list[np.ndarray]:
+        """Return what `expected` and `new_observations` take, from draws of shape (rows, draws) of each predictor."""
+        by_name = dict(zip(self.predictors, predictors, strict=True))
+        sums = [functools.reduce(np.add, [by_name[name] for name in names]) for names in self.predictor_sums]
+        if self.has_knee:
+            sums[0] = knee.log_mean(sums[0], np.log(parameters[knee.KNEE]) + offset[:, None])
+        return sums
+
+    def add_likelihood(
+        self, name: str, predictors: Sequence[Tensor], offset: np.ndarray, parameters: Variables, trials: Trials,
+        observed: np.ndarray,
+    ) -> Tensor:  # fmt: skip
+        """Add the likelihood of one of its `observations` to the present PyMC model, through the link."""
+        (eta,) = predictors
+        if not self.has_knee:
+            return self.observe(name, eta, parameters, trials, observed)
+        log_mean = knee.symbolic_log_mean(eta, pt.log(parameters[knee.KNEE]) + offset)
+        variable = self.observe(name, log_mean, parameters, trials, observed)
+        variable.tag.is_nearly_concave = True  # so that "auto" tries expectation propagation, as under the log link
+        return variable
+
+    def predictor_scale(
+        self, name: str, y: np.ndarray, offset: np.ndarray | float, design: np.ndarray
+    ) -> PredictorScale:
+        """Return the size of the named predictor, for its default priors. The `design` is its fixed effects'."""
+        return self.link.scale(y, offset, design)
 
     def priors(self, y: np.ndarray, residual_sd: float) -> dict[str, Prior]:
         """Return each parameter's default prior. `residual_sd` is the predictor's, about its fixed effects."""
@@ -63,7 +118,7 @@ class Family(ConditionalLaw):
 
     def observations(self, y: np.ndarray) -> list[Observations]:
         """Return what each of the `predictors` explains. The last one explains every row."""
-        return [Observations(MEAN, self, np.arange(len(y)), y)]
+        return [Observations((MEAN,), self, np.arange(len(y)), y)]
 
     def check_response(self, y: np.ndarray, label: str) -> None:
         """Raise if responses that are all possible still cannot be fitted together."""

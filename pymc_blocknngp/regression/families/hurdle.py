@@ -70,17 +70,21 @@ class Hurdle(Family):
     """
 
     predictors = (MEAN, PRESENCE)
-    predictive_class = HurdlePredictive
+    predictive_class: type[Predictive] = HurdlePredictive
 
     def __init__(self, name: str, positive: Family) -> None:
         self.name = name
         self.positive = positive
         self.link = positive.link
+        self.has_knee = positive.has_knee
         self.parameters = positive.parameters
         self.dispersion = positive.dispersion
         self.is_count = positive.is_count
         self.mean_needs_parameters = positive.mean_needs_parameters
         self.support = positive.support if positive.is_count else "numbers from 0 up"
+
+    def with_knee(self) -> Family:
+        return Hurdle(self.name, self.positive.with_knee())
 
     def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return (y == 0) | self.positive.supports(y, trials)
@@ -88,8 +92,8 @@ class Hurdle(Family):
     def observations(self, y: np.ndarray) -> list[Observations]:
         is_present = y > 0
         return [
-            Observations(MEAN, self.positive, np.flatnonzero(is_present), y[is_present]),
-            Observations(PRESENCE, Bernoulli(), np.arange(len(y)), is_present.astype(float)),
+            Observations((MEAN,), self.positive, np.flatnonzero(is_present), y[is_present]),
+            Observations((PRESENCE,), Bernoulli(), np.arange(len(y)), is_present.astype(float)),
         ]
 
     def expected(self, predictors: Sequence[np.ndarray], parameters: Parameters) -> np.ndarray:

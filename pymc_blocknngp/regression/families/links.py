@@ -1,4 +1,4 @@
-"""Link functions, which relate a linear predictor η to the mean of a response."""
+"""Link functions, which relate a linear predictor η to the mean of a response. See also probability_links.py."""
 
 import abc
 
@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_blocknngp.inference.prediction.mixture import Mixture
 from pymc_blocknngp.process.numerics.exponentials import exponential
-from pymc_blocknngp.regression.families.averaging import Rule, logistic_moments
+from pymc_blocknngp.regression.families.averaging import Rule
 from pymc_blocknngp.regression.families.capping import log_moment
 from pymc_blocknngp.regression.priors import PredictorScale
 
@@ -17,11 +17,12 @@ _LOG_NODES = 40
 
 
 class Link(abc.ABC):
-    """A link function. Under one that `is_multiplicative`, an offset is the logarithm of an exposure."""
+    """A link function. One that `is_multiplicative` makes the mean proportional to exp(offset)."""
 
     name: str
     is_linear = False
     is_multiplicative = False
+    has_log_exposure = False  # whether an offset is the logarithm of an exposure or an effort
 
     @abc.abstractmethod
     def __call__(self, mean: np.ndarray) -> np.ndarray:
@@ -68,6 +69,7 @@ class Identity(Link):
 class Log(Link):
     name = "log"
     is_multiplicative = True
+    has_log_exposure = True
 
     def __call__(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean)
@@ -90,23 +92,5 @@ class Log(Link):
         return PredictorScale(level=np.log(y.mean()) - np.mean(offset))
 
 
-class Logit(Link):
-    name = "logit"
-
-    def __call__(self, mean: np.ndarray) -> np.ndarray:
-        return special.logit(mean)
-
-    def inverse(self, eta: np.ndarray) -> np.ndarray:
-        return special.expit(eta)
-
-    def rule(self, predictor: Mixture, ceiling: np.ndarray) -> Rule:
-        """Return two nodes. Each moves the mean probability by the same share of its way to 0 or to 1."""
-        mean, variance = logistic_moments(predictor)
-        share = np.sqrt(np.minimum(variance / np.maximum(mean * (1 - mean), 1e-300), 1))
-        probabilities = np.column_stack([mean * (1 - share), mean + share * (1 - mean)])
-        return Rule(special.logit(np.clip(probabilities, 0, 1)), np.column_stack([1 - mean, mean]))
-
-
 IDENTITY = Identity()
 LOG = Log()
-LOGIT = Logit()

@@ -158,12 +158,13 @@ class Predictive:
         return chosen
 
     def _mean_tails(self, levels: np.ndarray, threshold: np.ndarray | None) -> list[np.ndarray]:
-        """Return the expected response's quantiles at the `levels`, and then any probability above the threshold.
-
-        If the expectation is the inverse link of one predictor, they follow from that predictor's.
-        """
+        """Return the expected response's quantiles at the `levels`, and then any probability above the threshold."""
         if len(self.predictors) > 1 or self.family.mean_needs_parameters:
             return self._simulated_mean_tails(levels, threshold)
+        return self._tails_through_link(levels, threshold)
+
+    def _tails_through_link(self, levels: np.ndarray, threshold: np.ndarray | None) -> list[np.ndarray]:
+        """Return `_mean_tails` for an expectation that is the inverse link of the first predictor."""
         link = self.family.link
         tails = [link.inverse(np.minimum(self.predictor.quantile(level), self.ceiling)) for level in levels]
         if threshold is not None:
@@ -189,11 +190,15 @@ class Predictive:
         """Return a new observation's quantiles at the `levels`, and then any probability above the threshold."""
         return self._simulated_tails(levels, threshold, np.ones(len(self.trials)))
 
+    def _simulated(self, points: SharedPoints) -> np.ndarray:
+        """Return a new observation for each row and each quasi-random point."""
+        eta = self._capped_predictor_at(points)
+        return self.family.simulate(points, eta, self._parameters_at(points), self.trials[:, None])
+
     def _simulated_tails(self, levels: np.ndarray, threshold: np.ndarray | None, share: np.ndarray) -> list[np.ndarray]:
         """Return `_response_tails` by quasi-Monte Carlo, if a `share` comes from the family and the rest is zero."""
         points = SharedPoints(2 * _POINTS if self.parameters else _POINTS)
-        eta = self._capped_predictor_at(points)
-        y = self.family.simulate(points, eta, self._parameters_at(points), self.trials[:, None])
+        y = self._simulated(points)
         y.sort(axis=1)
         levels_in_family = 1 - (1 - levels[:, None]) / np.maximum(share, 1e-300)
         places = np.clip(levels_in_family * points.count, 0, points.count - 1).astype(int)

@@ -1,4 +1,6 @@
-"""Families with a logit link: shares, presences, and successes out of trials."""
+"""Families whose mean is a probability: shares, presences, and successes out of trials."""
+
+import copy
 
 import numpy as np
 import pymc as pm
@@ -9,8 +11,8 @@ from pymc_blocknngp.regression.families.conditional_law import Generator, Parame
 from pymc_blocknngp.regression.families.counts import CountFamily
 from pymc_blocknngp.regression.families.family import HALF_NORMAL_VARIATION, Family, Variables
 from pymc_blocknngp.regression.families.likelihoods import LogitBeta, LogitBetaBinomial, observe_counts
-from pymc_blocknngp.regression.families.links import LOGIT
 from pymc_blocknngp.regression.families.predictive import Predictive
+from pymc_blocknngp.regression.families.probability_links import CLOGLOG, LOGIT, PROBIT, ProbabilityLink
 from pymc_blocknngp.regression.priors import Prior
 
 _LARGEST_LOGIT = 600  # beyond this a Beta distribution's shape would be exactly 0, which is refused
@@ -61,31 +63,41 @@ class Beta(Family):
 
 
 class Binomial(CountFamily):
-    """Successes out of independent trials, each with the probability expit(η)."""
+    """Successes out of independent trials, each with the probability that the link gives."""
 
     name = "binomial"
-    link = LOGIT
+    link: ProbabilityLink = LOGIT
     has_trials = True
     support = "whole numbers from 0 to the number of trials"
+
+    def other_links(self) -> list[Family]:
+        families: list[Family] = []
+        for link in (PROBIT, CLOGLOG):
+            family = copy.copy(self)
+            family.link = link
+            families.append(family)
+        return families
 
     def greatest_count(self, trials: Trials) -> Trials:
         return trials
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
-        return observe_counts(pm.Binomial, name, trials, logit_p=eta, observed=observed)
+        return observe_counts(pm.Binomial, name, trials, logit_p=self.link.symbolic_log_odds(eta), observed=observed)
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
-        mean = trials * special.expit(eta)
-        return mean, mean * special.expit(-eta)
+        log_odds = self.link.log_odds(eta)
+        mean = trials * special.expit(log_odds)
+        return mean, mean * special.expit(-log_odds)
 
     def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
-        return _log_choose(trials, y) + y * special.log_expit(eta) + (trials - y) * special.log_expit(-eta)
+        log_odds = self.link.log_odds(eta)
+        return _log_choose(trials, y) + y * special.log_expit(log_odds) + (trials - y) * special.log_expit(-log_odds)
 
     def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
-        return special.betainc(trials - y, y + 1, special.expit(-eta))
+        return special.betainc(trials - y, y + 1, special.expit(-self.link.log_odds(eta)))
 
     def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
-        return rng.binomial(np.asarray(trials, np.int64), special.expit(eta))
+        return rng.binomial(np.asarray(trials, np.int64), self.link.inverse(eta))
 
 
 class BernoulliPredictive(Predictive):
@@ -107,7 +119,7 @@ class Bernoulli(Binomial):
     predictive_class = BernoulliPredictive
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
-        return pm.Bernoulli(name, logit_p=eta, observed=observed)
+        return pm.Bernoulli(name, logit_p=self.link.symbolic_log_odds(eta), observed=observed)
 
 
 def _beta_binomial_log_mass(k: np.ndarray, n: Trials, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -144,19 +156,23 @@ class BetaBinomial(Binomial):
         return {"precision": HALF_NORMAL_VARIATION}
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
-        return observe_counts(LogitBetaBinomial, name, trials, eta, parameters["precision"], observed=observed)
+        log_odds = self.link.symbolic_log_odds(eta)
+        return observe_counts(LogitBetaBinomial, name, trials, log_odds, parameters["precision"], observed=observed)
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = super().moments(eta, parameters, trials)
         overdispersion = (parameters["precision"] + trials) / (parameters["precision"] + 1)
         return mean, variance * overdispersion
 
+    def _shapes(self, eta: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        return _beta_shapes(self.link.log_odds(eta), parameters["precision"])
+
     def log_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
-        return _beta_binomial_log_mass(y, trials, *_beta_shapes(eta, parameters["precision"]))
+        return _beta_binomial_log_mass(y, trials, *self._shapes(eta, parameters))
 
     def cumulative_mass(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         """Add up the masses on the side of y that is away from the mean. Above it, count the failures instead."""
-        arrays = np.broadcast_arrays(y, trials, *_beta_shapes(eta, parameters["precision"]))
+        arrays = np.broadcast_arrays(y, trials, *self._shapes(eta, parameters))
         y, n, a, b = (np.array(array, float).ravel() for array in arrays)
         is_upper = y + 0.5 > n * a / (a + b)
         count = np.where(is_upper, n - y - 1, y)
@@ -164,6 +180,5 @@ class BetaBinomial(Binomial):
         return np.clip(np.where(is_upper, 1 - tail, tail), 0, 1).reshape(arrays[0].shape)
 
     def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
-        shapes = _beta_shapes(eta, parameters["precision"])
-        probability = rng.beta(*shapes, shape_of_draws(eta, parameters, trials))
+        probability = rng.beta(*self._shapes(eta, parameters), shape_of_draws(eta, parameters, trials))
         return rng.binomial(np.asarray(trials, np.int64), probability)

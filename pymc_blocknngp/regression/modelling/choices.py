@@ -11,6 +11,7 @@ from pymc_blocknngp.process.graph.layout import Ragged
 from pymc_blocknngp.process.graph.sites import unique_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.families.family import MEAN
+from pymc_blocknngp.regression.families.knee import KNEE
 from pymc_blocknngp.regression.terms.field_term import FieldTerm, extent
 from pymc_blocknngp.regression.terms.specification import Specification
 
@@ -26,6 +27,8 @@ def check_fields(data: Dataset) -> None:
     """Refuse fields that these data cannot inform, and names that the model's other variables have."""
     terms = [term for predictor in data.predictors.values() for term in predictor.formula_terms]
     taken = {*_OTHER_NAMES, *data.family.parameters}
+    if data.family.has_knee:
+        taken.add(KNEE)
     for term in terms:
         taken |= term.reserved_names()
     for name, field in data.declaration.fields.items():
@@ -93,7 +96,7 @@ def with_graphs(data: Dataset, specification: Specification, scales: Scales, use
     graphs = {}
     for response in data.responses():
         rows = response.rows()
-        fields = response.predictor.fields
+        fields = response.fields
         all_sites = [term.sites(rows) for term in fields]
         if specification.latent:
             all_sites = [unique_sites(sites)[0] for sites in all_sites]

@@ -24,10 +24,12 @@ _FIRST_ROWS = 1000
 @double_precision()
 def build_model(data: Dataset, specification: Specification, responses: Sequence[Response] | None = None) -> pm.Model:
     """Return the regression's model, or that of some of its `responses`."""
-    prefixes = [response.predictor.prefix for response in data.responses()]
+    prefixes = [data.predictors[name].prefix for name in data.family.predictors]
     with pm.Model(model=None) as model:
         for response in responses or data.responses():
-            priors = _priors_under(response.predictor.prefix, prefixes, specification.priors)
+            priors: dict[str, Prior] = {}
+            for predictor in response.predictors:
+                priors |= _priors_under(predictor.prefix, prefixes, specification.priors)
             _add_parameters(model, response, priors)
             observed = _add_likelihood(model, response, specification)
             if specification.latent:
@@ -36,7 +38,7 @@ def build_model(data: Dataset, specification: Specification, responses: Sequence
 
 
 def _priors_under(prefix: str, prefixes: list[str], priors: Mapping[str, Prior]) -> dict[str, Prior]:
-    """Return the priors of one response: those whose names start with its prefix, and with no longer one."""
+    """Return the priors of one predictor: those whose names start with its prefix, and with no longer one."""
     longer = tuple(other for other in prefixes if len(other) > len(prefix))
     return {name: prior for name, prior in priors.items() if name.startswith(prefix) and not name.startswith(longer)}
 
@@ -69,13 +71,17 @@ def _add_likelihood(model: pm.Model, response: Response, specification: Specific
     local = specification.local
     if local and np.ndim(rows.noise_variance):  # the local variance will multiply it, as it should not
         rows = rows._replace(noise_variance=rows.noise_variance / local.fitted)
-    predictor = response.predictor
-    values = [term.add_to_model(model, specification, response.fitted, rows) for term in predictor.terms]
-    eta = predictor.total(rows, values)
+    etas = []
+    for predictor in response.predictors:
+        values = [term.add_to_model(model, specification, response.fitted, rows) for term in predictor.terms]
+        etas.append(predictor.total(rows, values))
     parameters = response.family_parameters(model, rows)
     if specification.latent:
-        return response.family.observe(response.variable, PredictorMarker()(eta), parameters, rows.trials, response.y)
-    (field,) = predictor.fields
+        marked = [PredictorMarker()(eta) for eta in etas]
+        offset = np.array(response.predictors[0].offset(rows), float)
+        return response.family.add_likelihood(response.variable, marked, offset, parameters, rows.trials, response.y)
+    (eta,) = etas
+    (field,) = response.fields
     (nugget,) = parameters.values()
     covariance = field.covariance(model, specification, response.fitted)
     if local:

@@ -38,7 +38,7 @@ def pilot_scales(data: Dataset, specification: Specification) -> Scales:
     sample = data.subset(np.sort(np.random.default_rng(0).permutation(order)[:count]))
     scales = {}
     for response in sample.responses():
-        fields = [term for term in response.predictor.fields if term in uneven]
+        fields = [term for term in response.fields if term in uneven]
         axes = _settled_axes(sample, specification, response, fields, data.rows)
         for term in fields:
             scales[term.variable] = (
@@ -57,7 +57,7 @@ def _settled_axes(
     sample: Dataset, specification: Specification, response: Response, fields: list[FieldTerm], all_rows: Rows
 ) -> dict[str, np.ndarray]:
     """Fit the sample, make the graphs anew along the fitted axes, and repeat until those settle."""
-    field_count = len(response.predictor.fields)
+    field_count = len(response.predictors[0].fields)
     axes = {term.variable: _first_axes(term.sites(all_rows), term.field) for term in fields}
     start = None
     for _ in range(_MOST_ROUNDS):

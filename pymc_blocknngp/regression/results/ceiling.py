@@ -13,7 +13,6 @@ from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.families.capping import ROW_SHARE
-from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.terms.rows import Rows
 
 MULTIPLE = 30
@@ -32,9 +31,8 @@ def log_ceiling(data: Dataset, rows: Rows) -> np.ndarray:
     is_positive = data.y > 0
     if not data.family.link.is_multiplicative or not is_positive.any():
         return np.full(rows.size, np.inf)
-    mean = data.predictors[MEAN]
-    largest_log_rate = np.max(np.log(data.y[is_positive]) - mean.offset(data.rows)[is_positive])
-    return np.log(MULTIPLE) + largest_log_rate + mean.offset(rows)
+    largest_log_rate = np.max(np.log(data.y[is_positive]) - data.offset(data.rows)[is_positive])
+    return np.log(MULTIPLE) + largest_log_rate + data.offset(rows)
 
 
 def warn_of_rows(is_resting: np.ndarray, among: np.ndarray | None = None, what: str = "") -> None:

@@ -35,9 +35,7 @@ def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.Dat
         parameters = at_no_place.parameter_evaluator(draws, rows)(numbers)
         ceiling = log_ceiling(fitted.data, rows)
         tally = Tally(rows.size)
-        effect = through_link(
-            fitted.data.family, etas, parameters, 1.0, ceiling, scale, np.random.default_rng(0), tally
-        )
+        effect = through_link(fitted.data, rows, etas, parameters, ceiling, scale, np.random.default_rng(0), tally)
         warn_of_rows(tally.resting_rows(), what=" of the effect's table")
     table = summarise(pd.DataFrame(effect.T), prob)
     table.insert(0, column, values, allow_duplicates=True)

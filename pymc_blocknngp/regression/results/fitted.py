@@ -1,6 +1,7 @@
 """A fitted regression, and the distribution of its predictors and observations at any rows."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,15 @@ from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real
 from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.engines.inla import FIT_VALUES
 from pymc_blocknngp.inference.prediction.mixture import Mixture
-from pymc_blocknngp.inference.prediction.streaming import predictive_mixture
+from pymc_blocknngp.inference.prediction.streaming import Target, predictive_mixture
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.graph.sites import as_new_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.declaration import DISPERSION
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
 from pymc_blocknngp.regression.families.conditional_law import Parameters
+from pymc_blocknngp.regression.families.family import MEAN
+from pymc_blocknngp.regression.families.knee import KNEE, knee_strata, log_mean_mixture
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.results.ceiling import log_ceiling
 from pymc_blocknngp.regression.terms.rows import NewRows, Rows
@@ -86,15 +89,33 @@ class Fitted(NamedTuple):
 
         return parameters_at
 
-    def mixtures(
-        self, draws: Draws, rows: Rows, predictors: list[LinearPredictor], workers: Workers, advance: Advance
-    ) -> list[Mixture]:
-        """Return the posterior of each of these linear predictors at the rows."""
-        targets = [predictor.target(self.model, self.specification, rows) for predictor in predictors]
-        return [predictive_mixture(draws, target, "nearest", workers, advance) for target in targets]
+    def mixture(self, draws: Draws, rows: Rows, names: Sequence[str], workers: Workers, advance: Advance) -> Mixture:
+        """Return the posterior of the sum of the named linear predictors at the rows."""
+        return predictive_mixture(draws, self._target(rows, names), "nearest", workers, advance)
+
+    def _target(self, rows: Rows, names: Sequence[str]) -> Target:
+        targets = [self.data.predictors[name].target(self.model, self.specification, rows) for name in names]
+        return functools.reduce(Target.plus, targets)
+
+    def law_mixture(
+        self, draws: Draws, rows: Rows, names: Sequence[str], workers: Workers, advance: Advance
+    ) -> Mixture:
+        """Return `mixture` as the family's formulas take it: under the softplus link, that of the log mean."""
+        if not (self.data.family.has_knee and MEAN in names):
+            return self.mixture(draws, rows, names, workers, advance)
+        strata = knee_strata(draws.values[KNEE])
+        target = self._target(rows, names)._replace(components=strata.labels)
+        predictor = predictive_mixture(draws, target, "nearest", workers, advance)
+        return log_mean_mixture(predictor, strata.knees, self.data.offset(rows))
+
+    def predictive_of_mean(self, draws: Draws, rows: Rows, workers: Workers, advance: Advance) -> Predictive:
+        """Return the distribution of the expected response, and of new observations unless their noise is normal."""
+        sums = self.data.family.predictor_sums
+        mixtures = [self.law_mixture(draws, rows, names, workers, advance) for names in sums]
+        return self.predictive_given(mixtures, draws, rows)
 
     def predictive_given(self, mixtures: list[Mixture], draws: Draws, rows: Rows) -> Predictive:
-        """Return the distribution of new observations, given those of all the family's linear predictors."""
+        """Return the distribution of new observations, given those of the family's `predictor_sums`."""
         differs_by_row = DISPERSION in self.data.predictors or np.ndim(rows.noise_variance) or self.specification.local
         if differs_by_row:
             draws = draws.thinned(int(np.clip(FIT_VALUES // rows.size, *_ROWWISE_DRAWS)))
@@ -105,8 +126,8 @@ class Fitted(NamedTuple):
         """Return the distribution of new observations. Normal noise joins the mixture, so each draw has its own."""
         noise = self.data.family.noise
         if noise is None:
-            return self.predictive_given(self.mixtures(draws, rows, self.predictors, workers, advance), draws, rows)
-        target = self.predictors[0].target(self.model, self.specification, rows)
+            return self.predictive_of_mean(draws, rows, workers, advance)
+        target = self._target(rows, [MEAN])
         target = target._replace(noise=target.noise + self._family_parameters(rows)[noise])
         return self.predictive_with_noise(predictive_mixture(draws, target, "nearest", workers, advance))
 

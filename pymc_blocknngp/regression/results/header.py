@@ -10,7 +10,8 @@ from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.declaration import Declaration, Formulas
 from pymc_blocknngp.regression.datasets.roles import Roles
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.families.catalogue import FAMILIES, family_with_link, has_default_link
+from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.results.schema import require
 from pymc_blocknngp.regression.terms.field import Field
 
@@ -18,6 +19,11 @@ Header = dict[str, Any]  # as JSON holds it; schema.py has its layout
 _FIELD_OPTIONS = ("cov", "by", "time", "dynamics", "anisotropic")
 _KINDS_OF_TIME = {"number", "naive", "aware"}
 _MOST_INDEX_LEVELS = 64
+
+
+def _stored_family(family: Family) -> str:
+    """Return a name such as "poisson", or "poisson/softplus". A release without that link then refuses the file."""
+    return family.name if has_default_link(family) else f"{family.name}/{family.link_name}"
 
 
 def stored_roles(data: Dataset) -> Header:
@@ -28,7 +34,7 @@ def stored_roles(data: Dataset) -> Header:
     time = declaration.fields[""].time if "" in declaration.fields else None
     return {
         "formula": declaration.formulas.text,
-        "family": declaration.family.name,
+        "family": _stored_family(declaration.family),
         "sites": roles.sites,
         "lonlat": roles.lonlat,
         "crs": roles.crs,
@@ -63,7 +69,8 @@ def column_types_in(header: Header) -> ColumnTypes:
 def declaration_in(header: Header) -> Declaration:
     """Return what the header declares. Its formulas must have passed `check_safe`."""
     stored = header["roles"]
-    family = FAMILIES[stored["family"]]
+    name, _, link = stored["family"].partition("/")
+    family = family_with_link(name, link or None)
     formulas = Formulas.stored(stored["formula"], stored["others"], family)
     fields = {}
     for name, options in header["fields"].items():
@@ -98,7 +105,7 @@ def _check_roles(roles: Header, columns: set[str]) -> None:
     """Refuse roles that name unknown columns or kinds, or that repeat a column."""
     for role in ("sites", "groups", "multipliers", "times", "kinds"):
         require(set(roles.get(role) or ()) <= columns, "its roles name unknown columns")
-    require(roles["family"] in FAMILIES, "its family is unknown")
+    require(roles["family"].partition("/")[0] in FAMILIES, "its family is unknown")
     require(len(set(roles["groups"])) == len(roles["groups"]), "it repeats a group")
     require(len(set(roles["sites"])) == len(roles["sites"]), "it repeats a coordinate")
     require(len(roles["sites"]) == 2 or not (roles["lonlat"] or roles["crs"]), "it has a CRS, but not two coordinates")

@@ -10,6 +10,7 @@ from pymc_blocknngp.arguments import as_floats
 from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.diagnostics.alignment import aligned
 from pymc_blocknngp.notices import warn
+from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.results.ceiling import warn_of_rows
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.tables.containers import as_table, has_index
@@ -85,10 +86,10 @@ class Request(NamedTuple):
                 threshold = threshold[among]
             threshold = np.broadcast_to(threshold, rows.size)
         draws = fitted.draws(rows.size)
-        predictors = fitted.predictors[:1] if self.scale == "link" else fitted.predictors
-        with progress("Kriging", draws.count * len(predictors), progressbar) as advance:
+        passes = 1 if self.scale == "link" else len(fitted.data.family.predictor_sums)
+        with progress("Kriging", draws.count * passes, progressbar) as advance:
             if self.scale == "link":
-                (mixture,) = fitted.mixtures(draws, rows, predictors, workers, advance)
+                mixture = fitted.mixture(draws, rows, [MEAN], workers, advance)
                 columns = mixture.summary(self.prob)
                 if threshold is not None:
                     columns["exceedance"] = mixture.exceedance(threshold)
@@ -96,8 +97,7 @@ class Request(NamedTuple):
                 if self.scale == "response":
                     predictive = fitted.predictive(draws, rows, workers, advance)
                 else:
-                    mixtures = fitted.mixtures(draws, rows, predictors, workers, advance)
-                    predictive = fitted.predictive_given(mixtures, draws, rows)
+                    predictive = fitted.predictive_of_mean(draws, rows, workers, advance)
                 columns = predictive.summary(self.scale, self.prob, threshold)
                 warn_of_rows(predictive.rests_on_ceiling(), among)
         return np.column_stack([columns[name] for name in self.names])

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -25,7 +25,8 @@ from pymc_blocknngp.regression.datasets.zones import regions_of
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.modelling.model import build_model
 from pymc_blocknngp.regression.results import storage
-from pymc_blocknngp.regression.results.batches import draw_maps
+from pymc_blocknngp.regression.results.batches import draw_maps, map_batches
+from pymc_blocknngp.regression.results.calibration import Calibration, check_calibration
 from pymc_blocknngp.regression.results.effects import component_table, effect_table
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.folds import dealt_folds, given_folds
@@ -36,13 +37,23 @@ from pymc_blocknngp.regression.results.leftout import (
     normal_scores,
     pointwise_log_likelihood,
     randomised_pit,
-    warn_of_biased_total,
 )
+from pymc_blocknngp.regression.results.record import Record
 from pymc_blocknngp.regression.results.request import Request, answer_table, check_scale
+from pymc_blocknngp.regression.results.simulation import Scenario
 from pymc_blocknngp.regression.results.summary import description, parameter_table
-from pymc_blocknngp.regression.results.totals import draw_count, draw_totals, totals_table, weighted, zone_thresholds
+from pymc_blocknngp.regression.results.totals import (
+    TotalRequest,
+    draw_count,
+    draw_totals,
+    totals_table,
+    weighted,
+    zone_thresholds,
+)
 from pymc_blocknngp.regression.results.validation import validated
+from pymc_blocknngp.regression.results.zone_statistics import Location
 from pymc_blocknngp.regression.tables.containers import as_table
+from pymc_blocknngp.regression.terms.rows import NewRows
 from pymc_blocknngp.regression.terms.specification import Specification
 
 _NOT_PICKLED = ("model", "idata", "_left_out_cache", "_table_given")
@@ -187,6 +198,8 @@ class Fit:
     ) -> xr.DataArray:
         """Draw whole maps, joint over the rows, the fields, the coefficients and the hyperparameters.
 
+        Like `aggregate`, it warns if leave-one-out shows that the model misses the total of the fitted rows.
+
         Parameters
         ----------
         new_data : table or raster
@@ -209,12 +222,69 @@ class Fit:
             return raster.stacked(maps)
         new = self._fitted.new_rows(in_memory(new_data), scale)
         rng = as_generator(random_seed)
-        return draw_maps(self._local()._fitted, new, as_count(count, "count", 1), scale, rng, progressbar)
+        batches = functools.partial(map_batches, self._local()._fitted, scale, rng)
+        maps = draw_maps(batches, new, as_count(count, "count", 1), scale, rng, progressbar)
+        self._warn_of_biased_total(scale, progressbar)
+        return maps
+
+    def _record(self, progressbar: bool, most_clusters: int = RESIDUAL_DRAWS) -> Record:
+        """Return the observed responses beside their leave-one-out expectations."""
+        local = self._local()
+        return Record.of(local._data, local._left_out(progressbar, most_clusters))
+
+    def _warn_of_biased_total(self, scale: str, progressbar: bool) -> None:
+        """Check the fitted rows' total, which only a link that is not linear can bias."""
+        if scale != "link" and not self._data.family.link.is_linear:
+            self._record(progressbar, CHECKED_DRAWS).warn_if_biased(self._data.family)
+
+    @keeps_warning_filters
+    def simulate(
+        self, new_data: Any = None, count: int = 1, *, fields: str = "fitted",
+        parameters: Mapping[str, float] | None = None, random_seed: Any = None,
+    ) -> xr.DataArray:  # fmt: skip
+        """Simulate new observations, for posterior predictive checks, power analysis and survey design.
+
+        Each simulation takes its parameters from one draw of the posterior, except for those that you fix.
+
+        Parameters
+        ----------
+        new_data : table or raster, optional
+            As in `predict`. By default, the fitted rows.
+        count : int
+        fields : {"fitted", "new"}
+            Keep the fields as the data showed them, or draw fresh ones from their priors.
+        parameters : dict, optional
+            Values by their names in `summary`, such as ``{"beta[depth]": 0.0, "space_sd": 2.0}``. Those of a field
+            need ``fields="new"``. A grouping or a smooth keeps its fitted effects, unless its sd is given.
+        random_seed
+            As in ``pm.sample``.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims ``draw`` and ``row``, or ``draw`` and a raster's own.
+        """
+        if is_raster(new_data):
+            raster = self._raster(new_data)
+            return raster.stacked(
+                self.simulate(raster.table, count, fields=fields, parameters=parameters, random_seed=random_seed)
+            )
+        count = as_count(count, "count", 1)
+        rng = as_generator(random_seed)
+        local = self._local()
+        scenario = Scenario(local._fitted, fields, parameters, rng)
+        data = local._data
+        if new_data is None:
+            new = NewRows(local._index[data.kept], np.ones(len(data.y), bool), data.rows, fault=None)
+        else:
+            new = self._fitted.new_rows(in_memory(new_data), "response")
+        return draw_maps(scenario.batches, new, count, "response", rng, progressbar=False)
 
     @keeps_warning_filters
     def aggregate(
         self, new_data: Any, by: Any = None, weights: str | float | None = None, how: str = "sum", scale: str = "mean",
-        prob: float = 0.95, threshold: Any = None, random_seed: Any = None, progressbar: bool = True,
+        prob: float = 0.95, threshold: Any = None, random_seed: Any = None, progressbar: bool = True, *,
+        calibrate: bool = False, of: str | None = None, quantile: float | None = None,
     ) -> pd.DataFrame:  # fmt: skip
         """Add up, or average, a map over regions, with the uncertainty of the whole.
 
@@ -239,6 +309,14 @@ class Fit:
             Adds the column ``exceedance``: the probability that the total lies above it.
         random_seed, progressbar
             As in ``pm.sample``.
+        calibrate : bool
+            Correct each row's expected response by what the fitted rows with a like leave-one-out expectation really
+            held. The interval includes the uncertainty of that correction. It is for families with a log link.
+        of : str, optional
+            In place of a total, give the mean of this column, weighted by the response times the ``weights``. For a
+            coordinate, that is the centre of gravity.
+        quantile : float, optional
+            With ``of``, give the value below which this share of the total lies: a range edge.
 
         Returns
         -------
@@ -247,23 +325,27 @@ class Fit:
         """
         check_scale(scale)
         check_prob(prob)
+        check_calibration(calibrate, self._data.family, scale)
         keys = _as_list(by)
         needed = self._data.declaration.needed_columns
         if is_raster(new_data):
-            raster = self._raster(new_data, [*keys, weights])
+            raster = self._raster(new_data, [*keys, weights, of])
             raster.warn_of_uneven_totals(keys, needed)
             new_data = raster.table
-        new_data = in_memory(new_data, [*needed, *keys, weights])
+        new_data = in_memory(new_data, [*needed, *keys, weights, of])
         local = self._local()
         zones = regions_of(new_data, keys, self._data.roles)
-        zones = weighted(zones, as_table(new_data, "new_data"), weights, how)
+        table = as_table(new_data, "new_data")
+        zones = weighted(zones, table, weights, how)
+        location = Location.of(table, of, quantile, zones, scale)
         new = self._fitted.new_rows(new_data, scale)
         limits = zone_thresholds(threshold, zones)
         count = draw_count(len(new.labels))
+        request = TotalRequest(zones, scale, location, Calibration.of(self._record(progressbar)) if calibrate else None)
         with one_blas_thread(), progress("Adding up maps", count, progressbar) as advance:
-            totals = draw_totals(local._fitted, new, zones, scale, count, as_generator(random_seed), advance)
-        if scale != "link" and not self._data.family.link.is_linear:
-            warn_of_biased_total(local._left_out(progressbar, CHECKED_DRAWS), local._data.y)
+            totals = draw_totals(local._fitted, new, request, count, as_generator(random_seed), advance)
+        if not calibrate:
+            self._warn_of_biased_total(scale, progressbar)
         return totals_table(totals, prob, limits).set_axis(zones.labels)
 
     @keeps_warning_filters
@@ -435,20 +517,30 @@ class Fit:
 
 
 class Context(NamedTuple):
-    """What plots need of a fit: the response's name, the rows' sites, those as the user gave them, and a predictor."""
+    """What plots need of a fit: the response's name, the rows' sites, and those as the user gave them.
+
+    Each row's `predictor` given the others, and the `record` of its expected response, are computed when asked for.
+    """
 
     response: str
     sites: np.ndarray
     places: pd.DataFrame
     predictor: Callable[[], np.ndarray]
+    record: Callable[[], Record]
 
 
 def residual_context(fit: Fit) -> Context:
-    """Return what plots need. The predictor is each row's given the others, and is computed only if it is asked for."""
+    """Return what plots need."""
     local = fit._local()
     data = local._data
     places = data.columns.loc[data.kept, data.roles.sites]
-    return Context(data.label, data.rows.sites, places, lambda: local._left_out(False).on_link_scale())
+    return Context(
+        response=data.label,
+        sites=data.rows.sites,
+        places=places,
+        predictor=lambda: local._left_out(False).on_link_scale(),
+        record=lambda: local._record(False),
+    )
 
 
 def _as_list(by: Any) -> list[Any]:

@@ -1,23 +1,27 @@
 """Weighted sums and means over new rows, from joint draws that are pushed through the link before they are added."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from pymc_blocknngp.arguments import as_floats, first_rows
+from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.diagnostics.alignment import aligned
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.zones import Zones
 from pymc_blocknngp.regression.results.batches import map_batches
+from pymc_blocknngp.regression.results.calibration import Calibration
 from pymc_blocknngp.regression.results.ceiling import Tally
-from pymc_blocknngp.regression.results.fitted import Advance, Fitted
+from pymc_blocknngp.regression.results.fitted import Advance, Fitted, silently
 from pymc_blocknngp.regression.results.summary import summarise
+from pymc_blocknngp.regression.results.zone_statistics import Location
 from pymc_blocknngp.regression.tables.table import column, numbers
-from pymc_blocknngp.regression.terms.rows import NewRows
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows
 
 TOTAL_EFFORT = 120_000  # draws × √rows for a total
+_RATE_DRAWS = 128  # behind the expected rates that say where each row lies on a calibration's smooth curve
 TOTAL_DRAWS = (200, 4000)  # the bounds on its draws, at which its sd has an error of 5% and of 1%
 
 
@@ -69,27 +73,50 @@ def draw_count(rows: int) -> int:
 
 
 def totals_table(totals: np.ndarray, prob: float, limits: np.ndarray | None) -> pd.DataFrame:
-    """Return a row for each group, from draws of shape (draws, groups)."""
-    table = summarise(pd.DataFrame(totals), prob)
+    """Return a row for each group, from draws of shape (draws, groups). Draws that are NaN are left out."""
+    draws = pd.DataFrame(totals)
+    table = summarise(draws, prob)
     if limits is not None:
-        table["exceedance"] = np.where(np.isnan(totals[0]), np.nan, (totals > limits).mean(axis=0))
+        table["exceedance"] = (totals > limits).sum(axis=0) / draws.count().where(lambda counts: counts > 0)
     return table
 
 
+class TotalRequest(NamedTuple):
+    """What to compute for each of the `zones`: its total, or else a `location`; on which scale, and if calibrated."""
+
+    zones: Zones
+    scale: str
+    location: Location | None
+    calibration: Calibration | None
+
+
+def _expected_rates(fitted: Fitted, rows: Rows) -> np.ndarray:
+    """Return each row's expected response for one unit of exposure."""
+    predictive = fitted.predictive_of_mean(fitted.draws().thinned(_RATE_DRAWS), rows, Workers(), silently)
+    return predictive.expected() * np.exp(-fitted.data.offset(rows))
+
+
 def draw_totals(
-    fitted: Fitted, new: NewRows, zones: Zones, scale: str, count: int, rng: np.random.Generator, advance: Advance
+    fitted: Fitted, new: NewRows, request: TotalRequest, count: int, rng: np.random.Generator, advance: Advance
 ) -> np.ndarray:
     """Return draws of the totals, of shape (draws, zones). A zone with a row that cannot be predicted has NaN."""
+    zones = request.zones
     totals = np.zeros((count, len(zones.labels)))
     is_used = new.complete & (zones.members.getnnz(axis=0) > 0)
+    if request.location is not None:
+        totals[:] = np.nan  # a zone with no weight has a total of zero, but no location
     if new.rows is not None and is_used.any():
         rows = new.rows.take(np.flatnonzero(is_used[new.complete]))
         weights = zones.members[:, is_used]
+        statistic = weights.dot if request.location is None else request.location.statistic(weights, is_used)
         tally = Tally(rows.size)
+        batches = map_batches(fitted, request.scale, rng, rows, count, tally)
+        if request.calibration is not None:
+            batches = request.calibration.applied(batches, _expected_rates(fitted, rows), rng)
         start = 0
-        for batch in map_batches(fitted, rows, count, scale, rng, tally):
+        for batch in batches:
             stop = start + batch.shape[1]
-            totals[start:stop] = (weights @ batch).T
+            totals[start:stop] = statistic(batch).T
             advance(stop - start)
             start = stop
         tally.warn_of_totals(weights, zones.labels, is_used)

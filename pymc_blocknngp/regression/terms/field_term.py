@@ -1,6 +1,7 @@
 """A `Field` as a term of one linear predictor."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
@@ -16,10 +17,13 @@ from pymc_blocknngp.process.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.regression.priors import POSITIVE_PRIORS, PredictorScale, Prior
 from pymc_blocknngp.regression.terms.field import Field
 from pymc_blocknngp.regression.terms.field_covariance import covariance_of, stretches
-from pymc_blocknngp.regression.terms.persistence import add_rho, decay_rate, step_name
+from pymc_blocknngp.regression.terms.persistence import add_rho, decay_rate, extreme_step, step_name
+from pymc_blocknngp.regression.terms.published import published, sampled
 from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.specification import Specification
 from pymc_blocknngp.regression.terms.term import Dimension, ParameterBuilder, Term
+
+Value = TypeVar("Value")
 
 _PARAMETERS = (
     "variance", "lengthscale", "short_strength", "short_ratio", "time_lengthscale", "rho", "nu", "anisotropy",
@@ -170,23 +174,31 @@ class FieldTerm(Term):
         return {}
 
     def derived_quantities(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return what people publish. A Matérn's practical range, √(8ν)/κ, is twice its lengthscale."""
         if not isinstance(self.field.cov, str):
             return {}
-        lengthscales_in_range = 1 if self.field.cov == "spherical" else 2
-        quantities = {
-            "sd": draws[self.parameter("variance")] ** 0.5,
-            "range": draws[self.parameter("lengthscale")] * lengthscales_in_range,
-        }
-        if self.field.cov == "flexible":
-            ratio = draws[self.parameter("short_ratio")]
-            quantities["short_sd"] = quantities["sd"] * np.sqrt(ratio * draws[self.parameter("short_strength")])
-            quantities["short_range"] = quantities["range"] * ratio
-        if self.field.anisotropic:
-            cos = draws.get(self.parameter("anisotropy[cos]"), 0)
-            sin = draws.get(self.parameter("anisotropy[sin]"), 0)
-            quantities["ratio"], quantities["angle"] = _ratio_and_angle(np.asarray(cos + 1j * sin))
-        return {self.parameter(name): values for name, values in quantities.items()}
+        return self._with_names(published(self.field, self._without_names(draws)))
+
+    def implied_parameters(
+        self, given: Mapping[str, float], draws: Mapping[str, np.ndarray], specification: Specification
+    ) -> dict[str, np.ndarray]:
+        if not isinstance(self.field.cov, str):
+            return {}
+        own = self._without_names(given)
+        parameters = sampled(self.field, own, self._without_names(draws))
+        rho = self.parameter("rho")
+        step = extreme_step(specification.priors[rho]) if rho in specification.priors else None
+        if step is not None and "rho" in own:
+            parameters["step_rho"] = draws[rho] ** step
+        return self._with_names(parameters)
+
+    def _with_names(self, by_short_name: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return values under the model's names for its parameters."""
+        return {self.parameter(name): values for name, values in by_short_name.items()}
+
+    def _without_names(self, by_name: Mapping[str, Value]) -> dict[str, Value]:
+        """Return those values whose names start as its own do, under their short names, such as "lengthscale"."""
+        start = self.parameter("")
+        return {name.removeprefix(start): value for name, value in by_name.items() if name.startswith(start)}
 
     def description(self, specification: Specification) -> str:
         field = self.field
@@ -204,13 +216,3 @@ class FieldTerm(Term):
         if self.lonlat:
             words.append("distances in km")
         return f"{self.prefix}{self.label or 'field'}: {', '.join(words)}"
-
-
-def _ratio_and_angle(anisotropy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ratio eʳ of the ranges, and the longer one's angle α in degrees, from draws of r exp(2iα).
-
-    Angles are measured from their circular mean, so an interval may pass 0° or 180°, but does not jump.
-    """
-    centre = np.angle(np.mean(anisotropy)) % (2 * np.pi)
-    double_angles = centre + np.angle(anisotropy * np.exp(-1j * centre))
-    return np.exp(np.abs(anisotropy)), np.degrees(double_angles) / 2

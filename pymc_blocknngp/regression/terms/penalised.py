@@ -46,6 +46,14 @@ class PenalisedTerm(FormulaTerm):
             pm.Normal(self.variable("effect"), 0, sd, dims=dims)
         return self.value(model, rows)
 
+    def redraw_effects(self, values: dict[str, np.ndarray], fixed: set[str], rng: np.random.Generator) -> None:
+        if self.variable("sd") not in fixed:
+            return
+        white = rng.standard_normal(values[self.variable("effect")].shape)
+        values[self.variable("effect")] = values[self.variable("sd")][:, None] * white
+        if self.variable("white") in values:
+            values[self.variable("white")] = white
+
     def hidden_variables(self) -> set[str]:
         return {self.variable("effect"), self.variable("white")}
 

@@ -119,6 +119,19 @@ class Term(abc.ABC):
         """Return draws for further rows of the summary, from the draws of its other rows."""
         return {}
 
+    def implied_parameters(
+        self, given: Mapping[str, float], draws: Mapping[str, np.ndarray], specification: Specification
+    ) -> dict[str, np.ndarray]:
+        """Return draws of its sampled parameters under which its derived quantities have any values that are `given`.
+
+        This undoes `derived_quantities`, for `Fit.simulate`. `draws` has the summary's other rows.
+        """
+        return {}
+
+    def redraw_effects(self, values: dict[str, np.ndarray], fixed: set[str], rng: np.random.Generator) -> None:
+        """Replace its effects among the `values` by draws from their prior, if a parameter of that prior is `fixed`."""
+        return
+
     def description(self, specification: Specification) -> str | None:
         """Return a line for the fit's repr, if the formula does not describe it."""
         return None
