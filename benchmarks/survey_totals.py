@@ -12,7 +12,7 @@ from benchmarks.totals import grid
 from tests import oracle
 
 SURVEYS = 100
-STATIONS = 300
+STATIONS = 200
 TRUTHS = {"lognormal density": "negative_binomial", "density with a ceiling": "negative_binomial", "heavy-tailed catches": "tweedie"}
 REMEDIES = {
     "none": ("log", False),
@@ -25,9 +25,9 @@ TRUE_FAMILIES = ("poisson", "negative_binomial", "tweedie", "gamma", "bernoulli"
 
 
 def stations_and_cells(rng, count, sd, lengthscale):
-    """Uniform stations and then a 20 × 20 grid, with `eta`: a covariate's effect plus an exponential field."""
+    """Uniform stations and then a 15 × 15 grid, with `eta`: a covariate's effect plus an exponential field."""
     stations = pd.DataFrame(rng.random((count, 2)), columns=["east", "north"]).assign(x=lambda t: np.sin(5 * t.east))
-    both = pd.concat([stations, grid(20)], ignore_index=True)
+    both = pd.concat([stations, grid(15)], ignore_index=True)
     field = oracle.simulate(rng, sd**2 * oracle.matern(both[["east", "north"]].to_numpy(), ls=lengthscale))
     return both.assign(eta=0.5 * both.x + field)
 

@@ -35,6 +35,7 @@ _LEAST_DIVERGENCE_SHARE = 0.05  # but it is taken to show at least this share
 _GOOD_PROGRESS = 0.5
 _SHARE_GROWTH = 1.2
 _SHARE_SHRINKAGE = 0.9
+_PERSISTENT_SHARE = 0.5  # of the sweeps that go on whatever the divergence does
 _LEAST_SHARE = 0.05  # below this the sweeps stop
 
 _UNSETTLED_DIVERGENCE = 0.1  # above this, and above what the tolerance allows, a start from Laplace's mode is tried
@@ -228,6 +229,30 @@ class Propagation(LatentMarginal):
                 best = trial
             else:
                 share /= 2
+        if self.likelihood.paired_rows and best.divergence > _UNSETTLED_DIVERGENCE:
+            return self._persist(best, log_normaliser, tolerance)
+        return best
+
+    def _persist(self, start: _Sweep, log_normaliser: float, tolerance: float) -> _Sweep:
+        """Go on with damped sweeps, even where they raise the divergence, and return the best.
+
+        The mode of a mean and a dispersion can lie far from their mass, where the mean follows some rows closely and
+        their dispersion is small. The way from there leads through states that match their tilted moments worse.
+        """
+        best = current = start
+        share = _PERSISTENT_SHARE
+        for _ in range(_MOST_SWEEPS):
+            if self._has_converged(best, tolerance) or share < _LEAST_SHARE:
+                break
+            factors = GaussianFactors.of(current.state).toward(current.matched, share)
+            trial = self._sweep(current.state, factors, log_normaliser, tolerance)
+            if trial is None:
+                share /= 2
+                continue
+            current = trial
+            share = min(_PERSISTENT_SHARE, share * _SHARE_GROWTH)
+            if current.divergence < best.divergence:
+                best = current
         return best
 
     def evaluate(self, inputs: Inputs, start: LatentState | None = None, tolerance: float = 1e-3) -> LatentState | None:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.inference.marginal.direct import dense_columns
 from pymc_blocknngp.inference.marginal.interface import Inputs
-from pymc_blocknngp.inference.marginal.likelihood import GraphPart, entries_of_observations
+from pymc_blocknngp.inference.marginal.likelihood import GraphPart, PairedPart, entries_of_observations
 from pymc_blocknngp.inference.structure.parsed_model import ParsedModel
 from pymc_blocknngp.inference.structure.predictor import USE_NUTS
 from pymc_blocknngp.inference.structure.refusals import derivatives_of
@@ -72,6 +72,11 @@ def check_likelihoods(parsed_model: ParsedModel, inputs: Inputs) -> None:
             continue
         eta = np.random.default_rng(0).uniform(*_TRIAL_PREDICTOR_RANGE, size=part.size)
         if entries_of_observations(part, eta, psi) is None:
+            if isinstance(part, PairedPart):
+                raise ValueError(
+                    f"'{name}' has two predictors, so each observation must depend on its own entry of both. Put any "
+                    f"index inside the link, as in exp(w[index]) and not exp(w)[index]. {USE_NUTS}"
+                )
             unknowns = "its predictor"
             if parsed_model.fields:
                 unknowns = " and ".join(f"the field '{field.name}'" for field in parsed_model.fields)

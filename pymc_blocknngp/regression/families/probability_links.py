@@ -15,7 +15,6 @@ from pymc_blocknngp.regression.families.averaging import Rule, logistic_moments
 from pymc_blocknngp.regression.families.links import Link
 from pymc_blocknngp.regression.priors import PredictorScale
 
-_NORMAL_TAIL_FROM = 12.0  # sds, from which log Φ comes from its asymptotic series; high derivatives divide by Φ⁴
 # Under cloglog, p is exp(η) to thirteen digits below the first of these predictors, and is 1 above the second.
 _CLOGLOG_RANGE = (-30.0, 4.0)
 _LARGEST_LOG_COUNT = 700.0  # exp would overflow above this
@@ -63,15 +62,6 @@ class Logit(ProbabilityLink):
         return logistic_moments(predictor)
 
 
-def _symbolic_log_ndtr(x: Tensor) -> Tensor:
-    """Return log Φ(x). Far below zero it is −x²/2 − log(−x√(2π)) + log(1 − 1/x² + 3/x⁴ − 15/x⁶)."""
-    near = pt.maximum(x, -_NORMAL_TAIL_FROM)
-    far = pt.minimum(x, -_NORMAL_TAIL_FROM)
-    series = pt.log1p(-1 / far**2 + 3 / far**4 - 15 / far**6)
-    in_tail = series - far**2 / 2 - pt.log(-far * np.sqrt(2 * np.pi))
-    return pt.switch(x < -_NORMAL_TAIL_FROM, in_tail, pt.log(pt.erfc(-near / np.sqrt(2)) / 2))
-
-
 class Probit(ProbabilityLink):
     """p = Φ(η), the standard normal distribution function."""
 
@@ -84,7 +74,11 @@ class Probit(ProbabilityLink):
         return special.log_ndtr(eta) - special.log_ndtr(-eta)
 
     def symbolic_log_odds(self, eta: Tensor) -> Tensor:
-        return _symbolic_log_ndtr(eta) - _symbolic_log_ndtr(-eta)
+        """Work from the smaller tail, erfc(x) / 2 = erfcx(x) exp(−x²) / 2 at x = |η| / √2, which may underflow."""
+        sign = pt.switch(eta < 0, -1.0, 1.0)  # unlike that of abs, the derivative is then right at zero too
+        x = sign * eta / np.sqrt(2)
+        log_smaller_tail = pt.log(pt.erfcx(x) / 2) - x**2
+        return sign * (pt.log1p(-pt.erfc(x) / 2) - log_smaller_tail)
 
 
 class ComplementaryLogLog(ProbabilityLink):

@@ -1,0 +1,101 @@
+"""Models with two predictors for one observation, beside NUTS: the Poisson link, and a field in the dispersion."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import QUIET, isolated, report, timed
+from tests import oracle
+
+SITES = 200
+NUTS_DRAWS = 1500
+SHOWN_SITES = slice(None, None, 10)
+
+
+def sites_and_fields(seed, sds):
+    """Uniform sites, their graph, a covariate, and two exponential fields with the lengthscale 0.3."""
+    import pymc_blocknngp as bn
+
+    rng = np.random.default_rng(seed)
+    sites = rng.random((SITES, 2))
+    fields = [sd * oracle.simulate(rng, oracle.matern(sites, ls=0.3)) for sd in sds]
+    return rng, sites, bn.multiscale_graph(sites, block_size=8, n_neighbors=16), rng.normal(size=SITES), fields
+
+
+def poisson_link(method):
+    import pymc_blocknngp as bn
+
+    rng, sites, graph, x, (count_field, weight_field) = sites_and_fields(0, (1.0, 0.6))
+    count = np.exp(0.5 * x + count_field)
+    probability = -np.expm1(-count)
+    positive = count * np.exp(1 - 0.3 * x + weight_field) / probability * rng.gamma(2, 1 / 2, SITES)
+    table = pd.DataFrame(sites, columns=["e", "n"]).assign(x=x, y=positive * (rng.random(SITES) < probability))
+    options = {"sites": ["e", "n"], "family": "hurdle_gamma", "link": "poisson", "graph": graph, "method": method}
+    return bn.fit("y ~ x", table, draws=NUTS_DRAWS if method == "nuts" else 1000, **options, **QUIET).idata
+
+
+def field_in_the_dispersion(method):
+    import pymc as pm
+
+    import pymc_blocknngp as bn
+
+    rng, _, graph, x, (mean_field, noise_field) = sites_and_fields(1, (0.6, 0.5))
+    y = 0.5 * x + mean_field + np.exp(noise_field - 0.3) * rng.normal(size=SITES)
+    with pm.Model():
+        fields = []
+        for name in ("w", "noise_w"):
+            sd = pm.HalfNormal(f"{name}_sd", 1.0)
+            covariance = sd**2 * pm.gp.cov.Matern12(2, pm.LogNormal(f"{name}_lengthscale", np.log(0.3), 0.5))
+            fields.append(bn.BlockNNGP(name, cov_func=covariance, graph=graph, noncentered=method == "nuts"))
+        beta = pm.Normal("beta", 0, 2, shape=3)
+        pm.Normal("y", beta[0] + beta[1] * x + fields[0], pm.math.exp(beta[2] + fields[1]), observed=y)
+        if method == "nuts":
+            return pm.sample(NUTS_DRAWS, chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
+        return bn.sample_inla(1000, **QUIET)
+
+
+MODELS = {"Poisson link": poisson_link, "a field in the dispersion": field_in_the_dispersion}
+
+
+def scalars(posterior, names):
+    """Draws of shape (chain, draw) by name: positive parameters on the log scale, and the fields at every tenth site."""
+    columns = {}
+    for name in names:
+        draws = posterior[name].to_numpy()
+        if draws.ndim == 2:
+            columns[name] = np.log(draws)
+            continue
+        entries = draws[..., SHOWN_SITES] if draws.shape[-1] == SITES else draws
+        columns |= {f"{name}[{number}]": entries[..., number] for number in range(entries.shape[-1])}
+    return columns
+
+
+def beside_nuts(name):
+    import arviz as az
+    import xarray as xr
+
+    (seconds, inla), (nuts_seconds, nuts) = (timed(lambda m=m: MODELS[name](m)) for m in ("inla", "nuts"))
+    names = [str(variable) for variable in inla.posterior.data_vars]
+    ours, theirs = (scalars(trace.posterior, names) for trace in (inla, nuts))
+    shifts = pd.Series({key: (ours[key].mean() - draws.mean()) / draws.std() for key, draws in theirs.items()}).abs()
+    ratios = pd.Series({key: ours[key].std() / draws.std() for key, draws in theirs.items()})
+    sizes = az.ess(xr.Dataset({key: (("chain", "draw"), draws) for key, draws in theirs.items()}))
+    return {
+        "model": name,
+        "approximation": inla.posterior.attrs["approximation"],
+        "INLA (s)": seconds,
+        "NUTS (s)": nuts_seconds,
+        "its least ESS": min(float(size) for size in sizes.data_vars.values()),
+        "means differ (sds)": shifts.max(),
+        "most in": shifts.idxmax(),
+        "sds over NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}",
+    }
+
+
+def main(names=tuple(MODELS)):
+    report("Two predictors, beside NUTS", (isolated(beside_nuts, name) for name in names))
+
+
+if __name__ == "__main__":
+    main(*[sys.argv[1:]] * (len(sys.argv) > 1))
