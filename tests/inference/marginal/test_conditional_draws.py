@@ -1,0 +1,51 @@
+"""Draws of the fields and coefficients given the hyperparameters, against the dense normal conditional."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_blocknngp as bn
+from pymc_blocknngp.inference.marginal.choice import marginal_of
+from pymc_blocknngp.inference.structure.parsing import parse_model
+from tests import oracle
+
+
+@pytest.fixture(scope="module")
+def case():
+    """A field at 12 sites, and an intercept and a slope that are strongly correlated and differ in scale."""
+    rng = np.random.default_rng(0)
+    graph = bn.multiscale_graph(rng.random((12, 2)))
+    design = np.column_stack([np.ones(12), rng.normal(50, 10, 12)])
+    y = rng.normal(size=12)
+    with pm.Model() as model:
+        field = bn.BlockNNGP("w", cov_func=pm.gp.cov.Matern12(2, 0.3), graph=graph)
+        pm.Normal("y", field + design @ pm.Normal("beta", 0, 4, shape=2), 0.5, observed=y)
+    parsed_model = parse_model(model)
+    marginal = marginal_of(parsed_model.structure)
+
+    rows = np.hstack([np.eye(12), design])
+    precision = rows.T @ rows / 0.25
+    precision[:12, :12] += np.linalg.inv(oracle.matern(graph.sites, ls=0.3))
+    precision[12:, 12:] += np.eye(2) / 16
+    covariance = np.linalg.inv(precision)
+    state = marginal.evaluate(parsed_model.filled([]))
+    return SimpleNamespace(marginal=marginal, state=state, mean=covariance @ rows.T @ y / 0.25, covariance=covariance)
+
+
+@pytest.mark.parametrize(
+    "wanted", [np.array([12, 13]), np.array([13, 3, 12]), slice(None)], ids=["two", "mixed", "all"]
+)
+def test_the_wanted_entries_have_their_conditional_mean_and_covariance(case, wanted, rng):
+    draws = case.marginal.sampler(case.state, rng)(10_000, wanted=wanted)
+    root = np.linalg.cholesky(case.covariance[wanted][:, wanted])
+    white = np.linalg.solve(root, (draws - case.mean[wanted]).T)
+    np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.045)
+    np.testing.assert_allclose(np.cov(white), np.eye(len(white)), atol=0.06)
+
+
+def test_paired_draws_average_to_the_conditional_mean(case, rng):
+    draws = case.marginal.drawing(case.state, rng, paired=True)(6)
+    np.testing.assert_allclose(draws.mean(axis=0), case.mean, atol=1e-8)
+    assert draws.std(axis=0).min() > 1e-3
