@@ -13,7 +13,11 @@ from tests import oracle
 
 SURVEYS = 100
 STATIONS = 200
-TRUTHS = {"lognormal density": "negative_binomial", "density with a ceiling": "negative_binomial", "heavy-tailed catches": "tweedie"}
+TRUTHS = {
+    "lognormal density": "negative_binomial",
+    "density with a ceiling": "negative_binomial",
+    "heavy-tailed catches": "tweedie",
+}
 REMEDIES = {
     "none": ("log", False),
     "calibration": ("log", True),
@@ -70,7 +74,9 @@ def totals(truth, seed):
             warnings.simplefilter("always", UserWarning)
             found = fits[link].aggregate(cells, prob=0.9, calibrate=calibrate, **QUIET).iloc[0] / true_total
         has_warned = any("leave-one-out" in str(warning.message) for warning in said)
-        results.append([found["mean"], float(found.lower < 1 < found.upper), found.upper - found.lower, float(has_warned)])
+        results.append(
+            [found["mean"], float(found.lower < 1 < found.upper), found.upper - found.lower, float(has_warned)]
+        )
     return results
 
 

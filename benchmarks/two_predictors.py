@@ -9,7 +9,7 @@ from benchmarks.harness import QUIET, isolated, report, timed
 from tests import oracle
 
 SITES = 200
-NUTS_DRAWS = 1500
+NUTS_DRAWS = 4000
 SHOWN_SITES = slice(None, None, 10)
 
 

@@ -8,6 +8,7 @@ from pymc_blocknngp.inference.engines.hyperposterior import Evaluation, HyperPos
 from pymc_blocknngp.inference.engines.mode import Advance, Mode, find_mode
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal
 from pymc_blocknngp.inference.marginal.propagation import Propagation
+from pymc_blocknngp.inference.structure.predictor import USE_NUTS
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.process.distribution.clustering import WIDE_POSTERIOR
 
@@ -46,6 +47,9 @@ def switch_to_ep_if_needed(
     no θ or EP would move it by more than `PROPAGATION_SHIFT` posterior sds.
     """
     laplace = posterior.marginal
+    if isinstance(laplace, Propagation):  # pairs of predictors have it from the start
+        _check_pairs(laplace, modes[0], approximation)
+        return modes
     if approximation == "laplace" or laplace.exact or not isinstance(laplace, LatentMarginal):
         return modes
     main_mode, *other_modes = modes
@@ -80,14 +84,27 @@ def switch_to_ep_if_needed(
 def _is_safe(posterior: HyperPosterior, propagation: Propagation, mode: Mode) -> bool:
     """Return whether EP can be relied on.
 
-    It can if the log-likelihood is concave. That of two predictors seldom is, nor is one that the model has tagged as
-    `is_nearly_concave`, but Laplace's approximation serves those badly. For them it is enough that the sweeps settle.
+    It can if the log-likelihood is concave. If the model has tagged that as `is_nearly_concave`, it is enough that the
+    sweeps settle.
     """
+    state = mode.at.state
+    if not propagation.resolves(state):
+        return False
     parsed_model = posterior.parsed_model
-    tags = [parsed_model.model[name].tag for name in parsed_model.observed]
-    if propagation.likelihood.paired_rows or any(getattr(tag, "is_nearly_concave", False) for tag in tags):
-        return propagation.settles(mode.at.state)
-    return propagation.is_safe(mode.at.state)
+    if any(getattr(parsed_model.model[name].tag, "is_nearly_concave", False) for name in parsed_model.observed):
+        return propagation.settles(state)
+    return propagation.is_concave(state)
+
+
+def _check_pairs(propagation: Propagation, mode: Mode, approximation: str) -> None:
+    """Refuse Laplace's approximation for observations with two predictors, and warn if EP has not settled."""
+    if approximation == "laplace":
+        raise ValueError('approximation="laplace" cannot serve two linear predictors for one observation; use "auto"')
+    if not propagation.settles(mode.at.state):
+        warn(
+            "expectation propagation did not settle for the observations with two predictors, so the posterior may be "
+            f"wrong. Give the fields' sds and the coefficients narrower priors. {USE_NUTS}"
+        )
 
 
 def _shift_under_ep(laplace: HyperPosterior, ep: HyperPosterior, mode: Mode, ep_at_mode: Evaluation) -> float:

@@ -123,6 +123,7 @@ def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Mode
     ----------
     model : pm.Model, optional
         With any number of ``BlockNNGP`` fields, which reach each observation through one linear predictor.
+        With two, the integral and its gradient are those of expectation propagation.
     backend : {"auto", "builtin", "cholmod", "iterative"}
         Who factors the sparse matrix. "builtin" and "cholmod" are exact, and cost n^1.5; see `SparseCholesky`.
         "iterative" costs O(n), and its log-determinant is approximate. "auto" takes that where it can serve, if the

@@ -9,11 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.adapters.runtime.parallel import parallel_map
-from pymc_blocknngp.inference.marginal.choice import backend_after
+from pymc_blocknngp.inference.marginal.choice import backend_after, latent_marginal
 from pymc_blocknngp.inference.marginal.direct import DENSE_COEFFICIENTS
 from pymc_blocknngp.inference.marginal.interface import Inputs
-from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
-from pymc_blocknngp.inference.marginal.propagation import Propagation
+from pymc_blocknngp.inference.marginal.latent import LatentState
 from pymc_blocknngp.inference.structure.parsing import ParsedModel, parse_model
 from pymc_blocknngp.inference.structure.predictor import size_of
 from pymc_blocknngp.process.distribution.clustering import DrawCluster
@@ -93,7 +92,7 @@ class FieldsGivenDraws:
 
     def __init__(self, draws: Draws, parsed_model: ParsedModel) -> None:
         self.parsed_model = parsed_model
-        self.marginal = LatentMarginal(parsed_model.structure, backend_after(parsed_model.structure, draws.backend))
+        self.marginal = latent_marginal(parsed_model.structure, backend_after(parsed_model.structure, draws.backend))
         self.draws = Draws(parsed_model.hyper, draws.values, draws.shape)
         self._moving_inputs = self.draws.evaluator(parsed_model.moving())
         self._offsets = self.draws.evaluator([pt.as_tensor_variable(parsed_model.inputs.predictor.offset)])
@@ -138,24 +137,12 @@ class FieldsGivenDraws:
             raise ValueError(f"the field has no posterior mode given draw {draw}: is this trace from this model?")
         return state
 
-    @np.errstate(all="ignore")
-    def _first_state(self, draw: int) -> LatentState:
-        """Return one draw's state. The mode of two predictors can lie far from their mass, so they go on by EP."""
-        state = self._state_at_mode(draw, start=None)
-        if not self.marginal.likelihood.paired_rows or isinstance(self.marginal, Propagation):
-            return state
-        propagation = Propagation(self.marginal, state)
-        if propagation.obstacle() or not propagation.settles(state):
-            return state
-        self.marginal = propagation
-        return self._state_at_mode(draw, start=state)
-
     def states(self, draws: Sequence[int], then: Callable[[LatentState], Result]) -> Iterator[Result]:
         """Give, in order, what `then` makes of each draw's state at the mean of z.
 
         The draws are worked on side by side, and every search starts from the first draw's mode.
         """
-        first_state = self._first_state(draws[0])
+        first_state = self._state_at_mode(draws[0], start=None)
 
         def result_for(draw: int) -> Result:
             with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ from pymc_blocknngp.inference.marginal.direct import DENSE_COEFFICIENTS, Direct
 from pymc_blocknngp.inference.marginal.interface import Marginal, Structure
 from pymc_blocknngp.inference.marginal.iterative import factor_entries, obstacle
 from pymc_blocknngp.inference.marginal.latent import BACKENDS, LatentMarginal
+from pymc_blocknngp.inference.marginal.paired_propagation import PairedPropagation
 from pymc_blocknngp.inference.marginal.partition import Partition, levels_of_fill, partition
 from pymc_blocknngp.inference.marginal.response import ResponseMarginal
 from pymc_blocknngp.process.graph.blockgraph import layout_of
@@ -142,4 +143,11 @@ def marginal_of(structure: Structure, backend: str = "builtin", is_for_sampler: 
     check_backend(backend)
     if _suits_least_squares(structure):
         return ResponseMarginal(structure)
-    return LatentMarginal(structure, backend_for(structure, backend, is_for_sampler))
+    return latent_marginal(structure, backend_for(structure, backend, is_for_sampler))
+
+
+def latent_marginal(structure: Structure, backend: str) -> LatentMarginal:
+    """Return Laplace's approximation, or expectation propagation if an observation has two predictors."""
+    if structure.likelihood.paired_rows:
+        return PairedPropagation(structure, backend)
+    return LatentMarginal(structure, backend)

@@ -271,9 +271,9 @@ class LatentMarginal:
         variances = self._unclipped_variances(state, inverse)
         clique_gradients = inverse.factor_gradients()
 
-        log_det_slope = self._log_det_slope(state, variances)
+        log_det_slope = -0.5 * variances * derivatives.skew  # the gradient of −½ log|H| for η
         adjoint = np.zeros(len(mode))
-        if log_det_slope.any():
+        if derivatives.skew.any():
             error = _PROBED_SOLVE_ERROR if self.backend.is_stochastic else 0.0
             adjoint = self.backend.solve(state.factor, predictor.T @ log_det_slope, error)
         shift = predictor @ adjoint
@@ -310,11 +310,6 @@ class LatentMarginal:
             psi=self._psi_gradient(state, variances, shift),
         )
 
-    def _log_det_slope(self, state: LatentState, variances: np.ndarray) -> np.ndarray:
-        """Return the gradient of −½ log|H| for η, given the predictor's variances."""
-        point = state.point
-        return self.likelihood.log_det_slope(point.eta, state.inputs.psi, variances, point.derivatives.skew)
-
     def _psi_gradient(self, state: LatentState, variances: np.ndarray, shift: np.ndarray) -> tuple[PsiGradient, ...]:
         """Return the gradient for each likelihood's ψ, given the predictor's variances and the `shift` Au."""
         return self.likelihood.pullback(state.point.eta, state.inputs.psi, variances, shift)
@@ -327,13 +322,12 @@ class LatentMarginal:
         """
         if self.exact:
             return state
-        variances = self.variances(state)
-        largest_sd = np.sqrt(variances.max(initial=0))
-        standard_rule = next(rule for widest, rule in _RULES.items() if not largest_sd > widest)
-        steps, weights = self.likelihood.quadrature(variances, *standard_rule)
+        sds = np.sqrt(self.variances(state))
+        largest_sd = sds.max(initial=0)
+        nodes, weights = next(rule for widest, rule in _RULES.items() if not largest_sd > widest)
 
         def expected_derivatives(eta: np.ndarray) -> Derivatives:
-            at_nodes = [self.likelihood.derivatives(eta + step, state.inputs.psi) for step in steps]
+            at_nodes = [self.likelihood.derivatives(eta + node * sds, state.inputs.psi) for node in nodes]
             means = [weights @ np.array(over_nodes) / weights.sum() for over_nodes in zip(*at_nodes, strict=True)]
             return Derivatives(*means)
 

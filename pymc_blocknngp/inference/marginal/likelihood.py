@@ -231,20 +231,9 @@ class PairedPart(GraphPart):
         return self._derivative_graphs
 
     def derivatives(self, eta: np.ndarray, psi: Psi) -> Derivatives:
-        """Return ℓ, g and W. A weight depends on both predictors, so `log_det_slope` takes the place of the skew."""
+        """Return ℓ, g and W. Only Laplace's approximation needs the skew, and it does not serve pairs."""
         pointwise, slope, curvature = self._derivative_values(eta, psi)
         return Derivatives(pointwise, slope, curvature, skew=np.zeros(self.size))
-
-    @functools.cached_property
-    def _log_det_slope_function(self) -> interpreted:
-        *_, curvature = self.differentiate()
-        variances = pt.dvector()
-        return self._function([variances], [_derivative(-0.5 * variances * curvature, eta) for eta in self.etas])
-
-    def log_det_slope(self, eta: np.ndarray, psi: Psi, variances: np.ndarray) -> np.ndarray:
-        """Return the gradient for η of −½ variances·W."""
-        gradients = self._log_det_slope_function(*self.predictors_in(eta), variances, *psi)
-        return paired.slopes_on_rows(np.column_stack(gradients))
 
 
 LikelihoodPart = NormalPart | ModelPart | PairedPart
@@ -288,14 +277,6 @@ class Likelihood:
             part.pullback(eta[rows], part_psi, variances[rows], shift[rows]) for part, rows, part_psi in self.each(psi)
         )
 
-    def log_det_slope(self, eta: np.ndarray, psi: Sequence[Psi], variances: np.ndarray, skew: np.ndarray) -> np.ndarray:
-        """Return the gradient for η of −½ variances·W, which is that of −½ log|H|. The `skew` is dW/dη."""
-        slope = -0.5 * variances * skew
-        for part, rows, part_psi in self.each(psi):
-            if isinstance(part, PairedPart):
-                slope[rows] = part.log_det_slope(eta[rows], part_psi, variances[rows])
-        return slope
-
     def positive_curvature(self, curvature: np.ndarray) -> np.ndarray:
         """Return weights of the size of these, with which no observation takes precision away."""
         positive = np.abs(curvature)
@@ -317,21 +298,6 @@ class Likelihood:
             return slopes
 
         return colour
-
-    def quadrature(
-        self, variances: np.ndarray, nodes: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return steps in η, a row each, and their weights, for each observation's expectation under its marginal.
-
-        The `nodes` and `weights` are a rule for a standard normal. Pairs of predictors need its product with itself.
-        """
-        if not self.paired_rows:
-            return nodes[:, None] * np.sqrt(variances), weights
-        pair_nodes, pair_weights = paired.product_rule(nodes, weights)
-        steps = pair_nodes[:, :1] * np.sqrt(variances)
-        for rows in self.paired_rows:
-            steps[:, rows] = paired.coloured(paired.covariance_roots(variances[rows]), pair_nodes[:, None])
-        return steps, pair_weights
 
 
 def entries_of_observations(part: LikelihoodPart, eta: np.ndarray, psi: Psi) -> np.ndarray | None:

@@ -16,6 +16,7 @@ import numpy as np
 from pymc_blocknngp.inference.marginal.interface import Inputs
 from pymc_blocknngp.inference.marginal.latent import LatentMarginal, LatentState
 from pymc_blocknngp.inference.marginal.likelihood import Derivatives, GraphPart, PsiGradient, entries_of_observations
+from pymc_blocknngp.inference.marginal.processes import Factored
 from pymc_blocknngp.inference.marginal.tilted import Marginals, Tilted, TiltedPairs, tilted
 
 _WIDEST_SD = 6.0  # of a predictor; beyond it the quadrature's nodes step over the bend of a likelihood
@@ -25,7 +26,7 @@ _CURVATURE_ROUNDING = 1e-8  # by which a curvature may be negative in that check
 
 _SECOND_MATCH_GROWTH = 2  # a sweep's second match is dropped if it multiplies the divergence by this much
 
-_MOST_SWEEPS = 40  # after the first; the best so far is then returned
+MOST_SWEEPS = 40  # after the first; the best so far is then returned
 _DIVERGENCE_PER_TOLERANCE = 10  # the error in log density at which sweeps stop, as a multiple of the tolerance
 _LEVERAGE_MULTIPLE = 3  # the divergence is taken to show this times the mean leverage, as a share of that error
 _LEAST_DIVERGENCE_SHARE = 0.05  # but it is taken to show at least this share
@@ -35,8 +36,7 @@ _LEAST_DIVERGENCE_SHARE = 0.05  # but it is taken to show at least this share
 _GOOD_PROGRESS = 0.5
 _SHARE_GROWTH = 1.2
 _SHARE_SHRINKAGE = 0.9
-_PERSISTENT_SHARE = 0.5  # of the sweeps that go on whatever the divergence does
-_LEAST_SHARE = 0.05  # below this the sweeps stop
+LEAST_SHARE = 0.05  # below this the sweeps stop
 
 _UNSETTLED_DIVERGENCE = 0.1  # above this, and above what the tolerance allows, a start from Laplace's mode is tried
 _TRIAL_TOLERANCE = 0.005  # of the sweeps that show whether they settle; it asks for a divergence well under that
@@ -72,7 +72,7 @@ class GaussianFactors(NamedTuple):
         )
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
     """A state, and the Gaussian factors that would give it the tilted moments.
 
     `divergence` is that of a `Match`, summed over the likelihoods.
@@ -86,10 +86,10 @@ class _Sweep(NamedTuple):
 class Propagation(LatentMarginal):
     """The `Marginal` of expectation propagation, made from a Laplace marginal and any one of its states.
 
-    The state serves to find the entry of η on which each observation depends.
+    The state serves to find the entry of η on which each observation depends. A subclass may do that later.
     """
 
-    def __init__(self, laplace: LatentMarginal, state: LatentState) -> None:
+    def __init__(self, laplace: LatentMarginal, state: LatentState | None) -> None:
         # The base class's constructor would build the terms and the back end again, so they are shared instead.
         self.structure = laplace.structure
         self.likelihood = laplace.likelihood
@@ -99,6 +99,11 @@ class Propagation(LatentMarginal):
         self.backend = laplace.backend
         self.cost = 2 * laplace.cost
         self.conditional_cost = self.cost  # the mean needs no correction
+        self.observation_entries: list[np.ndarray | None] = []
+        if state is not None:
+            self._find_entries(state)
+
+    def _find_entries(self, state: LatentState) -> None:
         self.observation_entries = [
             entries_of_observations(part, state.point.eta[rows], psi)
             for part, rows, psi in self.likelihood.each(state.inputs.psi)
@@ -110,20 +115,21 @@ class Propagation(LatentMarginal):
             return "an observation that has several predictors"
         return None
 
-    def is_safe(self, state: LatentState) -> bool:
-        """Return whether ℓ is concave over the posterior's range, so that sweeps settle, and the nodes resolve it."""
+    def resolves(self, state: LatentState) -> bool:
+        """Return whether every predictor is narrow enough for the quadrature's nodes to resolve its likelihood."""
+        return bool(np.sqrt(self.variances(state).max(initial=0)) < _WIDEST_SD)
+
+    def is_concave(self, state: LatentState) -> bool:
+        """Return whether ℓ is concave over the posterior's range, so that the sweeps are sure to settle."""
         sds = np.sqrt(self.variances(state))
         curvatures = [
             self.likelihood.derivatives(state.point.eta + step * sds, state.inputs.psi).curvature
             for step in _CONCAVITY_CHECKS
         ]
-        is_concave = all((curvature > -_CURVATURE_ROUNDING).all() for curvature in curvatures)
-        return sds.max(initial=0) < _WIDEST_SD and is_concave
+        return all((curvature > -_CURVATURE_ROUNDING).all() for curvature in curvatures)
 
     def settles(self, state: LatentState) -> bool:
-        """Return whether the sweeps converge from a state of Laplace's approximation, whatever the shape of ℓ."""
-        if np.sqrt(self.variances(state).max(initial=0)) >= _WIDEST_SD:
-            return False
+        """Return whether the sweeps converge from a state, whatever the shape of ℓ."""
         _, log_normaliser = self._factored(state.inputs)
         best = self._iterate(state, log_normaliser, _TRIAL_TOLERANCE)
         return best is not None and best.divergence < _UNSETTLED_DIVERGENCE
@@ -141,7 +147,7 @@ class Propagation(LatentMarginal):
 
     def _match_moments(
         self, state: LatentState, factors: GaussianFactors, variances: np.ndarray, log_constant: float, tolerance: float
-    ) -> _Sweep | None:
+    ) -> Sweep | None:
         """Move the state to the mean of q under these Gaussian factors, and match the tilted moments there.
 
         The state's factor of H and the predictor's `variances` must be those of these factors' curvatures.
@@ -167,11 +173,11 @@ class Propagation(LatentMarginal):
         if not np.isfinite(logp):
             return None
         divergence = sum(match.divergence for match in matches)
-        return _Sweep(state._replace(logp=float(logp)), matched, divergence)
+        return Sweep(state._replace(logp=float(logp)), matched, divergence)
 
     def _sweep(
         self, state: LatentState, factors: GaussianFactors, log_normaliser: float, tolerance: float
-    ) -> _Sweep | None:
+    ) -> Sweep | None:
         """Factor H under these Gaussian factors and match the moments, or return None if that fails.
 
         Neighbours' slopes err together, so they get a second match, which needs only a solve.
@@ -197,7 +203,7 @@ class Propagation(LatentMarginal):
             return second
         return first
 
-    def _has_converged(self, sweep: _Sweep, tolerance: float) -> bool:
+    def _has_converged(self, sweep: Sweep, tolerance: float) -> bool:
         """Return whether the error in the log density, as estimated from the divergence, is small enough.
 
         The divergence counts each row alone. Where a row says little, many share each degree of freedom of the field,
@@ -208,7 +214,7 @@ class Propagation(LatentMarginal):
         share_shown = float(np.clip(_LEVERAGE_MULTIPLE * leverages.mean(), _LEAST_DIVERGENCE_SHARE, 1))
         return sweep.divergence < _DIVERGENCE_PER_TOLERANCE * tolerance * share_shown
 
-    def _iterate(self, start: LatentState, log_normaliser: float, tolerance: float) -> _Sweep | None:
+    def _iterate(self, start: LatentState, log_normaliser: float, tolerance: float) -> Sweep | None:
         """Sweep from a state's Gaussian factors until they settle, and return the best sweep.
 
         The updates are damped, and their steps are halved while they do harm. If the first sweep fails, there is none.
@@ -217,8 +223,8 @@ class Propagation(LatentMarginal):
         if best is None:
             return None
         share = 1.0
-        for _ in range(_MOST_SWEEPS):
-            if self._has_converged(best, tolerance) or share < _LEAST_SHARE:
+        for _ in range(MOST_SWEEPS):
+            if self._has_converged(best, tolerance) or share < LEAST_SHARE:
                 break
             factors = GaussianFactors.of(best.state).toward(best.matched, share)
             trial = self._sweep(best.state, factors, log_normaliser, tolerance)
@@ -229,37 +235,13 @@ class Propagation(LatentMarginal):
                 best = trial
             else:
                 share /= 2
-        if self.likelihood.paired_rows and best.divergence > _UNSETTLED_DIVERGENCE:
-            return self._persist(best, log_normaliser, tolerance)
-        return best
-
-    def _persist(self, start: _Sweep, log_normaliser: float, tolerance: float) -> _Sweep:
-        """Go on with damped sweeps, even where they raise the divergence, and return the best.
-
-        The mode of a mean and a dispersion can lie far from their mass, where the mean follows some rows closely and
-        their dispersion is small. The way from there leads through states that match their tilted moments worse.
-        """
-        best = current = start
-        share = _PERSISTENT_SHARE
-        for _ in range(_MOST_SWEEPS):
-            if self._has_converged(best, tolerance) or share < _LEAST_SHARE:
-                break
-            factors = GaussianFactors.of(current.state).toward(current.matched, share)
-            trial = self._sweep(current.state, factors, log_normaliser, tolerance)
-            if trial is None:
-                share /= 2
-                continue
-            current = trial
-            share = min(_PERSISTENT_SHARE, share * _SHARE_GROWTH)
-            if current.divergence < best.divergence:
-                best = current
         return best
 
     def evaluate(self, inputs: Inputs, start: LatentState | None = None, tolerance: float = 1e-3) -> LatentState | None:
         """Return the state of expectation propagation at these inputs, or None if it has no finite value.
 
         The sweeps start from an earlier state's Gaussian factors. If there is none, or they do not settle, they start
-        from Laplace's approximation, and the result with the smaller divergence is kept.
+        from scratch, and the result with the smaller divergence is kept.
         """
         processes, log_normaliser = self._factored(inputs)
         if not np.isfinite(log_normaliser):
@@ -268,12 +250,24 @@ class Propagation(LatentMarginal):
         if start is not None:
             best = self._iterate(start._replace(inputs=inputs, processes=processes), log_normaliser, tolerance)
         if best is None or best.divergence > max(_UNSETTLED_DIVERGENCE, _DIVERGENCE_PER_TOLERANCE * tolerance):
-            laplace_state = super().evaluate(inputs, start, _LAPLACE_TOLERANCE)
-            if laplace_state is not None:
-                retry = self._iterate(laplace_state, log_normaliser, tolerance)
-                if retry is not None and (best is None or retry.divergence < best.divergence):
-                    best = retry
+            retry = self._from_scratch(inputs, processes, start, log_normaliser, tolerance)
+            if retry is not None and (best is None or retry.divergence < best.divergence):
+                best = retry
         return None if best is None else best.state
+
+    def _from_scratch(
+        self,
+        inputs: Inputs,
+        processes: list[Factored],
+        near: LatentState | None,
+        log_normaliser: float,
+        tolerance: float,
+    ) -> Sweep | None:
+        """Sweep from Laplace's approximation, whose mode is sought from a state `near` it, if there is one."""
+        laplace_state = super().evaluate(inputs, near, _LAPLACE_TOLERANCE)
+        if laplace_state is None:
+            return None
+        return self._iterate(laplace_state, log_normaliser, tolerance)
 
     def _psi_gradient(self, state: LatentState, variances: np.ndarray, shift: np.ndarray) -> tuple[PsiGradient, ...]:
         """Return the gradient for each likelihood's ψ: the expectation of ∂ℓ/∂ψ under the tilted distributions."""
@@ -289,10 +283,6 @@ class Propagation(LatentMarginal):
             else:  # Laplace's formula is exact for a Normal part, and a part whose ψ is fixed has no gradient
                 gradients.append(part.pullback(eta[rows], psi, variances[rows], shift[rows]))
         return tuple(gradients)
-
-    def _log_det_slope(self, state: LatentState, variances: np.ndarray) -> np.ndarray:
-        """Return zeros, since the Gaussian factors' curvatures do not depend on η."""
-        return np.zeros(len(variances))
 
     def corrected(self, state: LatentState) -> LatentState:
         """Return the state as it is, since it is at the mean already."""

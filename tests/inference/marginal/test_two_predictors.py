@@ -6,14 +6,13 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, optimize, special, stats
+from scipy import linalg, special, stats
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.inference.diagnostics.cavity import _left_out_logp, cavity_moments
 from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.marginal import paired
 from pymc_blocknngp.inference.marginal.choice import marginal_of
-from pymc_blocknngp.inference.marginal.propagation import Propagation
 from pymc_blocknngp.inference.marginal.tilted import Marginals
 from pymc_blocknngp.inference.structure.parsing import parse_model
 from tests import oracle
@@ -71,24 +70,6 @@ def prior_covariance(p):
     return linalg.block_diag(first, p[2] ** 2 * oracle.matern(GRAPH.sites, ls=0.5) + 0.25)
 
 
-def dense_laplace(name, p):
-    precision = np.linalg.inv(prior_covariance(p))
-
-    def loglik(eta):
-        return LIKELIHOODS[name][1](eta[:N], eta[N:], p)
-
-    def slope(eta, step=1e-4):
-        shifts = step * np.eye(2).repeat(N, axis=1)
-        return np.concatenate([loglik(eta + shift) - loglik(eta - shift) for shift in shifts]) / (2 * step)
-
-    def negative(eta):
-        return 0.5 * eta @ precision @ eta - loglik(eta).sum(), precision @ eta - slope(eta)
-
-    mode = optimize.minimize(negative, np.zeros(2 * N), jac=True, method="BFGS", options={"gtol": 1e-7}).x
-    hessian = precision - oracle.gradient(slope, mode, step=1e-3)
-    return -negative(mode)[0] + 0.5 * (np.linalg.slogdet(precision)[1] - np.linalg.slogdet(hessian)[1])
-
-
 def dense_ep(name, p):
     """The log evidence, and each pair's cavity with the log of its likelihood's mean there. A pair has a 2 × 2 site."""
     precision = np.linalg.inv(prior_covariance(p))
@@ -125,45 +106,50 @@ def dense_ep(name, p):
     return evidence, cavity_means, cavity_covariances, log_z
 
 
-def posterior_of(name, with_ep=False):
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_the_evidence_its_gradient_and_leaving_one_out(name):
+    """Under a field in the dispersion, the sweeps pass through states of a higher divergence on these data."""
     parsed_model = parse_model(model_of(name))
     posterior = HyperPosterior(parsed_model, marginal_of(parsed_model.structure))
     posterior.tolerance = 1e-9
-    if with_ep:
-        posterior.marginal = Propagation(posterior.marginal, posterior.evaluate(POINT).state)
-    return posterior
-
-
-def assert_gradient(posterior, tolerance):
-    at = posterior.evaluate(POINT)
-    expected = oracle.gradient(lambda p: posterior.evaluate(p, at).logp, POINT, step=1e-3)
-    np.testing.assert_allclose(posterior.gradient(at), expected, rtol=tolerance, atol=tolerance)
-
-
-@pytest.mark.parametrize("name", LIKELIHOODS)
-def test_laplaces_evidence_and_its_gradient(name):
-    posterior = posterior_of(name)
-    assert abs(posterior.evaluate(POINT).logp - dense_laplace(name, POINT)) < 1e-4
-    assert_gradient(posterior, 1e-3)
-
-
-@pytest.mark.parametrize("name", ["dispersion", "normal"])
-def test_expectation_propagation_and_leaving_one_out(name):
-    posterior = posterior_of(name, with_ep=True)
     at = posterior.evaluate(POINT)
     evidence, cavity_means, cavity_covariances, left_out = dense_ep(name, POINT)
     assert abs(at.logp - evidence) < 0.01
-    assert_gradient(posterior, 0.02)
+    expected = oracle.gradient(lambda p: posterior.evaluate(p, at).logp, POINT, step=1e-3)
+    np.testing.assert_allclose(posterior.gradient(at), expected, rtol=0.02, atol=0.02)
+    if name == "poisson link":  # it has two observed variables, which are left out separately
+        return
 
     point = at.state.point
     variances = posterior.marginal.variances(at.state)
     marginals = Marginals(point.eta, variances, point.derivatives.slope, point.derivatives.curvature)
     ((part, _, psi),) = posterior.marginal.likelihood.each(at.state.inputs.psi)
     means, variances = cavity_moments(part, marginals)
+    if parsed_model.structure.predictor.pattern[0, :N].nnz == 0:  # the parser may take the two in either order
+        cavity_means, cavity_covariances = cavity_means[:, ::-1], cavity_covariances[:, ::-1, ::-1]
     np.testing.assert_allclose(means, np.append(cavity_means.T, cavity_means.sum(axis=1)), atol=0.01)
     of_sums = cavity_covariances.sum(axis=(1, 2))
     np.testing.assert_allclose(variances, np.append(cavity_covariances[:, [0, 1], [0, 1]].T, of_sums), rtol=0.02)
     np.testing.assert_allclose(_left_out_logp(part, psi, np.arange(N), marginals), left_out, atol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_rough_fields_with_no_joint_mode_give_the_same_evidence_in_any_unit(unit):
+    rng = np.random.default_rng(1)
+    graph = bn.multiscale_graph(rng.random((100, 2)), block_size=8, n_neighbors=16)
+    y = rng.normal(size=100)
+
+    def log_evidence(unit):
+        with pm.Model() as model:
+            w = bn.BlockNNGP("w", cov_func=unit**2 * pm.gp.cov.Matern12(2, 0.1), graph=graph)
+            v = bn.BlockNNGP("v", cov_func=pm.gp.cov.Matern12(2, 0.3), graph=graph)
+            pm.Normal("y", w, pt.exp(pm.Normal("b", 0, 3) + np.log(unit) + v), observed=unit * y)
+        posterior = HyperPosterior(parse_model(model))
+        at = posterior.evaluate(posterior.start)
+        assert posterior.marginal.settles(at.state)
+        return at.logp + 100 * np.log(unit)
+
+    assert abs(log_evidence(unit) - log_evidence(1.0)) < 0.05
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(-3, 3))
@@ -201,8 +187,9 @@ def test_a_field_in_the_noise_is_fitted_predicted_and_checked():
         idata = bn.sample_inla(40, random_seed=0, progressbar=False)
         noise_field = bn.predict(idata, sites, field="v", progressbar=False)
         bn.compute_log_likelihood(idata, replicates=True, progressbar=False)
-        with pytest.raises(ValueError, match="two linear predictors"):
-            bn.sample_inla(backend="iterative")
+        for refused in ({"backend": "iterative"}, {"approximation": "laplace"}):
+            with pytest.raises(ValueError, match="two linear predictors"):
+                bn.sample_inla(**refused, progressbar=False)
     assert np.corrcoef(noise_field["mean"], log_sd)[0, 1] > 0.9
     true_density = stats.norm.logpdf(y, np.sin(4 * sites[:, 1]), np.exp(log_sd)).mean()
     assert true_density - 0.2 < float(idata.log_likelihood["y"].mean()) < true_density

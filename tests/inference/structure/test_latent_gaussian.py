@@ -217,7 +217,10 @@ def test_effects_in_the_response_form(name, monkeypatch):
         (lambda w, v: pm.Normal("y", w * v, observed=X), r"'y'.*\['w', 'v'\].*a product"),
         (lambda w, v: pm.Poisson("y", pt.exp(w) + pt.exp(v), observed=Y["Poisson"]), "'y'.*sum of nonlinear"),
         (lambda w, v: pm.Normal("y", w * pt.exp(v), observed=X), "'y'.*a product"),
-        (lambda w, v: pm.Normal("y", w, pt.exp(v[:7])[np.arange(len(X)) % 7], observed=X), "'y'.*index inside the link"),
+        (
+            lambda w, v: pm.Normal("y", w, pt.exp(v[:7])[np.arange(len(X)) % 7], observed=X),
+            "'y'.*index inside the link",
+        ),
         (
             lambda w, v: pm.StudentT("y", nu=pt.exp(field(POINT, "u")), mu=w, sigma=pt.exp(v), observed=X),
             "'y'.*more than two ways",

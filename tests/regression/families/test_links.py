@@ -131,7 +131,9 @@ def test_the_poisson_link_against_its_definition(name, rng):
         assert stats.ks_2samp(simulated, y).pvalue > 1e-3
 
     moments = [(0.7, covariance.sum()), (-0.3, 0.6), (1.0, 0.3)]
-    predictive = family.predictive([Mixture(np.ones(1), np.array([[m]]), np.array([[v]])) for m, v in moments], own, 1.0)
+    predictive = family.predictive(
+        [Mixture(np.ones(1), np.array([[m]]), np.array([[v]])) for m, v in moments], own, 1.0
+    )
     for scale, values in (("mean", mean), ("response", y)):
         found = predictive.summary(scale, 0.8, np.array([2.0]))
         np.testing.assert_allclose([found["mean"][0], found["sd"][0]], [values.mean(), values.std()], rtol=0.02)
