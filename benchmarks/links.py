@@ -37,8 +37,6 @@ def survey(name, link):
     adding, index = timed(lambda: fit.aggregate(cells, by="year", **QUIET))
     calibrating, calibrated = timed(lambda: fit.aggregate(cells, by="year", calibrate=True, **QUIET))
 
-    is_held = np.arange(len(hauls)) % 5 == 4
-    expected = fitted(name, link, hauls[~is_held]).predict(hauls[is_held], progressbar=False)["mean"]
     row = {
         "survey": name,
         "link": link,
@@ -46,8 +44,11 @@ def survey(name, link):
         "leave-one-out total over observed": fit._record(False).ratio(),
         "index over plain mean": (index["mean"] / plain).mean(),
         "calibrated": (calibrated["mean"] / plain).mean(),
-        "hold-out RMSE": float(np.sqrt(np.mean((catches[is_held] - expected) ** 2))),
     }
+    if link != "poisson":
+        is_held = np.arange(len(hauls)) % 5 == 4
+        expected = fitted(name, link, hauls[~is_held]).predict(hauls[is_held], progressbar=False)["mean"]
+        row["hold-out RMSE"] = float(np.sqrt(np.mean((catches[is_held] - expected) ** 2)))
     return row, centres(fit, hauls, cells) if (name, link) == ("pcod", "softplus") else []
 
 

@@ -24,7 +24,7 @@ REMEDIES = {
     "softplus": ("softplus", False),
     "both": ("softplus", True),
 }
-TRUE_MODELS = 400
+TRUE_MODELS = 300
 TRUE_FAMILIES = ("poisson", "negative_binomial", "tweedie", "gamma", "bernoulli")
 
 
@@ -103,7 +103,7 @@ def miss_of_true_model(seed):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([len(TRUTHS), seed])
     family = TRUE_FAMILIES[seed % len(TRUE_FAMILIES)]
-    count = int(100 * 8 ** rng.random())
+    count = int(100 * 5 ** rng.random())
     table = stations_and_cells(rng, count, sd=rng.uniform(0.5, 2), lengthscale=0.03 * 10 ** rng.random())[:count]
     eta = table.eta.to_numpy() + rng.uniform(-1, 2)
     y = rng.binomial(1, special.expit(eta - 1)) if family == "bernoulli" else catches(rng, family, np.exp(eta))

@@ -77,7 +77,9 @@ def test_a_linked_fit_answers_every_question(case, tmp_path):
     residuals = fit.residuals(0, progressbar=False)
     assert abs(residuals.mean()) < 0.15 and abs(residuals.std() - 1) < 0.12
     left_out = fit._left_out(False).log_density(table.y.to_numpy(float)).sum()
-    assert abs(fit.lpml(progressbar=False).pointwise.sum() - left_out) < 0.01 * N
+    # lpml also leaves each row out of the hyperparameters, which costs at most about one for each.
+    hyperparameter_count = sum(draws.ndim == 2 for draws in fit.idata.posterior.values())
+    assert -1 < left_out - fit.lpml(progressbar=False).value < hyperparameter_count + 1
     assert left_out - 0.15 * N < fit.cross_validate(2, **QUIET).log_density.sum() < left_out + 0.02 * N
     assert fit.effect("x", "mean")["mean"].is_monotonic_increasing
 

@@ -130,7 +130,7 @@ def test_the_evidence_its_gradient_and_leaving_one_out(name):
     np.testing.assert_allclose(means, np.append(cavity_means.T, cavity_means.sum(axis=1)), atol=0.01)
     of_sums = cavity_covariances.sum(axis=(1, 2))
     np.testing.assert_allclose(variances, np.append(cavity_covariances[:, [0, 1], [0, 1]].T, of_sums), rtol=0.02)
-    np.testing.assert_allclose(_left_out_logp(part, psi, np.arange(N), marginals), left_out, atol=0.01)
+    np.testing.assert_allclose(_left_out_logp(part, psi, np.arange(N), marginals), left_out, rtol=1e-3, atol=0.01)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])

@@ -35,7 +35,8 @@ def test_the_curve_recovers_an_upper_tail_that_is_too_high(rng):
 
     rates = np.array([0.7, 2, 6, 20, 60])
     found = factors(Calibration.of(record_of(rng, true_rate)), rates)
-    np.testing.assert_allclose(found.mean(axis=1), true_rate(rates) / rates, rtol=0.08)
+    assert (np.abs(found.mean(axis=1) - true_rate(rates) / rates) < 3 * found.std(axis=1)).all()
+    assert (found.std(axis=1) < 0.1 * found.mean(axis=1)).all()
 
 
 def test_the_uncertainty_of_a_total_is_that_over_repeated_surveys():
@@ -101,13 +102,13 @@ def test_calibration_mends_a_fit_whose_field_is_far_too_rough(rng, tmp_path):
     priors = {"variance": pm.Gamma.dist(3000, 1500), "lengthscale": pm.Gamma.dist(3000, 3e6)}
     graph = bn.multiscale_graph(table[["e", "n"]].to_numpy(), block_size=8, n_neighbors=8)
     fit = cases.fit("y ~ x", table, family="poisson", priors=priors, graph=graph, draws=30)
-    truth = np.exp(1 + 0.5 * cells.x).groupby(cells.half).sum()
+    observed = table.y.groupby(cells.half).sum()
     with pytest.warns(UserWarning, match="times the total that was observed"):
-        assert fit.draws(cells, 50, **QUIET).sum("row").mean() > 1.5 * truth.sum()
+        assert fit.draws(cells, 50, **QUIET).sum("row").mean() > 1.5 * observed.sum()
     fit.save(tmp_path / "fit.nc")
     with warnings.catch_warnings(action="error", category=UserWarning):
         found = bn.load(tmp_path / "fit.nc").aggregate(cells, by="half", calibrate=True, **QUIET)
-    np.testing.assert_allclose(found["mean"], truth, rtol=0.12)
+    np.testing.assert_allclose(found["mean"], observed, rtol=0.06)
 
     axes = bn.plot_residuals(fit)
     assert axes.shape == (2, 2)

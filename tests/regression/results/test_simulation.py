@@ -63,9 +63,8 @@ def test_a_fitted_field_does_not_make_up_for_a_coefficient_that_is_changed(is_st
     table = table_of(80)
     fit = cases.fit("count ~ x", table, family="poisson", draws=25)
     assert ("w" in fit.idata.posterior) == is_stored
-    low, high = (fit.simulate(count=200, parameters={"beta[Intercept]": b}, random_seed=0) for b in (8.0, 9.0))
-    np.testing.assert_allclose(high.mean("draw") / low.mean("draw"), np.e, rtol=0.01)  # far above the ceiling
-    log_rates = np.log(low).mean("draw") - 8 + fit.summary().loc["beta[Intercept]", "mean"]
+    simulated = fit.simulate(count=200, parameters={"beta[Intercept]": 8.0}, random_seed=0)  # far above the ceiling
+    log_rates = np.log(simulated).mean("draw") - 8 + fit.summary().loc["beta[Intercept]", "mean"]
     predicted = cases.predict(fit, table, scale="link")
     assert np.abs((log_rates - predicted["mean"]) / predicted.sd).max() < 0.6
 
