@@ -10,8 +10,8 @@ from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.families.predictive import Predictive
 
 # The standard errors by which the expected total may miss the observed one before there is a warning. A true model
-# misses by more in about 2% of the surveys that benchmarks/survey_totals.py simulates for this purpose.
-FAR_MISS = 1.5
+# misses by more in 5% of the surveys that benchmarks/survey_totals.py simulates for this purpose.
+_FAR_MISS = 1.4
 _LEAST_MISS = 0.05  # a miss of a smaller share of the total is not worth a warning, however sure it is
 
 
@@ -41,7 +41,7 @@ class Record(NamedTuple):
 
     def is_biased(self) -> bool:
         """Return whether the totals differ by more than chance, and by enough to matter."""
-        return abs(self.miss()) > FAR_MISS and abs(self.ratio() - 1) > _LEAST_MISS
+        return abs(self.miss()) > _FAR_MISS and abs(self.ratio() - 1) > _LEAST_MISS
 
     def warn_if_biased(self, family: Family) -> None:
         """Warn of a biased total. A rough field takes up noise, and under a log link its tail then inflates the map."""
