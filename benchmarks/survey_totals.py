@@ -1,4 +1,4 @@
-"""Totals over simulated surveys: their bias and coverage with and without each remedy, and the warning's false alarms."""
+"""Totals over simulated surveys: bias and coverage with and without each remedy, and the warning's false alarms."""
 
 import sys
 import warnings
@@ -84,10 +84,11 @@ def remedy_rows(truth, seeds):
     results = np.array(on_two_cores(totals, [(truth, seed) for seed in seeds]))
     ratios, is_held, widths, has_warned = results.transpose(2, 1, 0)
     for number, remedy in enumerate(REMEDIES):
+        standard_error = ratios[number].std() / len(seeds) ** 0.5
         yield {
             "truth": truth,
             "remedy": remedy,
-            "bias (%)": f"{100 * (ratios[number].mean() - 1):+.1f} ± {100 * ratios[number].std() / len(seeds) ** 0.5:.1f}",
+            "bias (%)": f"{100 * (ratios[number].mean() - 1):+.1f} ± {100 * standard_error:.1f}",
             "RMS error (%)": 100 * np.sqrt(np.mean((ratios[number] - 1) ** 2)),
             "90% intervals that hold": int(is_held[number].sum()),
             "width over none's": widths[number].mean() / widths[0].mean(),

@@ -26,12 +26,11 @@ def survey(family, seed):
     mu = np.exp(0.5 + 0.4 * both.x.values + oracle.simulate(rng, 0.49 * oracle.matern(both.values[:, :2], ls=0.2)))
     root = mu[:150] ** 0.5  # φ = 2 and power 1.5
     table["y"] = rng.poisson(mu[:150]) if family == "poisson" else rng.gamma(rng.poisson(root), root)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", UserWarning)
+    with warnings.catch_warnings(action="ignore"):
         fit = bn.fit("y ~ x", table, sites=["east", "north"], family=family, draws=150, **QUIET)
         found = fit.aggregate(cells, prob=0.9, **QUIET).iloc[0]
     rejected = stats.shapiro(fit.residuals(seed, progressbar=False)).pvalue < 0.05
-    return [bool(found.lower < mu[150:].sum() < found.upper), bool(rejected), bool(said)]
+    return [bool(found.lower < mu[150:].sum() < found.upper), bool(rejected)]
 
 
 def large_totals():
@@ -70,7 +69,7 @@ def folds(family):
 
 def main(parts=("coverage", "large", "folds")):
     if "coverage" in parts:
-        names, rows = ("90% interval holds the total", "residuals rejected at 5%", "warned"), []
+        names, rows = ("90% interval holds the total", "residuals rejected at 5%"), []
         for family in ("poisson", "tweedie"):
             counts = np.sum(on_two_cores(survey, [(family, seed) for seed in range(100)]), axis=0)
             rows.append({"family": family} | dict(zip(names, counts.tolist(), strict=True)))

@@ -59,7 +59,7 @@ MODELS = {"Poisson link": poisson_link, "a field in the dispersion": field_in_th
 
 
 def scalars(posterior, names):
-    """Draws of shape (chain, draw) by name: positive parameters on the log scale, and the fields at every tenth site."""
+    """Draws of shape (chain, draw) by name: positive parameters on the log scale, and fields at every tenth site."""
     columns = {}
     for name in names:
         draws = posterior[name].to_numpy()

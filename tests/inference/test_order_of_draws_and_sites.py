@@ -11,8 +11,8 @@ from pymc_blocknngp.inference.structure.parsing import parse_model
 from tests import cases, oracle
 
 rng = np.random.default_rng(0)
-SITES = rng.random((300, 2))
-Y = np.sin(5 * SITES[:, 0]) + 0.3 * rng.normal(size=300)
+SITES = rng.random((1200, 2))
+Y = np.sin(5 * SITES[:, 0]) + 0.3 * rng.normal(size=1200)
 COVARIANCE = pm.gp.cov.Matern12(2, 0.1)
 
 

@@ -190,7 +190,7 @@ class Transport(NamedTuple):
         is_unsettled = np.ones(len(members), bool)
         for _ in range(_MOST_STEPS):
             etas = np.nan_to_num(predictor_term.residual(means))
-            for number in np.flatnonzero(is_unsettled):
+            for number in np.flatnonzero(is_unsettled).tolist():
                 slopes[number] = likelihood.slope(etas[number], members[number].psi)
             missed = slopes - representative_slope + predictor_term.weigh(etas - eta)
             gradients = predictor_term.design.transposed(missed - missed_before)

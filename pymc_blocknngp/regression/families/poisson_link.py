@@ -1,4 +1,4 @@
-"""The Poisson-link delta model (Thorson 2018, Can. J. Fish. Aquat. Sci. 75, 1369–1382).
+"""The Poisson-link delta model (Thorson 2018).
 
 A sample meets a Poisson number of groups, with the mean n, and each has the mean weight w. So it is positive with the
 probability p = 1 − exp(−n), its mean is nw, and its mean if it is positive is nw / p. The presence's predictor is
