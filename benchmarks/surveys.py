@@ -44,8 +44,7 @@ def index(name):
     for label, other in {"sdmTMB": SDMTMB_INDEX, "tows": tows.groupby("year").density.mean() * len(grid)}.items():
         row[f"over {label}"] = found.mean() / other.mean()
         row[f"correlation with {label}"] = np.corrcoef(np.log(found), np.log(other))[0, 1]
-    kinds = [kind for kind in ("ceiling", "leave-one-out") if any(kind in str(each.message) for each in said[of_fit:])]
-    return row | {"warns of": ", ".join(kinds)}
+    return row
 
 
 def gambia():
