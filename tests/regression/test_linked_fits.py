@@ -141,3 +141,40 @@ def test_what_a_link_cannot_take_is_refused():
         cases.fit("y ~ x", table, family="tweedie", link="softplus", fields={"knee": bn.Field()})
     with pytest.raises(ValueError, match="two linear predictors"):
         fit_of("poisson", table, backend="iterative")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "link", "dispersion"),
+    [("hurdle_lognormal", "poisson", "sigma"), ("hurdle_negative_binomial", "softplus", "alpha")],
+)
+def test_a_link_goes_with_other_terms_and_a_field_that_the_trace_lacks(family, link, dispersion, monkeypatch, tmp_path):
+    monkeypatch.setattr("pymc_blocknngp.regression.modelling.sampling.STORED_FIELD", 0)
+    monkeypatch.setattr("pymc_blocknngp.regression.results.totals.TOTAL_DRAWS", (500, 500))
+    table = table_for("poisson").assign(g=np.arange(N) % 8, year=np.arange(N) % 3, y=lambda t: np.ceil(t.y))
+    formulas = ["y ~ s(x, k=5)", "presence ~ x + (1 | g)", f"{dispersion} ~ x"]
+    fields = {"yearly": bn.Field(time="year", dynamics="ar1")}
+    table["log_effort"] = np.log(table.effort)
+    cases.fit(formulas, table, family=family, link=link, fields=fields, offset="log_effort", draws=50).save(
+        tmp_path / "fit.nc"
+    )
+    fit = bn.load(tmp_path / "fit.nc")
+    new = table[:60].assign(g=lambda t: t.g + 4, n=lambda t: t.n + 0.01)
+    predicted = cases.predict(fit, new, scale="mean")["mean"].sum()
+    total = fit.aggregate(new, **QUIET).iloc[0]
+    assert abs(total["mean"] - predicted) < 0.2 * total.sd
+    assert abs(fit.simulate(new, 500, random_seed=0).sum("row").mean() - predicted) < 0.4 * total.sd
+    assert abs(fit.residuals(0, progressbar=False).std() - 1) < 0.12
+    parts = fit.components(new, progressbar=False)["mean"]
+    of_first_predictor = parts[~parts.component.str.startswith("presence_")].sum("component")
+    np.testing.assert_allclose(of_first_predictor, cases.predict(fit, new, scale="link")["mean"], atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "method"), [("probit", "nuts"), ("cloglog", "nuts"), ("softplus", "nuts"), ("poisson", "collapsed")]
+)
+def test_the_samplers_take_a_link(case, method):
+    table = table_for(case, n=400)
+    inla, sampled = (fit_of(case, table, fields={}, draws=400, method=name).summary() for name in ("inla", method))
+    assert np.abs((inla["mean"] - sampled["mean"]) / sampled.sd).max() < 0.3

@@ -179,27 +179,45 @@ class Transport(NamedTuple):
     ) -> None:
         """Correct the `means` in place for what the normal likelihood misses of each member's own.
 
-        This is the chord method: Newton's method with a fixed H. The means already balance the slope that was missed a
-        step earlier, so each step answers only the change in it. A member that does not settle gets NaN.
+        This is the chord method: Newton's method with a fixed H. A step balances the gradient of the normal model, so
+        the next gradient has only the change in the slope that this model misses. Where a member's own curvature is
+        larger than H, full steps would overshoot, so their length follows the secant along the last one. A member that
+        does not settle gets NaN.
         """
         likelihood = self.structure.likelihood
         eta = self.point.eta
         representative_slope = likelihood.slope(eta, self.inputs.psi)
         slopes = np.zeros((len(members), len(eta)))
         missed_before: np.ndarray | float = 0.0
+        gradients, directions = np.zeros((2, *means.shape))
+        lengths = np.ones((len(members), 1))
         is_unsettled = np.ones(len(members), bool)
         for _ in range(_MOST_STEPS):
             etas = np.nan_to_num(predictor_term.residual(means))
             for number in np.flatnonzero(is_unsettled).tolist():
                 slopes[number] = likelihood.slope(etas[number], members[number].psi)
             missed = slopes - representative_slope + predictor_term.weigh(etas - eta)
-            gradients = predictor_term.design.transposed(missed - missed_before)
+            earlier_gradients = gradients
+            gradients = (1 - lengths) * gradients + predictor_term.design.transposed(missed - missed_before)
             gradients[~(np.abs(gradients).max(axis=1) < _DIVERGED_GRADIENT)] = np.nan
             gradients[~is_unsettled] = 0
-            steps = _with_nan_where_not_finite(solve(np.nan_to_num(gradients)), gradients)
-            means += steps
-            is_unsettled = (steps * gradients).sum(axis=1) > _CHORD_TOLERANCE**2
+            lengths = _secant_lengths(lengths, directions, earlier_gradients, gradients)
+            directions = _with_nan_where_not_finite(solve(np.nan_to_num(gradients)), gradients)
+            means += lengths * directions
+            is_unsettled = (directions * gradients).sum(axis=1) > _CHORD_TOLERANCE**2
             if not is_unsettled.any():
                 return
             missed_before = missed
         means[is_unsettled] = np.nan
+
+
+def _secant_lengths(lengths: np.ndarray, directions: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the lengths at which the last steps would have brought each gradient along them to zero, up to one.
+
+    The steps were `lengths` times `directions`, and changed the gradients from `before` to `after`. This is the step
+    length of Barzilai and Borwein.
+    """
+    slope = (directions * before).sum(axis=1, keepdims=True)
+    decrease = slope - (directions * after).sum(axis=1, keepdims=True)
+    is_measured = (slope > 0) & (decrease > 0)
+    return np.where(is_measured, np.minimum(lengths * slope / decrease, 1), lengths)

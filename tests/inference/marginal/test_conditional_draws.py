@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_blocknngp as bn
+from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
 from pymc_blocknngp.inference.marginal.choice import marginal_of
 from pymc_blocknngp.inference.structure.parsing import parse_model
 from tests import oracle
@@ -49,3 +50,19 @@ def test_paired_draws_average_to_the_conditional_mean(case, rng):
     draws = case.marginal.drawing(case.state, rng, paired=True)(6)
     np.testing.assert_allclose(draws.mean(axis=0), case.mean, atol=1e-8)
     assert draws.std(axis=0).min() > 1e-3
+
+
+def test_a_member_with_far_more_curvature_than_its_representative_is_carried():
+    """Full steps of the chord method would overshoot, and each such draw would need a factorisation of its own."""
+    rng = np.random.default_rng(0)
+    graph = bn.multiscale_graph(rng.random((30, 2)))
+    y = rng.gamma(5.0, size=30)
+    with pm.Model() as model:
+        field = bn.BlockNNGP("w", cov_func=pm.gp.cov.Matern12(2, 0.3), graph=graph)
+        shape = pm.LogNormal("shape")
+        pm.Gamma("y", shape, shape * pm.math.exp(-field), observed=y)
+    posterior = HyperPosterior(parse_model(model))
+    representative, member = (posterior.evaluate(np.log([value])).state for value in (1.0, 8.0))
+    (mean,), _ = posterior.marginal.transport(representative).draw([member.inputs], rng)
+    sds = np.sqrt(posterior.marginal.variances(member))
+    assert np.abs((mean - member.point.z) / sds).max() < 0.3
