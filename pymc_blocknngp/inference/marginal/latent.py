@@ -25,7 +25,7 @@ from pymc_blocknngp.inference.marginal.latent_sampler import LatentSampler
 from pymc_blocknngp.inference.marginal.likelihood import Derivatives, PsiGradient
 from pymc_blocknngp.inference.marginal.newton import Objective, Optimum, Point, maximise
 from pymc_blocknngp.inference.marginal.processes import Factored, LatentTerm, ObservedTerm
-from pymc_blocknngp.inference.marginal.transport import Transport
+from pymc_blocknngp.inference.marginal.transport import Transport, TrialCount
 
 BACKENDS = ("builtin", "cholmod", "iterative")
 
@@ -88,6 +88,7 @@ class LatentMarginal:
             for process, columns in zip(structure.latent, structure.field_columns(), strict=True)
         ]
         self.terms += [ObservedTerm(process) for process in structure.observed]
+        self.trial_count = TrialCount()
         self.backend_name = backend
         self.backend = _make_backend(backend, structure, self.terms)
 
@@ -339,7 +340,9 @@ class LatentMarginal:
 
     def transport(self, state: LatentState) -> Transport:
         """Return what carries draws from this state's conditional to those of nearby hyperparameters."""
-        return Transport(self.structure, self.backend, state.inputs, state.processes, state.point, state.factor)
+        return Transport(
+            self.structure, self.backend, state.inputs, state.processes, state.point, state.factor, self.trial_count
+        )
 
     def sampler(self, state: LatentState, rng: np.random.Generator) -> Sampler:
         """Return a function that draws z about its conditional mean at the state's hyperparameters."""

@@ -95,6 +95,7 @@ class Propagation(LatentMarginal):
         self.likelihood = laplace.likelihood
         self.exact = laplace.exact
         self.terms = laplace.terms
+        self.trial_count = laplace.trial_count
         self.backend_name = laplace.backend_name
         self.backend = laplace.backend
         self.cost = 2 * laplace.cost

@@ -24,13 +24,29 @@ _SOLVE_TOLERANCE = 0.05  # the error of a solve in the whole of z, in posterior 
 _CHORD_TOLERANCE = 0.5  # the chord method stops when its steps are no longer than so many posterior sds
 _MOST_STEPS = 40  # of conjugate gradients or the chord method; a member that needs more has failed
 _DIVERGED_GRADIENT = 1e50  # so has one whose gradient passes this, and which would make an iterated solve overflow
-_TRIAL_MEMBERS = 2  # that are examined to decide whether all must be carried
+_FEW_TRIALS, _MANY_TRIALS = 2, 10  # members that are examined to decide whether all must be carried
 _NOTICEABLE_SHIFT = 3.0  # posterior sds by which a likelihood's own parameters must move z for draws to be carried
 
 
 def _with_nan_where_not_finite(values: np.ndarray, source: np.ndarray) -> np.ndarray:
     """Return the values with NaN wherever `source` is NaN or infinite, so that a member's failure is not lost."""
     return values + 0 * source
+
+
+class TrialCount:
+    """How many members of a cluster to examine. One marginal's clusters share it.
+
+    Each costs a solve, but a few may all lie near their representative by chance. So the first cluster gets many, and
+    so do all the others once a likelihood's parameters have been seen to move z.
+    """
+
+    def __init__(self) -> None:
+        self.members = _MANY_TRIALS
+        self.has_seen_shift = False
+
+    def record(self, has_shift: bool) -> None:
+        self.has_seen_shift |= has_shift
+        self.members = _MANY_TRIALS if self.has_seen_shift else _FEW_TRIALS
 
 
 class Transport(NamedTuple):
@@ -42,6 +58,7 @@ class Transport(NamedTuple):
     processes: list[Factored]
     point: Point
     factor: OpaqueFactor
+    trial_count: TrialCount
 
     def _solve_shared(self, right: np.ndarray) -> np.ndarray:
         """Return H⁻¹b for each row b, with the representative's H. Members that have finished have rows of zeros."""
@@ -54,13 +71,17 @@ class Transport(NamedTuple):
     @np.errstate(all="ignore")
     def is_needed(self, member: Member, count: int) -> bool:
         """Return whether the members' predictors differ, or a parameter of a likelihood acts like a part of one."""
-        trials = [member(number) for number in range(min(count, _TRIAL_MEMBERS))]
+        trials = [member(number) for number in range(min(count, _FEW_TRIALS))]
         if not all(trial.has_predictor_of(self.inputs) for trial in trials):
             return True
         psi_pairs = zip(itertools.chain(*self.inputs.psi), itertools.chain(*trials[0].psi), strict=True)
         if self.structure.likelihood.quadratic or all(first is second for first, second in psi_pairs):
             return False
-        return bool(self._squared_shifts_from_psi(trials).max() > _NOTICEABLE_SHIFT**2)
+        trials += [member(number) for number in range(len(trials), min(count, self.trial_count.members))]
+        has_shift = bool(self._squared_shifts_from_psi(trials).max() > _NOTICEABLE_SHIFT**2)
+        if has_shift or len(trials) == _MANY_TRIALS:  # a small cluster that shows none proves nothing
+            self.trial_count.record(has_shift)
+        return has_shift
 
     def _squared_shifts_from_psi(self, members: Sequence[Inputs]) -> np.ndarray:
         """Return the squared distance, in posterior sds, by which each member's ψ would move z in a Newton step.
@@ -191,20 +212,22 @@ class Transport(NamedTuple):
         missed_before: np.ndarray | float = 0.0
         gradients, directions = np.zeros((2, *means.shape))
         lengths = np.ones((len(members), 1))
-        is_unsettled = np.ones(len(members), bool)
+        is_active = np.ones(len(members), bool)
         for _ in range(_MOST_STEPS):
             etas = np.nan_to_num(predictor_term.residual(means))
-            for number in np.flatnonzero(is_unsettled).tolist():
+            for number in np.flatnonzero(is_active).tolist():
                 slopes[number] = likelihood.slope(etas[number], members[number].psi)
             missed = slopes - representative_slope + predictor_term.weigh(etas - eta)
             earlier_gradients = gradients
             gradients = (1 - lengths) * gradients + predictor_term.design.transposed(missed - missed_before)
             gradients[~(np.abs(gradients).max(axis=1) < _DIVERGED_GRADIENT)] = np.nan
-            gradients[~is_unsettled] = 0
+            gradients[~is_active] = 0
             lengths = _secant_lengths(lengths, directions, earlier_gradients, gradients)
             directions = _with_nan_where_not_finite(solve(np.nan_to_num(gradients)), gradients)
             means += lengths * directions
-            is_unsettled = (directions * gradients).sum(axis=1) > _CHORD_TOLERANCE**2
+            decrements = (directions * gradients).sum(axis=1)
+            is_active = decrements > _SOLVE_TOLERANCE**2
+            is_unsettled = decrements > _CHORD_TOLERANCE**2
             if not is_unsettled.any():
                 return
             missed_before = missed

@@ -66,3 +66,16 @@ def test_a_member_with_far_more_curvature_than_its_representative_is_carried():
     (mean,), _ = posterior.marginal.transport(representative).draw([member.inputs], rng)
     sds = np.sqrt(posterior.marginal.variances(member))
     assert np.abs((mean - member.point.z) / sds).max() < 0.3
+
+
+def test_a_cluster_is_carried_even_if_its_first_members_lie_near_the_representative():
+    """A factor outside the link acts as an intercept does, so a field drawn for another value of it is wrong."""
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        field = bn.BlockNNGP("w", cov_func=pm.gp.cov.Matern12(2, 0.3), graph=bn.multiscale_graph(rng.random((30, 2))))
+        pm.Poisson("y", pm.LogNormal("rate") * pm.math.exp(field), observed=rng.poisson(50, 30))
+    posterior = HyperPosterior(parse_model(model))
+    transport = posterior.marginal.transport(posterior.evaluate(np.array([4.0])).state)
+    for log_rates, expected in (([4.0, 4.01, 4.0, 4.5], True), ([4.0, 4.01] * 5, False), ([4.0] * 7 + [3.5], True)):
+        members = [posterior.inputs(np.array([log_rate])) for log_rate in log_rates]
+        assert transport.is_needed(members.__getitem__, len(members)) == expected
