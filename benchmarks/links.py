@@ -1,4 +1,4 @@
-"""Two real surveys under each link, with and without calibration; and pcod's centre of gravity."""
+"""Two real surveys under the log and softplus links, with and without calibration; and pcod's centre of gravity."""
 
 import warnings
 
@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.harness import QUIET, isolated, report, timed
 from benchmarks.spacetime import SURVEYS, survey_tables, two_fields
 
-MODELS = [("yelloweye", "log"), ("yelloweye", "softplus"), ("pcod", "log"), ("pcod", "softplus"), ("pcod", "poisson")]
+MODELS = [("yelloweye", "log"), ("yelloweye", "softplus"), ("pcod", "log"), ("pcod", "softplus")]
 SDMTMB_CENTRES = [5748, 5727, 5758, 5734, 5726, 5744, 5740, 5749, 5754]
 
 
@@ -15,7 +15,6 @@ def fitted(name, link, hauls):
     import pymc_blocknngp as bn
 
     formula, family = SURVEYS[name]
-    family = "hurdle_gamma" if link == "poisson" else family
     return bn.fit(formula, hauls, sites=["X", "Y"], family=family, link=link, fields=two_fields(), **QUIET)
 
 
@@ -45,10 +44,9 @@ def survey(name, link):
         "index over plain mean": (index["mean"] / plain).mean(),
         "calibrated": (calibrated["mean"] / plain).mean(),
     }
-    if link != "poisson":
-        is_held = np.arange(len(hauls)) % 5 == 4
-        expected = fitted(name, link, hauls[~is_held]).predict(hauls[is_held], progressbar=False)["mean"]
-        row["hold-out RMSE"] = float(np.sqrt(np.mean((catches[is_held] - expected) ** 2)))
+    is_held = np.arange(len(hauls)) % 5 == 4
+    expected = fitted(name, link, hauls[~is_held]).predict(hauls[is_held], progressbar=False)["mean"]
+    row["hold-out RMSE"] = float(np.sqrt(np.mean((catches[is_held] - expected) ** 2)))
     return row, centres(fit, hauls, cells) if (name, link) == ("pcod", "softplus") else []
 
 
