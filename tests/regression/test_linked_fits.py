@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import optimize, special, stats
 
@@ -155,9 +156,11 @@ def test_a_link_goes_with_other_terms_and_a_field_that_the_trace_lacks(family, l
     formulas = ["y ~ s(x, k=5)", "presence ~ x + (1 | g)", f"{dispersion} ~ x"]
     fields = {"yearly": bn.Field(time="year", dynamics="ar1")}
     table["log_effort"] = np.log(table.effort)
-    cases.fit(formulas, table, family=family, link=link, fields=fields, offset="log_effort", draws=50).save(
-        tmp_path / "fit.nc"
-    )
+    narrow = {"variance": pm.Gamma.dist(20, 50), "lengthscale": pm.Gamma.dist(20, 50), "rho": pm.Beta.dist(40, 10)}
+    priors = {f"{part}yearly_{name}": prior for part in ("", "presence_") for name, prior in narrow.items()}
+    priors |= {"s(x)_sd": pm.Gamma.dist(20, 100), "presence_g_sd": pm.Gamma.dist(20, 100)}  # so that the fit is quick
+    options = {"family": family, "link": link, "fields": fields, "offset": "log_effort", "priors": priors}
+    cases.fit(formulas, table, draws=50, **options).save(tmp_path / "fit.nc")
     fit = bn.load(tmp_path / "fit.nc")
     new = table[:60].assign(g=lambda t: t.g + 4, n=lambda t: t.n + 0.01)
     predicted = cases.predict(fit, new, scale="mean")["mean"].sum()
