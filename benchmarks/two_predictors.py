@@ -26,6 +26,7 @@ def sites_and_fields(seed, sds):
 def poisson_link(method):
     import pymc_blocknngp as bn
 
+    bn.regression.modelling.sampling.STORED_FIELD = np.inf  # so that NUTS's long trace keeps the fields too
     rng, sites, graph, x, (count_field, weight_field) = sites_and_fields(0, (1.0, 0.6))
     count = np.exp(0.5 * x + count_field)
     probability = -np.expm1(-count)

@@ -79,6 +79,42 @@ class LogitBeta(pm.Continuous):
         return check_parameters(log_density, precision > 0, msg="precision > 0")
 
 
+class LogitBinomialRV(ComposedRV):
+    name = "logit_binomial"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+
+    @staticmethod
+    def compose(draw: Draw, n: Tensor, eta: Tensor) -> Tensor:
+        return draw(pt.random.binomial, n.astype("int64"), pt.sigmoid(eta))
+
+
+class LogitBinomial(pm.Discrete):
+    """The successes in n trials, each with the probability sigmoid(η).
+
+    PyMC 5's Binomial rounds that to 1 from η = 37, which a steep link's log odds soon reach.
+    """
+
+    rv_type = LogitBinomialRV
+    rv_op = LogitBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, n: TensorLike, eta: TensorLike, **options: Any) -> Tensor:
+        return super().dist([as_real(n), as_real(eta)], **options)
+
+    def support_point(rv: Tensor, size: Tensor, n: Tensor, eta: Tensor) -> Tensor:
+        return filled(pt.round(n * pt.sigmoid(eta)), size)
+
+    def logp(y: Tensor, n: Tensor, eta: Tensor) -> Tensor:
+        """Return log (n choose y) + y log p + (n − y) log(1 − p)."""
+        log_coefficient = pt.switch((y >= 0) & (y <= n), _log_choose(n, y), -np.inf)
+        return log_coefficient - y * pt.softplus(-eta) - (n - y) * pt.softplus(eta)
+
+
+def _log_choose(n: Tensor, y: Tensor) -> Tensor:
+    """Return the logarithm of the binomial coefficient."""
+    return pt.gammaln(n + 1) - pt.gammaln(y + 1.0) - pt.gammaln(n - y + 1)
+
+
 class LogitBetaBinomialRV(ComposedRV):
     name = "logit_beta_binomial"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
@@ -108,8 +144,7 @@ class LogitBetaBinomial(pm.Discrete):
     def logp(y: Tensor, n: Tensor, eta: Tensor, precision: Tensor) -> Tensor:
         """Return log (n choose y) + log B(y + a, n − y + b) − log B(a, b), for the shapes a and b."""
         a, b = _beta_shapes(eta, precision)
-        log_choose = pt.gammaln(n + 1) - pt.gammaln(y + 1.0) - pt.gammaln(n - y + 1)
-        free_of_eta = log_choose + pt.gammaln(precision) - pt.gammaln(n + precision)
+        free_of_eta = _log_choose(n, y) + pt.gammaln(precision) - pt.gammaln(n + precision)
         from_successes = pt.gammaln(y + a) - pt.gammaln(a)
         from_failures = pt.gammaln((n - y) + b) - pt.gammaln(b)
         log_probability = from_successes + from_failures + pt.switch((y >= 0) & (y <= n), free_of_eta, -np.inf)

@@ -10,7 +10,7 @@ from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.regression.families.conditional_law import Generator, Parameters, Trials, shape_of_draws
 from pymc_blocknngp.regression.families.counts import CountFamily
 from pymc_blocknngp.regression.families.family import HALF_NORMAL_VARIATION, Family, Variables
-from pymc_blocknngp.regression.families.likelihoods import LogitBeta, LogitBetaBinomial, observe_counts
+from pymc_blocknngp.regression.families.likelihoods import LogitBeta, LogitBetaBinomial, LogitBinomial, observe_counts
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.families.probability_links import CLOGLOG, LOGIT, PROBIT, ProbabilityLink
 from pymc_blocknngp.regression.priors import Prior
@@ -82,7 +82,7 @@ class Binomial(CountFamily):
         return trials
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
-        return observe_counts(pm.Binomial, name, trials, logit_p=self.link.symbolic_log_odds(eta), observed=observed)
+        return observe_counts(LogitBinomial, name, trials, self.link.symbolic_log_odds(eta), observed=observed)
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         log_odds = self.link.log_odds(eta)
