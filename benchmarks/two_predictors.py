@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, isolated, report, timed
+from benchmarks.harness import QUIET, isolated, report
 from tests import oracle
 
 SITES = 200
@@ -76,7 +76,7 @@ def beside_nuts(name):
     import arviz as az
     import xarray as xr
 
-    (seconds, inla), (nuts_seconds, nuts) = (timed(lambda m=m: MODELS[name](m)) for m in ("inla", "nuts"))
+    inla, nuts = (MODELS[name](method) for method in ("inla", "nuts"))
     names = [str(variable) for variable in inla.posterior.data_vars]
     ours, theirs = (scalars(trace.posterior, names) for trace in (inla, nuts))
     shifts = pd.Series({key: (ours[key].mean() - draws.mean()) / draws.std() for key, draws in theirs.items()}).abs()
@@ -85,9 +85,7 @@ def beside_nuts(name):
     return {
         "model": name,
         "approximation": inla.posterior.attrs["approximation"],
-        "INLA (s)": seconds,
-        "NUTS (s)": nuts_seconds,
-        "its least ESS": min(float(size) for size in sizes.data_vars.values()),
+        "NUTS's least ESS": min(float(size) for size in sizes.data_vars.values()),
         "means differ (sds)": shifts.max(),
         "most in": shifts.idxmax(),
         "sds over NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}",
