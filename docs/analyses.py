@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 DOCS = Path(__file__).parent
+KERNEL_FILE = re.compile(r"[^\s\"]*ipykernel_\d+/\d+\.py:\d+: ")  # the temporary path that starts a warning
 NOTEBOOKS = {"survey": "4_survey_index.ipynb", "prevalence": "5_prevalence_map.ipynb"}
 
 
@@ -30,6 +31,8 @@ def main(pages):
         notebook = v4.new_notebook(cells=[getattr(v4, f"new_{kind}_cell")(text) for kind, text in cells(page)])
         notebook.metadata.kernelspec = {"display_name": "Python 3", "language": "python", "name": "python3"}
         nbclient.NotebookClient(notebook, timeout=None, record_timing=False).execute()
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", []) if "text" in output):
+            output.text = KERNEL_FILE.sub("", output.text)
         write(notebook, DOCS.parent / "notebooks" / NOTEBOOKS[page])
         outputs = [each.get("data", {}) for cell in notebook.cells for each in cell.get("outputs", [])]
         for number, image in enumerate((each["image/png"] for each in outputs if "image/png" in each), 1):
