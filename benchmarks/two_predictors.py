@@ -9,7 +9,7 @@ from benchmarks.harness import QUIET, isolated, report
 from tests import oracle
 
 SITES = 200
-NUTS_DRAWS = 4000
+NUTS_DRAWS = {"Poisson link": 4000, "a field in the dispersion": 12_000}  # in each of two chains
 SHOWN_SITES = slice(None, None, 10)
 
 
@@ -33,7 +33,8 @@ def poisson_link(method):
     positive = count * np.exp(1 - 0.3 * x + weight_field) / probability * rng.gamma(2, 1 / 2, SITES)
     table = pd.DataFrame(sites, columns=["e", "n"]).assign(x=x, y=positive * (rng.random(SITES) < probability))
     options = {"sites": ["e", "n"], "family": "hurdle_gamma", "link": "poisson", "graph": graph, "method": method}
-    return bn.fit("y ~ x", table, draws=NUTS_DRAWS if method == "nuts" else 1000, **options, **QUIET).idata
+    draws = NUTS_DRAWS["Poisson link"] if method == "nuts" else 1000
+    return bn.fit("y ~ x", table, draws=draws, **options, **QUIET).idata
 
 
 def field_in_the_dispersion(method):
@@ -52,7 +53,7 @@ def field_in_the_dispersion(method):
         beta = pm.Normal("beta", 0, 2, shape=3)
         pm.Normal("y", beta[0] + beta[1] * x + fields[0], pm.math.exp(beta[2] + fields[1]), observed=y)
         if method == "nuts":
-            return pm.sample(NUTS_DRAWS, chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
+            return pm.sample(NUTS_DRAWS["a field in the dispersion"], chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
         return bn.sample_inla(1000, **QUIET)
 
 

@@ -76,7 +76,12 @@ class Predictive:
 
     def expected(self) -> np.ndarray:
         """Return E[y], for all of a row's trials."""
-        return self._by_chunk(lambda chunk, _, rule: chunk._moments("response", rule)[:1], 1, 0.0, _MOMENT_NODES)[0]
+        return self.moments()[0]
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the variance of a new observation."""
+        mean, variance = self._by_chunk(lambda chunk, _, rule: chunk._moments("response", rule), 2, 0.0, _MOMENT_NODES)
+        return mean, variance
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         """Return the log predictive density, or the log probability where y has one."""

@@ -7,6 +7,9 @@ the map is then multiplied by exp f at its own expected rate.
 f is a cubic in x that levels off beyond the data. Its coefficients solve the Poisson score equations, which weight each
 row by its share of the total, and have the sandwich covariance. A normal prior shrinks them toward zero, which is no
 correction, and its scale is estimated. The curve is then made increasing, and scaled to match the observed total.
+
+The posterior already has the noise of that total, as the model sees it. If the errors are larger than the model says,
+as with rare and huge catches, their excess is added to the variance of the curve's level.
 """
 
 from collections.abc import Iterable, Iterator
@@ -124,6 +127,7 @@ class Calibration(NamedTuple):
         curve = _increasing(spread * _CURVE_POINTS + _basis(_CURVE_POINTS) @ coefficients) - spread * _CURVE_POINTS
         calibrated_total = record.expected @ np.exp(np.interp(scores, _CURVE_POINTS, curve))
         curve += np.log(record.observed.sum() / calibrated_total)
+        covariance[0, 0] += np.log1p(record.excess_variance())
         return cls(centre, spread, curve, np.linalg.cholesky(covariance))
 
     def applied(self, maps: Iterable[np.ndarray], rates: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -16,7 +16,7 @@ _LEAST_MISS = 0.05  # a miss of a smaller share of the total is not worth a warn
 
 
 class Record(NamedTuple):
-    """The `observed` and `expected` response, and the `offset`, of each fitted row.
+    """The `observed` and `expected` response, the `offset`, and the predictive `variance` of each fitted row.
 
     A row whose expectation rests on the ceiling is left out: the model knows next to nothing of it, which is no bias.
     """
@@ -24,11 +24,13 @@ class Record(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
     offset: np.ndarray
+    variance: np.ndarray | float = np.inf
 
     @classmethod
     def of(cls, data: Dataset, left_out: Predictive) -> "Record":
         is_known = ~left_out.rests_on_ceiling()
-        return cls(data.y[is_known], left_out.expected()[is_known], data.offset(data.rows)[is_known])
+        expected, variance = left_out.moments()
+        return cls(data.y[is_known], expected[is_known], data.offset(data.rows)[is_known], variance[is_known])
 
     def ratio(self) -> float:
         """Return the expected total over the observed one."""
@@ -38,6 +40,11 @@ class Record(NamedTuple):
         """Return the expected total less the observed one, in standard errors that take the rows as independent."""
         errors = self.expected - self.observed
         return float(errors.sum() / (np.linalg.norm(errors) + 1e-300))
+
+    def excess_variance(self) -> float:
+        """Return by how much the squared errors exceed the model's variances, over the squared total, or else zero."""
+        squared_errors = np.sum((self.observed - self.expected) ** 2)
+        return float(max(squared_errors - np.sum(self.variance), 0) / self.observed.sum() ** 2)
 
     def is_biased(self) -> bool:
         """Return whether the totals differ by more than chance, and by enough to matter."""

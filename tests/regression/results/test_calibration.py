@@ -51,6 +51,20 @@ def test_the_uncertainty_of_a_total_is_that_over_repeated_surveys():
     assert 0.85 < np.mean(sds) / np.std(estimates) < 1.15
 
 
+def test_errors_beyond_the_models_variance_widen_a_total(rng):
+    record = record_of(rng, lambda rates: rates, n=300)
+    squares = (record.observed - record.expected) ** 2
+    rates = record.expected * np.exp(-record.offset)
+
+    def relative_variance(variance):
+        totals = rates @ factors(Calibration.of(record._replace(variance=variance)), rates, 20_000)
+        return totals.var() / totals.mean() ** 2
+
+    assert relative_variance(2 * squares) == relative_variance(squares)
+    added = relative_variance(squares / 4) - relative_variance(squares)
+    np.testing.assert_allclose(added, 0.75 * squares.sum() / record.observed.sum() ** 2, rtol=0.05)
+
+
 def test_a_true_model_is_left_nearly_alone(rng):
     record = record_of(rng, lambda rates: rates, n=500)
     found = factors(Calibration.of(record), np.array([0.3, 3, 30])).mean(axis=1)
