@@ -22,10 +22,13 @@ from pymc_blocknngp.process.graph.blockgraph import BlockGraph
 from pymc_blocknngp.process.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
 from pymc_blocknngp.process.graph.sites import lonlat_to_xyz, unique_sites
 from pymc_blocknngp.process.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.regression.datasets.point_counts import count_points
+from pymc_blocknngp.regression.datasets.responses import Response
 from pymc_blocknngp.regression.families.tweedie import Tweedie
 from pymc_blocknngp.regression.fitting import fit
 from pymc_blocknngp.regression.results.comparison import compare
-from pymc_blocknngp.regression.results.result import Fit, load
+from pymc_blocknngp.regression.results.loading import load
+from pymc_blocknngp.regression.results.result import Fit
 from pymc_blocknngp.regression.terms.field import Field
 
 try:
@@ -42,6 +45,7 @@ __all__ = [
     "Gneiting",
     "JointMetropolis",
     "Matern",
+    "Response",
     "Rotated",
     "SparseCholesky",
     "Spherical",
@@ -50,6 +54,7 @@ __all__ = [
     "compare",
     "compute_log_likelihood",
     "conditional",
+    "count_points",
     "factors",
     "fit",
     "kdtree_graph",

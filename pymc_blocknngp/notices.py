@@ -12,7 +12,7 @@ import inspect
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 from typing import ParamSpec, TypeVar
 
@@ -109,6 +109,24 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+def map_responses(work: Callable[[str], _Result], names: Iterable[str]) -> dict[str, _Result]:
+    """Do some work for each named response, and say in its errors and warnings which responses they are about."""
+    results = {}
+    names_by_message: dict[str, list[str]] = {}
+    for name in names:
+        with collected_warnings() as messages:
+            try:
+                results[name] = work(name)
+            except (ValueError, TypeError) as error:
+                kind = ValueError if isinstance(error, ValueError) else TypeError
+                raise kind(f"for the response '{name}': {error}") from error
+        for message in messages:
+            names_by_message.setdefault(message, []).append(name)
+    for message, warned in names_by_message.items():
+        warn(f"for the response(s) {list(dict.fromkeys(warned))}: {message}")
+    return results
 
 
 class _PatternInThread:

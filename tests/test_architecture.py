@@ -41,6 +41,7 @@ LAYERS = {  # folders or files, lowest first, with the libraries that each is th
     "cluster": set(),
     "regression.results": set(),
     "plots": {"matplotlib"},
+    "regression.reading": set(),
     "regression.fitting": set(),
     "demo": set(),
 }

@@ -12,6 +12,7 @@ from pymc_blocknngp.inference.marginal.interface import Marginal
 from pymc_blocknngp.inference.structure.parsing import ParsedModel
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.declaration import Formulas
+from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.tables.containers import as_table
 
 
@@ -35,7 +36,7 @@ class Source:
         """Return how many rows have no response."""
         return int((~data.kept).sum())
 
-    def marginal(self, parsed_model: ParsedModel, data: Dataset, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
+    def marginal(self, parsed_model: ParsedModel, data: Data, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
         return self.workers.marginal(parsed_model, backend)
 
 
@@ -65,8 +66,9 @@ class DaskSource(Source):
     def left_out(self, data: Dataset) -> int:
         return self.count.missing
 
-    def marginal(self, parsed_model: ParsedModel, data: Dataset, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
-        parsed_model, marginal, plan = place_rows(self.client, self.table, self.count.present, data, parsed_model)
+    def marginal(self, parsed_model: ParsedModel, data: Data, backend: str) -> tuple[ParsedModel, Marginal, Workers]:
+        (sample,) = data.datasets
+        parsed_model, marginal, plan = place_rows(self.client, self.table, self.count.present, sample, parsed_model)
         self.placed = PlacedRows(self.client, plan, marginal.shares, self.count.present, self.table)
         return parsed_model, marginal, Workers()
 

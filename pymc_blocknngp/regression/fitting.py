@@ -4,40 +4,31 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pymc as pm
+
+from pymc_blocknngp.adapters.bridge.compat import Trace
 from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.cluster.sources import Source, source_of
-from pymc_blocknngp.notices import keeps_warning_filters, warn
+from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph
-from pymc_blocknngp.regression.datasets.columns import fitted_columns
-from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.declaration import DISPERSION, Declaration, Formulas, Functions
-from pymc_blocknngp.regression.datasets.georeference import crs_of_sites
-from pymc_blocknngp.regression.datasets.roles import Roles
-from pymc_blocknngp.regression.datasets.slips import (
-    warn_of_degrees,
-    warn_of_ordinal_response,
-    warn_of_point_pattern,
-    warn_of_raw_offset,
-)
-from pymc_blocknngp.regression.families.catalogue import family_with_link
-from pymc_blocknngp.regression.families.family import MEAN, Family
+from pymc_blocknngp.regression.datasets.declaration import Functions
+from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.datasets.study import Data
+from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.modelling.choices import check_fields, is_latent, with_graphs
 from pymc_blocknngp.regression.modelling.local_sd import with_local_variance
 from pymc_blocknngp.regression.modelling.model import build_model
-from pymc_blocknngp.regression.modelling.options import (
-    as_column_names,
-    check_choices,
-    check_column_names,
-    check_combination,
-)
+from pymc_blocknngp.regression.modelling.options import check_choices, check_column_names, checked_family
 from pymc_blocknngp.regression.modelling.pilot import pilot_scales
+from pymc_blocknngp.regression.modelling.rotation import factor_axes
 from pymc_blocknngp.regression.modelling.sampling import SamplingOptions, sample
-from pymc_blocknngp.regression.priors import with_given
+from pymc_blocknngp.regression.priors import for_each_response, with_given
+from pymc_blocknngp.regression.reading import Setting, read_response, read_study, warn_of_missing
+from pymc_blocknngp.regression.results.folds import GivenTable
+from pymc_blocknngp.regression.results.joint_fit import JointFit
 from pymc_blocknngp.regression.results.result import Fit
 from pymc_blocknngp.regression.results.sharded_fit import ShardedFit
-from pymc_blocknngp.regression.tables.containers import GEOMETRY, has_geometry, with_geometry
-from pymc_blocknngp.regression.tables.labels import warn_of_near_labels
-from pymc_blocknngp.regression.terms.field import Field
+from pymc_blocknngp.regression.terms.field import Field, check_sharing
 from pymc_blocknngp.regression.terms.specification import Specification
 
 _INLA_DRAWS = 500  # in each of four chains; they are independent, so fewer serve
@@ -53,23 +44,25 @@ _MATERN12 = _Default("matern12")
 
 @keeps_warning_filters
 def fit(
-    formula: str | Sequence[str], data: Any, *, sites: Sequence[str] | None = None, family: str = "gaussian",
+    formula: str | Sequence[str] | Mapping[str, Response], data: Any = None, *,
+    sites: Sequence[str] | None = None, family: str = "gaussian",
     method: str = "inla", cov: Any = _MATERN12, lonlat: bool = False, time: str | None = None,
     offset: str | None = None, trials: str | None = None, groups: str | Sequence[str] | None = None,
     noise_sd: str | None = None, graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None,
     draws: int | None = None, random_seed: Any = None, progressbar: bool = True, client: Any = None,
     fields: Mapping[str, Field] | None = None, backend: str = "auto", approximation: str = "auto",
-    link: str | None = None,
+    link: str | None = None, shared: str | None = None,
 ) -> Fit:  # fmt: skip
     """Fit a regression with spatial fields, and return its full posterior.
 
     Parameters
     ----------
-    formula : str or list of str
+    formula : str, list of str, or dict of Response
         Such as ``"log(zinc) ~ s(dist) + C(soil) + (1 | lab) + offset(log(mass))"``. Later formulas of a list model a
         hurdle's presence, ``"presence ~ depth"``, or the logarithm of the dispersion, ``"nugget ~ C(instrument)"``.
+        A dict fits several responses together, by name; see `Response`.
     data : pandas, Polars, GeoPandas or Dask table
-        Rows whose response is missing are left out, with a warning.
+        Rows whose response is missing are left out, with a warning. Responses may bring their own tables instead.
     sites : list of str
         The coordinate columns. A GeoDataFrame's points and CRS are used if this is not given.
     family : str
@@ -96,7 +89,8 @@ def fit(
     graph : BlockGraph, optional
         On the data's sites. By default one is chosen by the family and the size.
     priors : dict, optional
-        Such as ``{"lengthscale": pm.Gamma.dist(2, 1)}``. The result's repr shows the defaults.
+        Such as ``{"lengthscale": pm.Gamma.dist(2, 1)}``. The result's repr shows the defaults. With several
+        responses, ``"zinc_nugget"`` sets one response's prior, and ``"nugget"`` that of all.
     draws : int, optional
         In each chain: 500 for INLA's four, and 1,000 for the other methods.
     random_seed, progressbar
@@ -114,6 +108,8 @@ def fit(
         In place of the family's own. "softplus" suits any family with a log link, and is linear above an estimated
         ``knee``, which keeps totals from running high. "probit" and "cloglog" suit binary and binomial data. "poisson"
         makes "hurdle_gamma" or "hurdle_lognormal" the Poisson-link delta model.
+    shared : str, optional
+        For several responses: terms whose coefficients all of them have in common, such as ``"0 + C(year)"``.
 
     Examples
     --------
@@ -122,34 +118,55 @@ def fit(
     >>> result.predict(new_data)
     """
     check_column_names(time=time, offset=offset, trials=trials, noise_sd=noise_sd)
-    check_choices(family, method, backend, approximation)
-    chosen_family = family_with_link(family, link)
-    check_combination(chosen_family, method, trials, noise_sd, client)
+    check_choices(method, backend, approximation)
     if draws is None:
         draws = _INLA_DRAWS if method == "inla" else _MCMC_DRAWS
-    draws = as_count(draws, "draws", 1)
+    options = SamplingOptions(as_count(draws, "draws", 1), as_generator(random_seed), progressbar, start={})
+    plan = Specification({}, method, latent=True, graphs={}, backend=backend, approximation=approximation)
+    setting = Setting(
+        _named_fields(fields, cov, time, graph), sites, lonlat, offset, groups, method, _callers_functions()
+    )
+    if isinstance(data, str):
+        raise TypeError("data must be a pandas, Polars or GeoPandas table; got str")
+    response = Response(formula, data, family=family, link=link, trials=trials, noise_sd=noise_sd)  # type: ignore[arg-type]
+
+    if isinstance(formula, Mapping):
+        if client is not None or method == "full":
+            raise ValueError('several responses cannot be fitted with client= or method="full"')
+        study, tables = read_study(formula, response, setting, shared)
+        specification, model, trace = _posterior(study, plan, priors or {}, Source({}, client=None), options)
+        given = {name: GivenTable(table.index, table) for name, table in tables.items()}
+        return JointFit(study, specification, model, trace, given)
+
+    if shared is not None:
+        raise ValueError("shared= is for several responses; give fit a dict of bn.Response in place of the formula")
+    check_sharing(setting.fields, responses=None)
+    chosen_family = checked_family(response, method, client)
     source = source_of(data, client)
-    named_fields = _named_fields(fields, cov, time, graph)
-    _check_distributable(source, client, chosen_family, named_fields, groups=groups, graph=graph, fields=fields)
-
-    roles = _roles(source, data, sites, groups, lonlat, has_fields=bool(named_fields))
-    formulas = Formulas.read(formula, chosen_family, source.table.columns, _callers_functions())
-    crs = roles.crs or crs_of_sites(source.table, data, roles)
-    roles = roles._replace(crs=crs, offset=offset, trials=trials, noise_sd=noise_sd)
-    dataset = _read_rows(source, Declaration(formulas, chosen_family, named_fields, roles))
-
-    check_fields(dataset)
-    all_priors = with_given(dataset.default_priors(), priors or {})
-    specification = Specification(all_priors, method, is_latent(dataset, method), {}, backend, approximation)
-    specification = with_graphs(dataset, specification, pilot_scales(dataset, specification))
-    specification, start = with_local_variance(dataset, specification)
-
-    model = build_model(dataset, specification)
-    options = SamplingOptions(draws, as_generator(random_seed), progressbar, start)
-    trace = sample(dataset, specification, model, source.marginal, options)
+    _check_distributable(source, client, chosen_family, setting.fields, groups=groups, graph=graph, fields=fields)
+    dataset = read_response(source, response, chosen_family, setting)
+    warn_of_missing(source.left_out(dataset))
+    specification, model, trace = _posterior(dataset, plan, priors or {}, source, options)
     if source.placed is not None:
         return ShardedFit(specification, model, trace, source.placed)
     return Fit(dataset, specification, model, trace, source.table.index, source.table)
+
+
+def _posterior(
+    data: Data, plan: Specification, priors: Mapping[str, Any], source: Source, options: SamplingOptions
+) -> tuple[Specification, pm.Model, Trace]:
+    """Choose the priors, the form and the graphs, which the `plan` lacks; build the model; and sample it."""
+    check_fields(data)
+    defaults = data.default_priors()
+    given = for_each_response(priors, defaults, [dataset.prefix for dataset in data.datasets])
+    specification = plan._replace(
+        priors=with_given(defaults, given), latent=is_latent(data, plan.method), axes=factor_axes(data)
+    )
+    specification = with_graphs(data, specification, pilot_scales(data, specification))
+    specification, start = with_local_variance(data, specification)
+    model = build_model(data, specification)
+    trace = sample(data, specification, model, source.marginal, options._replace(start=start))
+    return specification, model, trace
 
 
 def _named_fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
@@ -181,46 +198,6 @@ def _check_distributable(
     if family.noise is None:
         features.append(f'family="{family.name}"')
     source.check_supports(features)
-
-
-def _roles(source: Source, data: Any, sites: Any, groups: Any, lonlat: bool, has_fields: bool) -> Roles:
-    """Return the checked coordinates and groups. With no `sites`, the source's table gains the data's points."""
-    crs = None
-    if sites is None and (has_fields or has_geometry(data)):
-        source.table = with_geometry(source.table, data)
-        sites = list(GEOMETRY)
-        if data.crs:
-            crs = data.crs.to_wkt()
-            lonlat = lonlat or data.crs.is_geographic
-    names = as_column_names(sites, "sites", source.table)
-    group_names = as_column_names(groups, "groups", source.table)
-    are_names = all(isinstance(name, str) for name in names)
-    if (has_fields and not names) or not are_names or (lonlat and len(names) != 2):
-        raise ValueError(f"sites must be a list of column names, [longitude, latitude] with lonlat=True; got {names!r}")
-    if has_fields and not lonlat:
-        warn_of_degrees(names)
-    return Roles(sites=names, lonlat=bool(lonlat), crs=crs, groups=group_names)
-
-
-def _read_rows(source: Source, declaration: Declaration) -> Dataset:
-    """Return the checked rows, with warnings of what looks like a slip."""
-    roles = declaration.roles
-    table = source.rows(declaration.formulas, [*roles.sites, *declaration.time_columns, roles.offset, roles.noise_sd])
-    dataset = Dataset(declaration, *fitted_columns(table, declaration))
-    features = [f"the term {term.label!r}" for term in dataset.predictors[MEAN].formula_terms]
-    if DISPERSION in dataset.predictors:
-        features.append("a formula for the nugget")
-    source.check_supports(features)
-    declaration.family.check_spread(dataset.y, dataset.label, bool(declaration.fields))
-    warn_of_raw_offset(dataset)
-    warn_of_ordinal_response(dataset, table)
-    if declaration.fields:
-        warn_of_point_pattern(dataset)
-    warn_of_near_labels(dataset.encoder.levels)
-    missing_count = source.left_out(dataset)
-    if missing_count:
-        warn(f"{missing_count:,} row(s) with a missing response are left out of the fit")
-    return dataset
 
 
 def _callers_functions() -> Functions:

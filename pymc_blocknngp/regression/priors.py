@@ -5,7 +5,7 @@ and each family gives its own. An exponential prior on an sd, with mean s, is We
 P(sd > 3s) = 0.05.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,11 +44,15 @@ RELATIVE = "relative_"  # starts the name of a parameter that is sampled without
 
 
 class PredictorScale(NamedTuple):
-    """What the data suggest of a linear predictor: its typical value, its sd, and its sd about the fixed effects."""
+    """What the data suggest of a linear predictor: its typical value, its sd, and its sd about the fixed effects.
+
+    For a term that several predictors share, `residual_sds` has that last number for each of them.
+    """
 
     level: float = 0.0
     sd: float = 1.0
     residual_sd: float = 1.0
+    residual_sds: tuple[float, ...] = ()
 
 
 class Prior(NamedTuple):
@@ -112,6 +116,28 @@ def _as_arguments(name: str, values: list[Tensor]) -> dict[str, Any]:
     if name == "Gamma":
         arguments["beta"] = 1 / arguments.pop("scale")
     return {key: value.tolist() for key, value in arguments.items()}
+
+
+def owning_prefix(name: str, prefixes: Sequence[str]) -> str:
+    """Return the longest of the prefixes that a parameter's name starts with. It tells whose parameter that is."""
+    plain_name = name.removeprefix(RELATIVE)
+    return max((prefix for prefix in prefixes if plain_name.startswith(prefix)), key=len, default="")
+
+
+def for_each_response(
+    given: Mapping[str, Any], defaults: Mapping[str, Prior], prefixes: Sequence[str]
+) -> dict[str, Any]:
+    """Return the user's priors, with one that names no response repeated for each response that has its parameter."""
+    names = {*defaults, *(name.removeprefix(RELATIVE) for name in defaults)}
+    general: dict[str, Any] = {}
+    specific = {}
+    for name, prior in given.items():
+        holders = [f"{prefix}{name}" for prefix in prefixes if f"{prefix}{name}" in names]
+        if name in names or not holders:
+            specific[name] = prior
+        else:
+            general |= dict.fromkeys(holders, prior)
+    return general | specific
 
 
 def with_given(defaults: dict[str, Prior], given: Mapping[str, Any]) -> dict[str, Prior]:

@@ -30,7 +30,7 @@ def test_the_intercepts_prior_is_centred_on_the_rate_for_each_unit_of_exposure(t
 def test_a_local_variance_multiplies_the_nugget_and_not_the_known_noise(table):
     data = dataset("y ~ 1", table.assign(error=0.5), noise_sd="error")
     model = cases.fit("y ~ 1", table, fields={}).model
-    nugget = data.responses()[0].family_parameters(model, data.rows, np.full(60, 4.0))["nugget"]
+    nugget = data.outcomes()[0].family_parameters(model, data.rows, np.full(60, 4.0))["nugget"]
     np.testing.assert_allclose(cases.quickly([model["nugget"]], nugget)(0.1), 4 * 0.1 + 0.25)
 
 

@@ -211,6 +211,12 @@ def _arviz() -> ModuleType:
     return importlib.import_module("arviz")
 
 
+def effective_sizes(draws: np.ndarray) -> np.ndarray:
+    """Return the bulk effective sample size of each entry of draws with the shape (chains, draws, entries)."""
+    dataset = xr.Dataset({"draws": (("chain", "draw", "entry"), draws)})
+    return _arviz().ess(dataset)["draws"].to_numpy()
+
+
 def group(idata: Trace, name: str) -> xr.Dataset | None:
     """Return one group of a trace, or None if it has no such group. A bare Dataset counts as a posterior."""
     if isinstance(idata, xr.Dataset):

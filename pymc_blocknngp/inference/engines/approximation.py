@@ -38,13 +38,13 @@ def approximation_of(posterior: HyperPosterior) -> str:
 
 @np.errstate(all="ignore")
 def switch_to_ep_if_needed(
-    posterior: HyperPosterior, modes: list[Mode], approximation: str, advance: Advance
+    posterior: HyperPosterior, modes: list[Mode], approximation: str, advance: Advance, roughly: bool = False
 ) -> list[Mode]:
     """Replace the posterior's marginal by EP if the `approximation` calls for it, and return its modes after that.
 
     The `modes` are those under Laplace's approximation, with the main one first. An exact marginal stays.
     Otherwise "ep" switches, or raises if EP cannot serve the model. "auto" switches if EP is safe, and either there is
-    no θ or EP would move it by more than `PROPAGATION_SHIFT` posterior sds.
+    no θ or EP would move it by more than `PROPAGATION_SHIFT` posterior sds. `roughly` is as in `find_mode`.
     """
     laplace = posterior.marginal
     if isinstance(laplace, Propagation):  # pairs of predictors have it from the start
@@ -76,7 +76,7 @@ def switch_to_ep_if_needed(
     posterior.marginal = propagation
     other_starts = [posterior.evaluate(mode.at.theta, near=mode.at) for mode in other_modes]
     return [
-        find_mode(posterior, advance, start, root=mode.root, is_root_measured=True)
+        find_mode(posterior, advance, start, root=mode.root, roughly=roughly, is_root_measured=True)
         for mode, start in zip(modes, [ep_at_mode, *other_starts], strict=True)
     ]
 
@@ -89,7 +89,7 @@ def _is_safe(posterior: HyperPosterior, propagation: Propagation, mode: Mode) ->
     """
     state = mode.at.state
     if not propagation.resolves(state):
-        return False
+        return propagation.nearly_resolves(state) and propagation.settles(state)
     parsed_model = posterior.parsed_model
     if any(getattr(parsed_model.model[name].tag, "is_nearly_concave", False) for name in parsed_model.observed):
         return propagation.settles(state)

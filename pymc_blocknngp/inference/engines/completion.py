@@ -222,13 +222,15 @@ def complete_draws(
     parallelism = posterior.marginal.parallelism
     conditionals = parallel_map(conditional, clusters, parallelism, ahead=parallelism)
 
+    # To the coefficients, a factor's loadings are one more part of the covariance, which a cluster shares anyway.
+    is_shared = parsed_model.has_factors() and not latent_variables.fields
     draws: Values = {}
     logps = {}
     for cluster, (sampler, logp) in zip(clusters, conditionals, strict=True):
         logps[cluster.representative] = logp
         for rows in _batches(cluster.members, parsed_model.structure.size):
             member_inputs = None
-            if not (thetas[rows] == thetas[cluster.representative]).all():
+            if not is_shared and not (thetas[rows] == thetas[cluster.representative]).all():
                 member_inputs = functools.partial(_inputs_at_row, posterior, thetas[rows])
             z = sampler(len(rows), member_inputs, latent_variables.entries)
             batch = latent_variables({name: values[rows] for name, values in hyperparameters.items()}, z)

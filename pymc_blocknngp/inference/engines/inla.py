@@ -17,7 +17,9 @@ from pymc_blocknngp.adapters.runtime.progress import progress
 from pymc_blocknngp.arguments import as_count, as_generator
 from pymc_blocknngp.cluster.workers import Workers, workers_of
 from pymc_blocknngp.inference.engines.approximation import approximation_of, check_approximation, switch_to_ep_if_needed
+from pymc_blocknngp.inference.engines.chains import draw_by_chains
 from pymc_blocknngp.inference.engines.completion import (
+    Values,
     complete_draws,
     has_sensitive_field,
     needs_fields,
@@ -27,7 +29,11 @@ from pymc_blocknngp.inference.engines.determinant import backend_record, correct
 from pymc_blocknngp.inference.engines.hyperposterior import LOOSE_TOLERANCE, HyperPosterior
 from pymc_blocknngp.inference.engines.integration import Integral, integrate, rough_draws
 from pymc_blocknngp.inference.engines.integration_rounds import GREATEST_MISS, is_poor
-from pymc_blocknngp.inference.engines.mode import Guess, find_mode, no_progress
+from pymc_blocknngp.inference.engines.many import (
+    has_many_hyperparameters,
+    normal_approximation,
+)
+from pymc_blocknngp.inference.engines.mode import Guess, Mode, find_mode, no_progress
 from pymc_blocknngp.inference.engines.multimodal import find_modes
 from pymc_blocknngp.inference.engines.onesided import warn_of_one_sided
 from pymc_blocknngp.inference.engines.trace import build_trace, trace_group, traced_variables
@@ -47,13 +53,13 @@ from pymc_blocknngp.process.numerics.threads import one_blas_thread
 
 # The draws are independent, but a trace lays them out as so many chains.
 CHAINS = 4
-# The interpolant's matrix has about 4d² rows for d hyperparameters, and takes seconds to factor from this number on.
-MOST_HYPERPARAMETERS = 40
 # The budget, in about seconds, for the factorisations that the clusters of draws share.
 CONDITIONALS_BUDGET = 0.35
 # The number of draws × sites that a fit works on at once, which take 240 MB.
 FIT_VALUES = 30_000_000
 
+# If the interpolant fits a model with factors poorly, chains take over, unless an evaluation costs more than this.
+_COSTLIEST_FOR_CHAINS = 0.05
 # If a conditional costs less than this, in about seconds, `quick_trace` makes more clusters for each hyperparameter.
 _CHEAP_CONDITIONAL = 0.01
 _CLUSTERS_PER_HYPERPARAMETER = 2
@@ -137,7 +143,11 @@ def inla_trace(
     if guess is None:
         guess = Guess({})
     posterior.start_from(guess.point)
-    _check_dimension(posterior)
+    if has_many_hyperparameters(posterior):
+        with progress("Finding the mode", None, progressbar) as advance:
+            mode = normal_approximation(posterior, approximation, advance)
+            (mode,), backend_error = correct_determinant(posterior, [mode])
+        return _trace_by_chains(posterior, mode, backend_error, draws, wanted, rng, progressbar)
 
     with progress("Finding the mode", None, progressbar) as advance:
         if start:
@@ -152,6 +162,9 @@ def inla_trace(
 
     with progress("Integrating", None, progressbar) as advance:
         integral = integrate(posterior, modes, CHAINS * draws, rng, advance, workers)
+    may_run_chains = parsed_model.has_factors() and posterior.marginal.cost < _COSTLIEST_FOR_CHAINS
+    if may_run_chains and is_poor(integral.error, dimension=len(integral.mode.root)):
+        return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
     integral, clusters = _clustered(posterior, integral, wanted)
 
     with progress("Drawing", CHAINS * draws, progressbar) as advance:
@@ -159,28 +172,34 @@ def inla_trace(
             posterior, integral.thetas, clusters, integral.mode.at, wanted, rng, advance
         )
     error = max(integral.error, _error_at_representatives(integral, clusters, true_logps))
+    if may_run_chains and is_poor(error, dimension=len(integral.mode.root)):
+        return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
     _warn_if_unreliable(integral, error)
 
-    attrs: dict[str, str | float] = {
-        "log_marginal_likelihood": integral.log_evidence,
-        "integration_error": error,
-        "density_evaluations": posterior.evaluations,
-        "approximation": approximation_of(posterior),
-    }
+    attrs: dict[str, str | float] = {"log_marginal_likelihood": integral.log_evidence, "integration_error": error}
+    return _packed(posterior, values, integral.logp, attrs, backend_error)
+
+
+def _trace_by_chains(
+    posterior: HyperPosterior, mode: Mode, backend_error: float | None, draws: int, wanted: list[pt.TensorVariable],
+    rng: np.random.Generator, progressbar: bool,
+) -> Trace:  # fmt: skip
+    """Return the trace of a model whose hyperparameters are too many, or too far from normal, to interpolate."""
+    with progress("Drawing", None, progressbar) as advance:
+        result = draw_by_chains(posterior, mode, (CHAINS, draws), wanted, rng, advance)
+    return _packed(posterior, result.values, result.logp, result.attrs, backend_error)
+
+
+def _packed(
+    posterior: HyperPosterior, values: Values, logp: np.ndarray, attrs: dict[str, str | float],
+    backend_error: float | None,
+) -> Trace:  # fmt: skip
+    """Return draws and their log densities as a trace, with the attributes that every run has beside these."""
+    attrs = attrs | {"density_evaluations": posterior.evaluations, "approximation": approximation_of(posterior)}
     attrs |= backend_record(posterior, backend_error)
-    shape = (CHAINS, draws)
-    stats = trace_group(pm.Model(model=None), {"lp": integral.logp}, shape)
-    return build_trace(parsed_model.model, values, shape, stats, attrs)
-
-
-def _check_dimension(posterior: HyperPosterior) -> None:
-    """Refuse a model that has more hyperparameters than INLA can integrate over."""
-    if len(posterior.start) > MOST_HYPERPARAMETERS:
-        raise ValueError(
-            f"{list(posterior.shapes)} make {len(posterior.start)} hyperparameters, and INLA integrates over at "
-            f"most {MOST_HYPERPARAMETERS}. Only Gaussian variables that enter the predictor linearly are "
-            'integrated out. sample_collapsed(sampler="nuts") can fit this model.'
-        )
+    shape = (CHAINS, len(logp) // CHAINS)
+    stats = trace_group(pm.Model(model=None), {"lp": logp}, shape)
+    return build_trace(posterior.parsed_model.model, values, shape, stats, attrs)
 
 
 def _clustered(
@@ -237,7 +256,15 @@ def quick_trace(
     """
     posterior = HyperPosterior(parsed_model, marginal_of(parsed_model.structure, backend))
     count = CHAINS * draws
+    wanted = parsed_model.model.unobserved_RVs
+    if count * parsed_model.structure.sites > FIT_VALUES:
+        wanted = [variable for variable in wanted if not needs_fields(parsed_model, [variable])]
     earlier = posterior.unconstrained(near)
+    if has_many_hyperparameters(posterior):
+        mode = normal_approximation(posterior, approximation, no_progress, start=np.median(earlier, axis=0))
+        result = draw_by_chains(posterior, mode, (CHAINS, draws), wanted, rng, no_progress, is_rough=True)
+        return build_trace(parsed_model.model, result.values, (CHAINS, draws), stats=xr.Dataset(), attrs={})
+
     mode = find_mode(posterior, no_progress, start=np.median(earlier, axis=0), root=_covariance_root(earlier))
     if not mode.found:
         warn("INLA did not find the hyperparameters' mode, so the draws may be wrong")
@@ -245,9 +272,6 @@ def quick_trace(
     (mode,) = switch_to_ep_if_needed(posterior, [mode], approximation, no_progress)
     thetas = rough_draws(posterior, mode, count, rng)
 
-    wanted = parsed_model.model.unobserved_RVs
-    if count * parsed_model.structure.sites > FIT_VALUES:
-        wanted = [variable for variable in wanted if not needs_fields(parsed_model, [variable])]
     n_clusters = CONDITIONAL_RANGE[0]
     if posterior.marginal.conditional_cost < _CHEAP_CONDITIONAL:
         n_clusters += _CLUSTERS_PER_HYPERPARAMETER * earlier.shape[1]

@@ -108,7 +108,7 @@ def find_mode(
         start = posterior.start
     current = start if isinstance(start, Evaluation) else posterior.evaluate(start, near)
     if current.state is None:
-        raise ValueError(_why_no_start(posterior, current.theta))
+        raise ValueError(why_no_start(posterior, current.theta))
     if not len(current.theta):
         return Mode(current, root=np.empty((0, 0)), found=True)
 
@@ -214,7 +214,7 @@ def _capped_root(covariance: np.ndarray, strides: np.ndarray) -> np.ndarray:
     return root / np.maximum(1, lengths_in_strides / _MOST_STRIDES)
 
 
-def _why_no_start(posterior: HyperPosterior, theta: np.ndarray) -> str:
+def why_no_start(posterior: HyperPosterior, theta: np.ndarray) -> str:
     """Explain why θ has no density: either it is zero, or Newton's method finds no mode under this likelihood."""
     marginal = posterior.marginal
     if isinstance(marginal, LatentMarginal) and marginal.has_rough_likelihood(posterior.inputs(theta)):

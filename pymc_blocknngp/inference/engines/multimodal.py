@@ -18,6 +18,7 @@ from pymc_blocknngp.inference.engines.hyperposterior import Evaluation, HyperPos
 from pymc_blocknngp.inference.engines.mode import Advance, Mode, find_mode
 from pymc_blocknngp.inference.structure.parsing import ParsedModel
 from pymc_blocknngp.process.numerics.covariance import WHITE
+from pymc_blocknngp.process.numerics.covariance_program import LABELLED
 
 # Two modes are separate if the log density between them dips so far under the lower one. One integration reaches
 # across a smaller dip.
@@ -65,7 +66,7 @@ def find_modes(posterior: HyperPosterior, advance: Advance, root: np.ndarray | N
     constant. A guess at the `root` of the posterior covariance saves measuring it at the start.
     """
     start = posterior.start.copy()
-    for entries in _loading_entries(posterior):
+    for entries in loading_entries(posterior):
         start[entries] = np.where(start[entries] == 0, _LOADING_START, start[entries])
     modes = _first_modes(posterior, advance, start, root)
     if len(start):
@@ -166,7 +167,7 @@ def _further_starts(posterior: HyperPosterior, mode: Mode) -> Iterator[np.ndarra
 
 def _flipped_starts(posterior: HyperPosterior, mode: Mode) -> Iterator[np.ndarray]:
     """Yield the mode with the sign of one loading flipped, and then of all, wherever the density is not hopeless."""
-    loadings = _loading_entries(posterior)
+    loadings = loading_entries(posterior)
     flips = loadings[:_MOST_FLIPPED_LOADINGS]
     if len(loadings) > 1:
         flips.append(np.concatenate(loadings))
@@ -200,7 +201,7 @@ def _random_starts(posterior: HyperPosterior) -> list[np.ndarray]:
     return []
 
 
-def _loading_entries(posterior: HyperPosterior) -> list[np.ndarray]:
+def loading_entries(posterior: HyperPosterior) -> list[np.ndarray]:
     """Return the entries of θ that hold each loading: a variable that multiplies unknowns, and whose sign is free."""
     hyper = posterior.parsed_model.hyper
     inputs = posterior.parsed_model.inputs
@@ -208,7 +209,8 @@ def _loading_entries(posterior: HyperPosterior) -> list[np.ndarray]:
     in_multipliers = set(ancestors([values for values in multipliers if not isinstance(values, np.ndarray)]))
     entries = posterior.point(np.arange(len(posterior.start)))
     loadings = [rv for rv in hyper.free_RVs if rv in in_multipliers and hyper.rvs_to_transforms[rv] is None]
-    return [entries[rv.name].ravel() for rv in loadings]
+    model = posterior.parsed_model.model
+    return [entries[rv.name].ravel() for rv in loadings if not getattr(model[rv.name].tag, "has_one_mode", False)]
 
 
 def _term_kinds(parsed_model: ParsedModel) -> list[list[tuple[int, ...]]]:
@@ -227,8 +229,10 @@ def _can_swap(parsed_model: ParsedModel) -> bool:
     Two terms of one covariance can if they are of the same kind. Two fields can if their sites have the same number of
     coordinates, and they enter each row of the predictor with the same total weight.
     """
-    if any(len(set(kinds)) < len(kinds) for kinds in _term_kinds(parsed_model)):
-        return True
+    for kinds in _term_kinds(parsed_model):
+        unlabelled = [term for term in kinds if LABELLED not in term]  # the others belong to different responses
+        if len(set(unlabelled)) < len(unlabelled):
+            return True
     structure = parsed_model.structure
     design = structure.predictor
     matrix = design.filled(design.mixing @ np.ones(design.mixing.shape[1]))  # with every multiplier at one

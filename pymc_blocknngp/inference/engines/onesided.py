@@ -43,15 +43,21 @@ _MOST_NAMED = 8
 
 
 @np.errstate(all="ignore")
-def warn_of_one_sided(parsed_model: ParsedModel, marginal: Marginal, state: LatentState) -> None:
-    """Warn if the data bound any coefficient on one side only, judging at the state of the hyperparameters' mode."""
+def warn_of_one_sided(
+    parsed_model: ParsedModel, marginal: Marginal, state: LatentState, is_lenient: bool = False
+) -> None:
+    """Warn if the data bound any coefficient on one side only, judging at the state of the hyperparameters' mode.
+
+    A lenient check takes a prior as vague only if it is so in a typical row. That is for expectation propagation, which
+    matches the mean and sd of a coefficient that a weakly informative prior holds in.
+    """
     structure = parsed_model.structure
     has_coefficients = structure.size > structure.sites
     if not isinstance(marginal, LatentMarginal) or marginal.exact or not has_coefficients:
         return
     one_sided = []
     is_affected = np.zeros(len(state.point.eta), bool)
-    for coefficient, step in _loose_coefficients(structure, marginal, state):
+    for coefficient, step in _loose_coefficients(structure, marginal, state, is_lenient):
         largest_move = np.abs(step).max()
         if largest_move > _LEAST_PREDICTOR_STEP and not _is_nearly_quadratic(marginal, state, step):
             one_sided.append(coefficient)
@@ -69,7 +75,7 @@ def warn_of_one_sided(parsed_model: ParsedModel, marginal: Marginal, state: Late
 
 
 def _loose_coefficients(
-    structure: Structure, marginal: LatentMarginal, state: LatentState
+    structure: Structure, marginal: LatentMarginal, state: LatentState, is_lenient: bool
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Yield the index of each coefficient that neither its prior nor the data hold in, and a step in the predictor.
 
@@ -81,7 +87,11 @@ def _loose_coefficients(
     scales = abs(design[:, n_sites:]).max(axis=0).toarray().ravel()
     prior_sds = _fixed_prior_sds(structure, state, scales)
     information = design[:, n_sites:].power(2).T @ np.abs(state.point.derivatives.curvature) / scales**2
-    vague = np.flatnonzero(prior_sds > _VAGUE_PRIOR_SD)
+    typical_shares = 1.0
+    if is_lenient:
+        columns = design[:, n_sites:]
+        typical_shares = np.sqrt(columns.power(2).sum(axis=0).A1 / (columns != 0).sum(axis=0).A1) / scales
+    vague = np.flatnonzero(prior_sds * typical_shares > _VAGUE_PRIOR_SD)
     examined = vague[np.argsort(information[vague])[:_MOST_EXAMINED]]
     if not len(examined):
         return

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_blocknngp.inference.marginal.newton import Point
 
 _REACH = 3.0  # posterior sds of θ, beyond which the drift is not extrapolated
+_TYPICAL_REACH = 1.2  # or this times √d, if that is more, since a typical draw of d hyperparameters lies √d sds away
 _LEAST_CURVATURE = 1e-12  # stands in for a curvature that has no logarithm
 _MOST_LOG_CHANGE = 1.0  # by which a prediction may change the logarithm of a curvature
 
@@ -60,7 +61,8 @@ class Drift(NamedTuple):
         The step is written as a combination of the measured ones, and their changes are combined with those weights.
         """
         distance = np.linalg.norm(np.linalg.solve(self.root, step))
-        weights = np.linalg.solve(self.steps, step) * _REACH / max(distance, _REACH)
+        reach = max(_REACH, _TYPICAL_REACH * len(step) ** 0.5)
+        weights = np.linalg.solve(self.steps, step) * reach / max(distance, reach)
         change = Change(*(weights @ over_steps for over_steps in self.changes))
         growth = np.exp(np.clip(change.log_curvature, -_MOST_LOG_CHANGE, _MOST_LOG_CHANGE))
         derivatives = point.derivatives._replace(

@@ -20,6 +20,7 @@ from pymc_blocknngp.inference.marginal.processes import Factored
 from pymc_blocknngp.inference.marginal.tilted import Marginals, Tilted, TiltedPairs, tilted
 
 _WIDEST_SD = 6.0  # of a predictor; beyond it the quadrature's nodes step over the bend of a likelihood
+_FEW_WIDE = 0.02  # a smaller share of wider ones does less harm than Laplace's approximation would to all the rest
 
 _CONCAVITY_CHECKS = (-2, 0, 2)  # posterior sds from the mean, at which ℓ is checked to be concave
 _CURVATURE_ROUNDING = 1e-8  # by which a curvature may be negative in that check
@@ -119,6 +120,11 @@ class Propagation(LatentMarginal):
     def resolves(self, state: LatentState) -> bool:
         """Return whether every predictor is narrow enough for the quadrature's nodes to resolve its likelihood."""
         return bool(np.sqrt(self.variances(state).max(initial=0)) < _WIDEST_SD)
+
+    def nearly_resolves(self, state: LatentState) -> bool:
+        """Return whether the predictors that are too wide are a few among several likelihoods, as of a rare species."""
+        is_wide = self.variances(state) >= _WIDEST_SD**2
+        return len(self.likelihood.parts) > 1 and bool(is_wide.mean() < _FEW_WIDE)
 
     def is_concave(self, state: LatentState) -> bool:
         """Return whether ℓ is concave over the posterior's range, so that the sweeps are sure to settle."""

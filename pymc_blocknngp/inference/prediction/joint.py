@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real, value_of
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.adapters.runtime.parallel import parallel_count, parallel_map
 from pymc_blocknngp.inference.prediction.fitted_values import (
     DrawCovariance,
@@ -29,8 +29,9 @@ from pymc_blocknngp.inference.prediction.pieces import (
     nugget_at,
     piece_size,
 )
+from pymc_blocknngp.inference.prediction.placement import Placement, placements_of
 from pymc_blocknngp.inference.prediction.prior_fields import FIXED_COST, JOINT_BATCH, PriorField
-from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Summand, Target
+from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Target
 from pymc_blocknngp.process.distribution.clustering import CONDITIONAL_RANGE, DrawCluster, cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.graph.builders import THIN_GRAPH
@@ -50,19 +51,19 @@ class Regressors(NamedTuple):
 
 
 class _Simulator:
-    """Draws one summand at its new sites, by Matheron's rule.
+    """Draws one field at its new sites, by Matheron's rule.
 
     The prior draw u is made at the *simulated* sites: the distinct new sites, and those fitted sites that kriging uses
     as parents. A new site that coincides with such a parent is simulated only once.
     """
 
-    def __init__(self, summand: Summand) -> None:
-        self.field = summand.field
-        self.multiplier = value_of(as_real(summand.multiplier))  # in a regression it is a column of the data
+    def __init__(self, placement: Placement) -> None:
+        self.placement = placement
+        self.field = placement.field
         graph = self.field.graph
         sites_per_piece = piece_size(self.field.covariance)
 
-        new_sites, self.new_site_of_row = unique_sites(summand.sites)
+        new_sites = placement.sites
         self.pieces = joint_extension(self.field).pieces(new_sites, sites_per_piece)
         self.parents = np.unique(np.concatenate([piece.fitted for piece in self.pieces]))
 
@@ -76,21 +77,10 @@ class _Simulator:
         self.prior = PriorField(self.field, simulated_sites, graph_options)
         self.cost = self.prior.cost + sum(piece.layout.cost() for piece in self.pieces)
 
-    def add_draws(
-        self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator, total: np.ndarray
-    ) -> None:
-        """Add draws of the field, times its multiplier, to the `total`, which has shape (rows, draws).
-
-        `values` is the zero-mean field at the fitted sites, with shape (draws, fitted sites).
-        """
-        simulated = self._posterior_draws(covariance, values, rng)
-        to_rows = Triplets.one_in_each_row(self.new_positions[self.new_site_of_row], self.multiplier)
-        to_rows.add_product(1.0, simulated, total)
-
-    def _posterior_draws(self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def posterior_draws(self, covariance: DrawCovariance, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return an array of shape (simulated sites, draws) that holds u + K(v − u) at the new sites.
 
-        Its other rows are left as the prior's.
+        Its other rows are left as the prior's. `values` is v, with shape (draws, fitted sites).
         """
         simulated = self.prior.draws(covariance.parameters, len(values), rng)
 
@@ -158,11 +148,10 @@ def joint_draws(
     """Return an iterator over batches of joint draws, `count` in all.
 
     A batch is its draws' numbers in the trace, and each target's values, with shape (rows, draws). Each target has its
-    `regressors` added, and its independent noise left out. The draws of a cluster come together, so the order is not
-    random.
+    `regressors` added, and its independent noise left out. Targets that have the same field get the same draws of it.
+    The draws of a cluster come together, so the order is not random.
     """
-    simulators_by_target = [[_Simulator(summand) for summand in target.summands] for target in targets]
-    simulators = [simulator for of_target in simulators_by_target for simulator in of_target]
+    simulators = [_Simulator(placement) for placement in placements_of(draws, targets)]
     expressions_by_target = [[target.mean, term.coefficients] for target, term in zip(targets, regressors, strict=True)]
     cost = FIXED_COST + sum(simulator.cost for simulator in simulators)
 
@@ -180,7 +169,7 @@ def joint_draws(
     read_values = fitted.reader_for(clusters)
 
     sites_by_simulator = [simulator.n_simulated + len(simulator.field.graph.sites) for simulator in simulators]
-    values_per_draw = max([targets[0].size, *sites_by_simulator])
+    values_per_draw = max([sum(target.size for target in targets), *sites_by_simulator])
     batch_size = int(np.clip(JOINT_BATCH // max(values_per_draw, 1), 1, _MAX_BATCH_SIZE))
 
     def batches() -> Iterator[_Batch]:
@@ -195,15 +184,16 @@ def joint_draws(
     def simulate(batch: _Batch) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return a batch's draw numbers, and each target's sum of its regressors, its mean and its fields."""
         totals = []
-        for term, target_simulators, evaluate in zip(regressors, simulators_by_target, evaluators, strict=True):
+        for term, evaluate in zip(regressors, evaluators, strict=True):
             mean, coefficients = evaluate(batch.draw_numbers)
             total = term.design @ coefficients.T
             if mean.any():
                 total += mean.T
-            for simulator in target_simulators:
-                values = batch.fitted_values[simulator.field.name]
-                simulator.add_draws(batch.covariances[simulator], values, batch.rng, total)
             totals.append(total)
+        for simulator in simulators:
+            values = batch.fitted_values[simulator.field.name]
+            simulated = simulator.posterior_draws(batch.covariances[simulator], values, batch.rng)
+            simulator.placement.add(simulated, simulator.new_positions, batch.draw_numbers, totals)
         return batch.draw_numbers, totals
 
     bytes_per_batch = 8.0 * _BATCH_COPIES * values_per_draw * batch_size

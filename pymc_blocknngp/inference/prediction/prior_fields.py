@@ -5,17 +5,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pymc_blocknngp.adapters.bridge.symbolic import as_real, value_of
 from pymc_blocknngp.inference.prediction.fitted_values import covariance_reader
 from pymc_blocknngp.inference.prediction.pieces import check_factored, piece_size
-from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Summand, Target
+from pymc_blocknngp.inference.prediction.placement import Placement, placements_of
+from pymc_blocknngp.inference.prediction.streaming import KRIGING_BUDGET, KRIGING_CLUSTERS, Target
 from pymc_blocknngp.process.covariance.pairwise import pair_covariances
 from pymc_blocknngp.process.distribution.clustering import cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.distribution.fields import ModelField
 from pymc_blocknngp.process.graph.blockgraph import layout_of, scale_of
 from pymc_blocknngp.process.graph.builders import multiscale_graph
-from pymc_blocknngp.process.graph.sites import unique_sites
 from pymc_blocknngp.process.numerics.cliques import colour_columns
 from pymc_blocknngp.process.numerics.factors import block_factors
 
@@ -50,43 +49,44 @@ class PriorField:
         return simulated
 
 
-class _FreshSummand:
-    """Draws one summand at its rows from the prior."""
+class _FreshField:
+    """Draws one field from its prior, at the sites where any target needs it."""
 
-    def __init__(self, draws: Draws, summand: Summand) -> None:
-        field = summand.field
-        sites, self.site_of_row = unique_sites(summand.sites)
-        self.first_site = sites[:1]
-        self.prior = PriorField(field, sites, graph_options={})
-        self.covariance_at = covariance_reader(draws, field)
-        self.multiplier = np.reshape(value_of(as_real(summand.multiplier)), (-1, 1))
-        if field.covariance.local is not None:
-            self.multiplier = self.multiplier * np.sqrt(field.covariance.local(summand.sites))[:, None]
+    def __init__(self, draws: Draws, placement: Placement) -> None:
+        self.placement = placement
+        self.prior = PriorField(placement.field, placement.sites, graph_options={})
+        self.covariance_at = covariance_reader(draws, placement.field)
 
-    def values(self, draw: int, n_draws: int, rng: np.random.Generator) -> np.ndarray | float:
-        """Return values of shape (rows, draws), under the covariance of one draw. It may have no variance at all."""
-        parameters = self.covariance_at(draw).parameters
-        variance = pair_covariances(self.prior.covariance, parameters, self.first_site, self.first_site)[0]
+    def add_draws(
+        self, representative: int, numbers: np.ndarray, rng: np.random.Generator, totals: list[np.ndarray]
+    ) -> None:
+        """Add to each target's total, under the covariance of one draw. That may have no variance at all."""
+        sites = self.placement.sites
+        parameters = self.covariance_at(representative).parameters
+        variance = pair_covariances(self.prior.covariance, parameters, sites[:1], sites[:1])[0]
         if not variance.any():
-            return 0.0
-        return self.multiplier * self.prior.draws(parameters, n_draws, rng)[self.site_of_row]
+            return
+        values = self.prior.draws(parameters, len(numbers), rng)
+        local = self.placement.field.covariance.local
+        if local is not None:
+            values *= np.sqrt(local(sites))[:, None]
+        self.placement.add(values, np.arange(len(sites)), numbers, totals)
 
 
 def fresh_fields(
     draws: Draws, targets: list[Target], count: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """Yield batches as `joint_draws` does, but of the targets' fields alone, and drawn without regard to the data."""
-    summands_by_target = [[_FreshSummand(draws, summand) for summand in target.summands] for target in targets]
-    cost = FIXED_COST + sum(summand.prior.cost for summands in summands_by_target for summand in summands)
-    features = [draws.covariance_features(summand.field) for target in targets for summand in target.summands]
+    fields = [_FreshField(draws, placement) for placement in placements_of(draws, targets)]
+    cost = FIXED_COST + sum(field.prior.cost for field in fields)
+    features = [draws.covariance_features(field.placement.field) for field in fields]
     chosen = np.resize(rng.permutation(draws.count), count)
     chosen_features = np.hstack([np.zeros((draws.count, 1)), *features])[chosen]
-    n_rows = targets[0].size
+    n_rows = sum(target.size for target in targets)
     for cluster in cluster_draws(chosen_features, max(KRIGING_CLUSTERS, int(KRIGING_BUDGET / cost))):
         n_batches = min(len(cluster.members), math.ceil(len(cluster.members) * n_rows / JOINT_BATCH))
         for draw_numbers in np.array_split(chosen[cluster.members], n_batches):
-            totals = [np.zeros((n_rows, len(draw_numbers))) for _ in targets]
-            for total, summands in zip(totals, summands_by_target, strict=True):
-                for summand in summands:
-                    total += summand.values(int(chosen[cluster.representative]), len(draw_numbers), rng)
+            totals = [np.zeros((target.size, len(draw_numbers))) for target in targets]
+            for field in fields:
+                field.add_draws(int(chosen[cluster.representative]), draw_numbers, rng, totals)
             yield draw_numbers, totals

@@ -30,6 +30,10 @@ class ParsedModel(NamedTuple):
     inputs: Inputs  # expressions of the variables of `hyper`, or arrays where they are fixed
     observations: list[Observation]  # the distribution, predictor and data of each of the `observed`
 
+    def has_factors(self) -> bool:
+        """Return whether the model has the loadings of `fit`, which scale only fields, and whose rotation is fixed."""
+        return any(getattr(rv.tag, "has_one_mode", False) for rv in self.model.free_RVs)
+
     def moving(self) -> list[Tensor]:
         """Return the expressions for the inputs that move, in the order of `Inputs.flat`."""
         return [value for value in self.inputs.flat() if isinstance(value, pt.Variable)]

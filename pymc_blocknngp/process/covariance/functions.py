@@ -199,6 +199,27 @@ class Stretched(Rotated):
         return self.matrix
 
 
+class BetweenLabels(pm.gp.cov.Covariance):
+    """The covariance `matrix[l, l′]` of two sites whose last columns hold the labels l and l′, such as their responses.
+
+    This is `pm.gp.cov.Coregion` for the tuned path, which takes no more labels than the sites have columns. The kernels
+    trust that every label is one of 0, 1, ....
+    """
+
+    def __init__(self, input_dim: int, matrix: Tensor) -> None:
+        super().__init__(input_dim, active_dims=[input_dim - 1])
+        self.matrix = as_real(matrix)
+
+    def full(self, X: Any, Xs: Any = None) -> Tensor:
+        """Return the covariances between the rows of `X` and those of `Xs`."""
+        first, second = (as_real(sites)[:, -1].astype("int64") for sites in (X, X if Xs is None else Xs))
+        return self.matrix[first[:, None], second[None, :]]
+
+    def diag(self, X: Any) -> Tensor:
+        """Return the variance at each row of `X`."""
+        return pt.diag(self.matrix)[as_real(X)[:, -1].astype("int64")]
+
+
 class IndependentCopies(pm.gp.cov.Covariance):
     """Independent copies of a field, one for each value in the last column of the sites, such as a year.
 

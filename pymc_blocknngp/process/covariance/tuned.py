@@ -15,6 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_blocknngp.adapters.bridge.compat import factor_list
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real, shape_of, value_of
 from pymc_blocknngp.process.covariance.functions import (
+    BetweenLabels,
     Gneiting,
     IndependentCopies,
     Matern,
@@ -25,6 +26,7 @@ from pymc_blocknngp.process.covariance.functions import (
 )
 from pymc_blocknngp.process.numerics.covariance_program import (
     EXPQUAD,
+    LABELLED,
     MATERN,
     MATERN12,
     MATERN32,
@@ -120,6 +122,9 @@ def _terms(operand: Operand, d: int) -> list[_Term] | None:
         return [_Term(variance=as_real(1.0), factors=[_stationary_factor(operand, d)])]
     if type(operand) in (Rotated, Stretched):
         return _rotated_terms(operand, d)
+    if type(operand) is BetweenLabels:
+        padding = np.eye(d, shape_of(operand.matrix)[0])  # type: ignore[index]
+        return [_Term(as_real(1.0), factors=[_Factor(LABELLED, metric=padding @ operand.matrix @ padding.T)])]
     if type(operand) is IndependentCopies:
         return _copied_terms(operand, d)
     if type(operand) in (pm.gp.cov.Add, pm.gp.cov.Prod):

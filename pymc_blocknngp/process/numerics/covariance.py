@@ -10,7 +10,9 @@ from numba.extending import register_jitable
 from pymc_blocknngp.process.numerics import strips
 from pymc_blocknngp.process.numerics.compiled import Index, Matrix, OutVector, Table, Vector, kernel
 from pymc_blocknngp.process.numerics.covariance_factors import (
+    contract_labelled_factor,
     fill_gneiting_factor,
+    fill_labelled_factor,
     fill_plain_factor,
     kept_count,
     separate_copies,
@@ -20,6 +22,7 @@ from pymc_blocknngp.process.numerics.covariance_program import (
     COPIES,
     EXPQUAD,
     KIND,
+    LABELLED,
     MATERN,
     MATERN12,
     MATERN52,
@@ -125,7 +128,9 @@ def fill(
         record = parameters[factor * record_size(d) :]
         factor_kept = kept[factor * n_slots * matrix_size :]
         top = out[depth * matrix_size :]
-        if time_axis != NO_TIME:
+        if kind == LABELLED:
+            fill_labelled_factor(sites, rows, factor, record, points, factor_kept, top)
+        elif time_axis != NO_TIME:
             fill_gneiting_factor(kind, factor, t, d, time_axis, record, tables, points, factor_kept, top)
         else:
             fill_plain_factor(kind, factor, t, d, record[VARIANCE], tables, points, factor_kept, top)
@@ -203,6 +208,9 @@ def contract(
 
         # Slot 0 holds the factor's value. Slots 2 and up hold its derivatives in the record's entries 1 and up.
         out[record_start + VARIANCE] += _inner_product(weights, factor_kept, matrix_size)
+        if program[factor, KIND] == LABELLED:
+            contract_labelled_factor(factor, t, d, variance, points, weights, out[record_start + METRIC :])
+            continue
         for slot in range(2, kept_count(program, factor)):
             derivative = factor_kept[slot * matrix_size :]
             out[record_start + slot - 1] += variance * _inner_product(weights, derivative, matrix_size)

@@ -202,6 +202,53 @@ def fill_gneiting_factor(
 
 
 @kernel
+def fill_labelled_factor(
+    sites: Matrix, rows: Index, factor: int, record: Vector, points: OutVector, kept: OutVector, out: OutVector
+) -> None:
+    """Write variance · A[l, l′] to `out`, and A[l, l′] to `kept` unless that is empty.
+
+    The factor has no coordinates Ax, so their place in `points` keeps the labels, for `contract_labelled_factor`.
+    """
+    t = tile_count(len(rows))
+    d = sites.shape[1]
+    labels = points[8 * t * d * (factor + 1) :]
+    for i in range(8 * t):
+        labels[i] = sites[rows[i], d - 1] if i < len(rows) else 0.0
+    by_label = np.empty(8 * d)  # the entries of a panel's eight columns, for a row with each label
+    for panel in range(t):
+        for label in range(d):
+            for column in range(8):
+                by_label[8 * label + column] = record[METRIC + label * d + int(labels[8 * panel + column])]
+        for row in range(8 * panel + 8):
+            offset = np.uint64(upper(row, 8 * panel))
+            source = np.uint64(8 * int(labels[row]))
+            for column in range(np.uint64(8)):
+                out[offset + column] = record[VARIANCE] * by_label[source + column]
+            if len(kept) > 0:
+                for column in range(np.uint64(8)):
+                    kept[offset + column] = by_label[source + column]
+
+
+@kernel
+def contract_labelled_factor(
+    factor: int, t: int, d: int, variance: float, points: Vector, weights: Vector, out: OutVector
+) -> None:
+    """Add each of a block's `weights`, times the variance, to the gradient `out` for its entry of A."""
+    labels = points[8 * t * d * (factor + 1) :]
+    by_label = np.empty(8 * d)
+    for panel in range(t):
+        by_label[:] = 0.0
+        for row in range(8 * panel + 8):
+            offset = np.uint64(upper(row, 8 * panel))
+            target = np.uint64(8 * int(labels[row]))
+            for column in range(np.uint64(8)):
+                by_label[target + column] += weights[offset + column]
+        for label in range(d):
+            for column in range(8):
+                out[label * d + int(labels[8 * panel + column])] += variance * by_label[8 * label + column]
+
+
+@kernel
 def separate_copies(sites: Matrix, rows: Index, n_kept: int, kept: OutVector, out: OutVector) -> None:
     """Set a factor to zero between the sites of `sites[rows]` that differ in their last column.
 

@@ -26,8 +26,9 @@ TERM, KIND, ROTATED, TIME, SCALING, COPIES = range(6)
 PROGRAM_COLUMNS = 6
 NO_TIME = -1
 
-# The values of column KIND. MATERN has any smoothness ν, and is read from a table.
-MATERN12, MATERN32, MATERN52, EXPQUAD, WHITE, SPHERICAL, MATERN = range(7)
+# The values of column KIND. MATERN has any smoothness ν, and is read from a table. LABELLED is no function of
+# distance: it is A[l, l′], for the whole numbers l and l′ in the last column of two sites.
+MATERN12, MATERN32, MATERN52, EXPQUAD, WHITE, SPHERICAL, MATERN, LABELLED = range(8)
 
 # The positions in a record of the variance, ν, a, α, β and τ, and where A starts.
 VARIANCE, NU, TIME_RATE, ALPHA, BETA, TAU, METRIC = range(7)

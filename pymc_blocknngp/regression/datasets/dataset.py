@@ -1,6 +1,7 @@
 """The fitted rows of a regression."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,16 @@ from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.declaration import DISPERSION, Declaration
 from pymc_blocknngp.regression.datasets.encoder import Encoder, require_in_rows
-from pymc_blocknngp.regression.datasets.responses import Response
-from pymc_blocknngp.regression.datasets.typical import varied_table
+from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
+from pymc_blocknngp.regression.datasets.outcomes import Outcome
+from pymc_blocknngp.regression.datasets.shared_formula import SharedFormula
+from pymc_blocknngp.regression.datasets.typical import varied_tables
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.terms.collinearity import collinear
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
-from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.terms.levels import level_codes
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows
 from pymc_blocknngp.regression.terms.term import Term
 
 _EFFECT_POINTS = 100  # across a covariate's range
@@ -36,11 +40,13 @@ class Dataset:
     """
 
     sample: pd.DataFrame | None = None  # the rows that fixed the design, if they are not these
+    shared: SharedFormula | None = None  # the terms that it has in common with other responses
 
     def __init__(self, declaration: Declaration, columns: pd.DataFrame, types: ColumnTypes) -> None:
         self.declaration = declaration
         self.family = declaration.family
         self.roles = declaration.roles
+        self.prefix = declaration.prefix
         self.columns = columns
         response_columns = declaration.formulas.response_columns
         self.kept = columns[response_columns].notna().all(axis=1).to_numpy()
@@ -60,23 +66,52 @@ class Dataset:
         self._check_response()
         self._check_ranks()
 
-    def responses(self) -> list[Response]:
-        """Return the responses that the family makes of `y`. The first has the mean's predictor."""
-        responses = []
-        for observations in self.family.observations(self.y):
-            dispersion = self.predictors.get(DISPERSION) if MEAN in observations.predictors else None
-            predictors = [self.predictors[name] for name in observations.predictors]
-            responses.append(
-                Response(observations.family, predictors, dispersion, self.rows, observations.positions, observations.y)
-            )
-        return responses
+    @property
+    def datasets(self) -> list["Dataset"]:
+        """Itself alone, so that it can stand where a `Study` of several does."""
+        return [self]
+
+    @property
+    def exposed_predictor(self) -> LinearPredictor:
+        return self.predictors[self.family.exposed_predictor]
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns that new rows may have to hold, for its own terms and for shared ones."""
+        of_shared = [] if self.shared is None else self.shared.declaration.needed_columns
+        return list(dict.fromkeys([*self.declaration.needed_columns, *of_shared]))
+
+    def share(self, shared: SharedFormula, rows: Rows) -> None:
+        """Take on the shared terms, whose designs at the fitted rows are in `rows`."""
+        self.shared = shared
+        self.encoder.shared = shared.encoder
+        self.exposed_predictor.shared_terms += shared.predictor.terms
+        self.rows.designs.update(rows.designs)
+
+    def use_time_levels(self, name: str, levels: pd.Index) -> None:
+        """Number the labels of a field's copies by these levels, which other responses use too."""
+        self.encoder.time_levels[name] = levels
+        self.rows.columns[name] = level_codes(self.columns[name][self.kept], levels).astype(float)
+
+    def outcomes(self) -> list[Outcome]:
+        """Return the outcomes that the family makes of `y`. The first has the mean's predictor."""
+        outcomes = []
+        for names, family, positions, y in self.family.observations(self.y):
+            dispersion = self.predictors.get(DISPERSION) if MEAN in names else None
+            predictors = [self.predictors[name] for name in names]
+            outcomes.append(Outcome(family, predictors, dispersion, self.rows, positions, y, self.prefix))
+        return outcomes
+
+    def prefixes(self) -> list[str]:
+        """Return what the names of its parameters start with, one text for each of the family's predictors."""
+        return [self.predictors[name].prefix for name in self.family.predictors]
 
     def offset(self, rows: Rows) -> np.ndarray:
         """Return the first formula's offset at any rows. Under a log link, it is the logarithm of their exposure."""
-        return self.predictors[self.family.exposed_predictor].offset(rows)
+        return self.exposed_predictor.offset(rows)
 
     def default_priors(self) -> dict[str, Prior]:
-        return {name: prior for response in self.responses() for name, prior in response.default_priors().items()}
+        return {name: prior for outcome in self.outcomes() for name, prior in outcome.default_priors().items()}
 
     def terms(self) -> list[Term]:
         """Return the terms of all the linear predictors."""
@@ -96,6 +131,10 @@ class Dataset:
         part.offsets = {name: offset[positions] for name, offset in self.offsets.items()}
         return part
 
+    def restricted(self, positions_in: Callable[["Dataset"], np.ndarray]) -> "Dataset":
+        """Return the `subset` that a function chooses, as a `Study` does for each of its datasets."""
+        return self.subset(positions_in(self))
+
     def widened(self, columns: pd.DataFrame) -> "Dataset":
         """Return more rows, under the levels, knots and centres that the formulas learnt from these."""
         whole = Dataset(self.declaration, columns, self.encoder.types)
@@ -104,14 +143,20 @@ class Dataset:
 
     def varied(self, column: str, count: int = _EFFECT_POINTS) -> tuple[pd.Index, Rows]:
         """Return values across a column's fitted range, and rows for them in which all else is typical."""
-        choices = list(dict.fromkeys(name for predictor in self.predictors.values() for name in predictor.columns))
-        if column not in choices:
-            raise ValueError(f"no fixed term or smooth uses the column {column!r}; choose among {choices}")
-        formulas = self.declaration.formulas
-        values, table = varied_table(self.columns[self.kept], column, count, self.encoder.types, formulas)
+        sources = [(self.encoder, self.columns[self.kept])]
+        if self.shared is not None:
+            sources.append((self.shared.encoder, self.shared.columns))
+        values, tables = varied_tables(sources, column, count)
         offsets = {name: float(np.median(offset)) for name, offset in self.rows.offsets.items()}
-        is_usable, rows = self.encoder.covariate_rows(table, offsets)
-        return values[is_usable], rows
+        encodings = []
+        for (encoder, _), table in zip(sources, tables, strict=True):
+            is_usable, rows = encoder.covariate_rows(table, offsets)
+            encodings.append(NewRows(values, is_usable, rows, fault=None))
+        own, *others = NewRows.complete_in_all(encodings)
+        assert own.rows is not None
+        for other in others:
+            own.rows.designs.update(other.rows.designs if other.rows is not None else {})
+        return values[own.complete], own.rows
 
     def _check_response(self) -> None:
         """Refuse responses that the family cannot have, or that do not vary."""
@@ -121,7 +166,8 @@ class Dataset:
         family.check_response(self.y, self.label)
         shares = self.y / np.maximum(self.rows.trials, 1)
         if np.ptp(shares) == 0 and (self.roles.trials is None or shares[0] in (0, 1)):
-            raise ValueError(f"the response '{self.label}' is constant, so there is nothing to fit")
+            detail = "" if self.y.any() else " at zero, as for a species that was never seen"
+            raise ValueError(f"the response '{self.label}' is constant{detail}, so there is nothing to fit")
 
     def _check_ranks(self) -> None:
         """Refuse collinear covariates, and warn of those that are so in the rows of a response that has only some."""
@@ -130,11 +176,11 @@ class Dataset:
             if tied:
                 whose = "formula" if name == MEAN else f"{name}'s formula"
                 raise ValueError(f"the covariates {tied} are collinear; drop one of them from the {whose}")
-        for response in self.responses():
-            if len(response.y) == len(self.y):
+        for outcome in self.outcomes():
+            if len(outcome.y) == len(self.y):
                 continue
-            fixed = response.predictors[0].fixed
-            tied = collinear(fixed.matrix(self.rows)[response.positions], fixed.coefficients)
+            fixed = outcome.predictors[0].fixed
+            tied = collinear(fixed.matrix(self.rows)[outcome.positions], fixed.coefficients)
             if tied:
                 warn(
                     f"the rows where '{self.label}' is positive cannot determine the coefficients {tied}, so those "

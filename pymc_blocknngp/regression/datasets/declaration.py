@@ -122,13 +122,22 @@ def _later_formulas(texts: Sequence[str], family: Family) -> dict[str, tuple[str
     return later
 
 
+def prefix_of(response: str) -> str:
+    """Return what the names of a response's variables start with. The only response has no name, and no prefix."""
+    return f"{response}_" if response else ""
+
+
 class Declaration(NamedTuple):
-    """All that a regression is but its rows, and which columns that takes for what."""
+    """All that a regression is but its rows, and which columns that takes for what.
+
+    If it is one of several responses, the names of its variables start with a `prefix`.
+    """
 
     formulas: Formulas
     family: Family
     fields: Mapping[str, Field]
     roles: Roles
+    prefix: str = ""
 
     @property
     def time_columns(self) -> list[str]:

@@ -18,6 +18,7 @@ from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.tables.containers import as_table
 from pymc_blocknngp.regression.tables.labels import labels
 from pymc_blocknngp.regression.tables.table import is_categorical
+from pymc_blocknngp.regression.terms.field import is_common
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.grouping import Grouping
 from pymc_blocknngp.regression.terms.levels import level_codes
@@ -59,6 +60,7 @@ class Encoder:
     """Turns tables into `Rows`, once its three `learn` methods have seen the fitted rows, in their order.
 
     `template` has no rows, but the fitted columns' types and categories. `levels` has the labels that were fitted.
+    Among several responses, `time_levels` has all their labels of a field's copies, and `shared` encodes shared terms.
     """
 
     def __init__(self, declaration: Declaration, types: ColumnTypes, template: pd.DataFrame) -> None:
@@ -68,6 +70,8 @@ class Encoder:
         self.types = types
         self.template = template
         self.levels: dict[str, pd.Index] = {}
+        self.time_levels: dict[str, pd.Index] = {}
+        self.shared: Encoder | None = None
         self.predictors: dict[str, LinearPredictor] = {}
 
     def learn_levels(self, table: pd.DataFrame, kept: np.ndarray) -> None:
@@ -111,11 +115,14 @@ class Encoder:
 
     def _predictor(self, name: str, side: RightSide, covariates: Covariates) -> LinearPredictor:
         """Return one linear predictor. The argument groups= adds to every one that shares the first formula."""
+        prefix = self.declaration.prefix
         if name == DISPERSION:
-            return LinearPredictor(name, f"{self.declaration.family.dispersion}_", side, [], [], covariates)
-        prefix = "" if name == MEAN else f"{name}_"
+            return LinearPredictor(name, f"{prefix}{self.declaration.family.dispersion}_", side, [], [], covariates)
+        if name != MEAN:
+            prefix += f"{name}_"
         groups = [Grouping((column,)) for column in self.roles.groups if side.text == self.formulas.text]
-        fields = [FieldTerm(label, field, self.roles.lonlat) for label, field in self.declaration.fields.items()]
+        own_fields = {label: field for label, field in self.declaration.fields.items() if not is_common(field)}
+        fields = [FieldTerm(label, field, self.roles.lonlat) for label, field in own_fields.items()]
         return LinearPredictor(name, prefix, side, groups, fields, covariates)
 
     def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -158,7 +165,7 @@ class Encoder:
         rows = self._bare_rows(by_predictor[MEAN].table, among)
         for name, covariates in by_predictor.items():
             rows.offsets[name] = sum(self.named_offsets(name, covariates).values(), np.array(0.0))
-            _add_designs(rows, self.predictors[name].terms, covariates)
+            _add_designs(rows, self.predictors[name].own_terms, covariates)
         return rows
 
     def _bare_rows(self, table: pd.DataFrame, among: np.ndarray) -> Rows:
@@ -176,17 +183,19 @@ class Encoder:
             sites = lonlat_to_xyz(*sites.T)
         columns = {}
         for name in (*self.declaration.time_columns, *self.declaration.multiplier_columns):
-            values = level_codes(table[name], self.levels[name]) if is_categorical(table[name]) else table[name]
+            values = table[name]
+            if is_categorical(values):
+                values = level_codes(values, self.time_levels.get(name, self.levels[name]))
             columns[name] = np.asarray(values, float)
         return Rows(np.ascontiguousarray(sites), columns, trials, noise_sd**2, offsets={}, designs={})
 
-    def _new_columns(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    def as_fitted(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         """Return these columns of another table in the form of the fitted ones."""
         return new_columns(table, names, self.template, self.types, self.declaration.labelled_columns)
 
     def responses_in(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return which rows of another table have a response, and its values there."""
-        columns = self._new_columns(table, self.formulas.response_columns)
+        columns = self.as_fitted(table, self.formulas.response_columns)
         is_present = columns.notna().all(axis=1).to_numpy()
         if not is_present.any():
             return is_present, np.empty(0)
@@ -196,7 +205,17 @@ class Encoder:
     def new_rows(self, data: Any, with_trials: bool = True) -> NewRows:
         """Encode a user's table. Rows that lack a value, or in which a term is not finite, are marked incomplete."""
         table = with_fitted_coordinates(as_table(data, "new_data"), data, self.roles)
-        columns = self._new_columns(table, self._columns_to_read(table, with_trials))
+        own = self._own_rows(table, with_trials)
+        if self.shared is None:
+            return own
+        own, shared = NewRows.complete_in_all([own, self.shared.new_rows(table)])
+        if own.rows is not None and shared.rows is not None:
+            own.rows.designs.update(shared.rows.designs)
+        return own
+
+    def _own_rows(self, table: pd.DataFrame, with_trials: bool) -> NewRows:
+        """Encode a table that has the fitted coordinates, for all but the shared terms."""
+        columns = self.as_fitted(table, self._columns_to_read(table, with_trials))
         is_missing = pd.DataFrame({name: _is_missing(columns[name]) for name in columns}, columns.index, dtype=bool)
         complete = ~is_missing.any(axis=1).to_numpy()
         faulty = list(is_missing.columns[is_missing.any()])
@@ -265,7 +284,8 @@ class Encoder:
         rows = self._bare_rows(table[is_usable], is_usable)
         rows = rows._replace(trials=1.0, noise_variance=0.0, offsets=dict(offsets))
         for name, covariates in _taken(by_predictor, is_usable).items():
-            _add_designs(rows, self.predictors[name].covariate_terms, covariates)
+            terms = [term for term in self.predictors[name].own_terms if term.is_covariate_effect]
+            _add_designs(rows, terms, covariates)
         return is_usable, rows
 
 

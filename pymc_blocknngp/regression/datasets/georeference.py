@@ -1,6 +1,7 @@
 """Where a table's coordinates lie on the Earth: which column runs east, and in which reference system."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,24 @@ def fitted_crs(roles: Roles) -> str | None:
     if roles.lonlat:
         return "EPSG:4326"
     return None
+
+
+def check_same_crs(by_response: Mapping[str, Roles]) -> None:
+    """Refuse responses whose sites lie in different reference systems. Plain columns that name none may lie in any."""
+    placed = {name: roles for name, roles in by_response.items() if roles.crs or roles.sites == list(GEOMETRY)}
+    if len({roles.crs for roles in placed.values()}) < 2:
+        return
+    import pyproj
+
+    systems = {name: pyproj.CRS(roles.crs) if roles.crs else None for name, roles in placed.items()}
+    first, *others = systems
+    for other in others:
+        if systems[other] != systems[first]:
+            words = [getattr(systems[name], "name", "none") for name in (first, other)]
+            raise ValueError(
+                f"the tables of '{first}' and '{other}' are in different CRSs, {words[0]} and {words[1]}; "
+                "bring them into one with to_crs"
+            )
 
 
 def _columns_repeat_points(table: pd.DataFrame, data: Any, names: list[str]) -> bool:

@@ -18,12 +18,15 @@ from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.specification import Specification
 from pymc_blocknngp.regression.terms.term import Covariates, FormulaTerm, NewLevels, Term
 
+SHARED = "shared_"  # the prefix of the terms in a formula that several responses share
+
 
 class LinearPredictor:
     """The terms of one right side, the `extra` ones that arguments of `fit` add, and the `fields`.
 
     It takes copies of the terms, lets them learn from the fitted `covariates`, and starts their variables' names with
-    its `prefix`. `columns` are those of the table whose effects `Fit.effect` can show.
+    its `prefix`. `columns` are those of the table whose effects `Fit.effect` can show. A study of several responses
+    adds the `shared_terms`, which keep their own names.
     """
 
     def __init__(
@@ -35,8 +38,9 @@ class LinearPredictor:
         self.side = side
         self.formula_terms = arranged([copy.copy(term) for term in (*extra, *side.terms)])
         self.fixed = FixedEffects(side.fixed, self.formula_terms)
-        self.fields = [copy.copy(field) for field in fields]
-        for term in (*self.formula_terms, self.fixed, *self.fields):
+        self.shared_terms: list[Term] = []
+        self.own_fields = [copy.copy(field) for field in fields]
+        for term in (*self.formula_terms, self.fixed, *self.own_fields):
             term.prefix = prefix
             term.learn(covariates)
         formulas = [side.fixed]
@@ -46,9 +50,29 @@ class LinearPredictor:
         self.columns = list(dict.fromkeys(column for formula in formulas for column in formula.covariate_columns))
 
     @property
+    def own_terms(self) -> list[Term]:
+        return [self.fixed, *self.formula_terms, *self.own_fields]
+
+    @property
     def terms(self) -> list[Term]:
         """All its terms, in the order in which they are added up."""
-        return [self.fixed, *self.formula_terms, *self.fields]
+        return self.own_terms + self.shared_terms
+
+    @property
+    def fields(self) -> list[FieldTerm]:
+        return [term for term in self.terms if isinstance(term, FieldTerm)]
+
+    @property
+    def shared_fields(self) -> list[FieldTerm]:
+        return [term for term in self.shared_terms if isinstance(term, FieldTerm)]
+
+    def holds(self, term: Term) -> bool:
+        return any(own.key == term.key for own in self.terms)
+
+    def fixed_design(self, rows: Rows) -> np.ndarray:
+        """Return the columns of its fixed effects, and then those of any that it shares."""
+        matrices = [term.matrix(rows) for term in self.terms if isinstance(term, FixedEffects)]
+        return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
 
     @property
     def covariate_terms(self) -> list[Term]:
@@ -71,8 +95,8 @@ class LinearPredictor:
         """Return what prediction needs: the terms that are known, the fields to krige, and new levels' variance."""
         mean = self.total(rows, [term.value(model, rows) for term in self.terms])
         variance = sum((levels.sd**2 for levels in self.new_levels(model, rows)), as_real(0.0))
-        summands = [term.summand(model, specification, rows) for term in self.terms]
-        return Target(rows.size, mean, [summand for summand in summands if summand is not None], variance)
+        summands = [summand for term in self.terms for summand in term.summands(model, specification, rows)]
+        return Target(rows.size, mean, summands, variance)
 
     def new_levels(self, model: pm.Model, rows: Rows) -> list[NewLevels]:
         by_term = [term.new_levels(model, rows) for term in self.terms]
@@ -97,12 +121,18 @@ class LinearPredictor:
     def components(self, model: pm.Model, specification: Specification, rows: Rows) -> dict[str, Target]:
         """Return named targets that add up to the `target`: covariates' effects, the offset, and then the others."""
         components: dict[str, Target] = {}
+        shared_components: dict[str, Target] = {}
+
+        def add(term: Term) -> None:
+            term.add_components(shared_components if term.prefix == SHARED else components, model, specification, rows)
+
         for term in self.covariate_terms:
-            term.add_components(components, model, specification, rows)
+            add(term)
         offset = rows.offsets[self.name]
         if np.ndim(offset) or offset:
             components["offset"] = Target(rows.size, pt.as_tensor_variable(np.asarray(offset, float)), [])
         for term in self.terms:
             if not term.is_covariate_effect:
-                term.add_components(components, model, specification, rows)
+                add(term)
+        components |= {SHARED + label: target for label, target in shared_components.items()}
         return {self.prefix + label: target for label, target in components.items()}

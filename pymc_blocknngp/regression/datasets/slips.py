@@ -8,7 +8,9 @@ from scipy import special
 
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.study import Study
 from pymc_blocknngp.regression.tables.table import column, is_categorical
+from pymc_blocknngp.regression.terms.field import is_common
 
 _LONGITUDE = re.compile(r"(.*[ _.]|decimal)?(lon|long|lng|longitude)([ _.].*)?", re.I)
 _LATITUDE = re.compile(r"(.*[ _.]|decimal)?(lat|latitude)([ _.].*)?", re.I)
@@ -26,6 +28,26 @@ def warn_of_degrees(sites: list[str]) -> None:
             f"sites={sites} look like longitude and latitude, but are taken as plane coordinates. "
             "Give lonlat=True for distances on the globe, in km"
         )
+
+
+def warn_of_distant_tables(study: Study) -> None:
+    """Warn of responses that have a field in common, but whose sites lie far apart, as if in different units."""
+    for label, field in study.named_fields.items():
+        if not is_common(field):
+            continue
+        sites = {name: data.rows.sites for name, data in study.by_name.items() if label in data.declaration.fields}
+        first, *others = sites
+        for other in others:
+            lows = np.maximum(sites[first].min(axis=0), sites[other].min(axis=0))
+            highs = np.minimum(sites[first].max(axis=0), sites[other].max(axis=0))
+            gap = np.linalg.norm(np.maximum(lows - highs, 0))
+            spans = [np.linalg.norm(np.ptp(sites[name], axis=0)) for name in (first, other)]
+            if gap > max(spans):
+                warn(
+                    f"the sites of '{first}' and '{other}' lie {gap:.3g} apart, further than either table spans, so "
+                    f"the field '{label}' can hardly join them. Are their coordinates in the same unit and order?"
+                )
+                return
 
 
 def _poisson_deviance(y: np.ndarray, offset: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """The choice of a regression's form and graphs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -10,12 +10,20 @@ from pymc_blocknngp.process.graph.builders import THIN_GRAPH, multiscale_graph
 from pymc_blocknngp.process.graph.layout import Ragged
 from pymc_blocknngp.process.graph.sites import unique_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.outcomes import (
+    Outcome,
+    fields_in,
+    fitted_rows_of,
+    independent_groups,
+    observed_sites_of,
+)
+from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.families.knee import KNEE
+from pymc_blocknngp.regression.modelling.stacking import RESPONSE_LEVELS, STACKED, stacked_graph
 from pymc_blocknngp.regression.terms.field_term import FieldTerm, extent
 from pymc_blocknngp.regression.terms.specification import Specification
 
-RESPONSE_LEVELS = 100  # of all groupings together; with more, the latent form is faster, as it keeps them sparse
 LARGE_LATENT = 8000  # sites; a sparse factorisation costs n^1.5, so a larger latent field gets the thin graph
 LARGE_ROUGH_LATENT = 2000  # the limit for several exponential fields, which fill in each other's factor
 _OTHER_NAMES = ("y", "beta", "coef", "chain", "draw", "presence")  # of variables and dimensions in any model
@@ -23,21 +31,32 @@ _OTHER_NAMES = ("y", "beta", "coef", "chain", "draw", "presence")  # of variable
 Scales = Mapping[str, np.ndarray]  # by a field's variable: what its graph divides each column by, or its axes
 
 
-def check_fields(data: Dataset) -> None:
+def check_fields(data: Data) -> None:
     """Refuse fields that these data cannot inform, and names that the model's other variables have."""
+    for dataset in data.datasets:
+        _check_names(dataset)
+    outcomes = data.outcomes()
+    for term in fields_in(outcomes):
+        name = term.label
+        field = term.field
+        rows = fitted_rows_of(term, outcomes)
+        if field.dynamics == "ar1" and field.time is not None and not np.ptp(rows.columns[field.time]):
+            raise ValueError(f"the field '{name}' has dynamics=\"ar1\", but '{field.time}' has only one time")
+        if field.anisotropic and rows.sites.shape[1] != (3 if term.lonlat else 2):
+            raise ValueError(f"the field '{name}' is anisotropic, which needs two coordinates in sites=")
+
+
+def _check_names(data: Dataset) -> None:
+    """Refuse a field or a term that has the name of another part of one response's model."""
     terms = [term for predictor in data.predictors.values() for term in predictor.formula_terms]
     taken = {*_OTHER_NAMES, *data.family.parameters}
     if data.family.has_knee:
         taken.add(KNEE)
     for term in terms:
         taken |= term.reserved_names()
-    for name, field in data.declaration.fields.items():
+    for name in data.declaration.fields:
         if name in taken:
             raise ValueError(f"the field '{name}' has the name of another part of the model; give it another")
-        if field.dynamics == "ar1" and field.time is not None and not np.ptp(data.rows.columns[field.time]):
-            raise ValueError(f"the field '{name}' has dynamics=\"ar1\", but '{field.time}' has only one time")
-        if field.anisotropic and data.rows.sites.shape[1] != (3 if data.roles.lonlat else 2):
-            raise ValueError(f"the field '{name}' is anisotropic, which needs two coordinates in sites=")
     labels = [*data.declaration.fields, *(term.label for term in terms)]
     for predictor in data.family.predictors[1:]:
         clashes = [label for label in labels if label.startswith(predictor)]
@@ -47,9 +66,9 @@ def check_fields(data: Dataset) -> None:
             )
 
 
-def is_latent(data: Dataset, method: str) -> bool:
+def is_latent(data: Data, method: str) -> bool:
     """Return whether the model must, or had better, be in the latent form."""
-    if len(data.fields()) != 1 or data.family.noise is None or method == "full":
+    if isinstance(data, Study) or len(data.fields()) != 1 or data.family.noise is None or method == "full":
         return True
     (term,) = data.fields()
     graph = term.field.graph
@@ -84,23 +103,32 @@ def _graph_of_copies(sites: np.ndarray, options: Mapping[str, int], axes: np.nda
     return trusted_graph(sites.copy(), Ragged.joined(all_blocks), Ragged.joined(all_parents), scale)
 
 
-def _graph_options(fields: list[FieldTerm], site_count: int, latent: bool) -> Mapping[str, int]:
+def _graph_options(fields: list[FieldTerm], all_sites: list[np.ndarray], latent: bool) -> Mapping[str, int]:
     """Return the thin graph's sizes for a large latent model. Fields that add up cost as one of all their sites."""
-    are_several_rough = len(fields) > 1 and all(term.field.cov == "matern12" for term in fields)
+    field_count = sum(len(term.variables) for term in fields)
+    site_count = sum(len(term.variables) * len(sites) for term, sites in zip(fields, all_sites, strict=True))
+    are_several_rough = field_count > 1 and all(term.field.cov == "matern12" for term in fields)
     limit = LARGE_ROUGH_LATENT if are_several_rough else LARGE_LATENT
-    return THIN_GRAPH if latent and len(fields) * site_count > limit else {}
+    return THIN_GRAPH if latent and field_count * site_count > limit else {}
 
 
-def with_graphs(data: Dataset, specification: Specification, scales: Scales, use_given: bool = True) -> Specification:
-    """Return the specification with a graph for each field: the user's own, if it may `use_given`, or a default."""
+def with_graphs(
+    data: Data, specification: Specification, scales: Scales, use_given: bool = True,
+    outcomes: Sequence[Outcome] | None = None,
+) -> Specification:  # fmt: skip
+    """Return the specification with a graph for each field: the user's own, if it may `use_given`, or a default.
+
+    If some `outcomes` are given, only their fields get one.
+    """
+    if isinstance(data, Study) and not specification.latent:
+        return specification._replace(graphs={STACKED: stacked_graph(outcomes or data.outcomes())})
     graphs = {}
-    for response in data.responses():
-        rows = response.rows()
-        fields = response.fields
-        all_sites = [term.sites(rows) for term in fields]
+    for group in independent_groups(outcomes or data.outcomes()):
+        fields = fields_in(group)
+        all_sites = [observed_sites_of(term, group) for term in fields]
         if specification.latent:
             all_sites = [unique_sites(sites)[0] for sites in all_sites]
-        options = _graph_options(fields, sum(map(len, all_sites)), specification.latent)
+        options = _graph_options(fields, all_sites, specification.latent)
         for term, sites in zip(fields, all_sites, strict=True):
             scale = scales.get(term.variable)
             if use_given and term.field.graph is not None:

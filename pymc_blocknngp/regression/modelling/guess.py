@@ -11,8 +11,8 @@ from pymc_blocknngp.inference.marginal.choice import marginal_of
 from pymc_blocknngp.inference.structure.parsing import parse_model
 from pymc_blocknngp.process.graph.spatial import kd_cells
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
-from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.datasets.outcomes import Outcome, fields_in
+from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.modelling.choices import scales_of, with_graphs
 from pymc_blocknngp.regression.modelling.model import build_model
 from pymc_blocknngp.regression.terms.specification import Specification
@@ -26,18 +26,24 @@ _DEFAULT_KINDS = {
 }  # of variances' and lengthscales' priors
 
 
-def first_guess(data: Dataset, specification: Specification, responses: Sequence[Response]) -> Guess:
-    """Return the priors' medians; or for a large table, the mode of a fit of these responses to some patches of it."""
-    field_count = len(data.declaration.fields)
-    medians = _prior_medians(specification) if field_count > 1 else {}
-    positions = max((response.positions for response in responses), key=len)
-    if not field_count or len(positions) < _FEWEST_ROWS:
-        return Guess(medians)
-    sample = data.subset(positions[patches(data.rows.sites[positions])])
+def first_guess(data: Data, specification: Specification, outcomes: Sequence[Outcome]) -> Guess:
+    """Return the priors' medians; or for a large table, the mode of a fit of these outcomes to some patches of it."""
+    fields = fields_in(outcomes)
+    has_several_fields = len({term.label for term in fields}) > 1
+    point = _prior_medians(specification) if has_several_fields or len(outcomes) > 1 else {}
+    for term in fields:
+        point |= term.first_guess()
+    if not fields or max(len(outcome.y) for outcome in outcomes) < _FEWEST_ROWS:
+        return Guess(point)
+    sample = _in_patches(data, outcomes)
+    variables = [outcome.variable for outcome in outcomes]
+    sampled_outcomes = [outcome for outcome in sample.outcomes() if outcome.variable in variables]
+    if not all(len(outcome.y) for outcome in sampled_outcomes):
+        return Guess(point)
     try:
-        return _from_patches(sample, specification, [response.name for response in responses], medians)
+        return _from_patches(sample, specification, sampled_outcomes, point)
     except (ValueError, RuntimeError):  # if the whole table has the same fault, its own fit will name it
-        return Guess(medians)
+        return Guess(point)
 
 
 def _prior_medians(specification: Specification) -> dict[str, np.ndarray | float]:
@@ -63,14 +69,25 @@ def patches(sites: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(cells[_THINNING // 2 :: _THINNING]))
 
 
+def _in_patches(data: Data, outcomes: Sequence[Outcome]) -> Data:
+    """Return the rows of these outcomes that lie in patches which all of them share."""
+    by_size = sorted(outcomes, key=lambda outcome: len(outcome.y))
+    longest = {outcome.prefix: outcome for outcome in by_size}  # of each response
+    sites = [outcome.fitted.sites[outcome.positions] for outcome in longest.values()]
+    is_taken = np.zeros(sum(map(len, sites)), bool)
+    is_taken[patches(np.vstack(sites))] = True
+    by_response = np.split(is_taken, np.cumsum([len(own) for own in sites])[:-1])
+    positions = {prefix: longest[prefix].positions[own] for prefix, own in zip(longest, by_response, strict=True)}
+    return data.restricted(lambda dataset: positions.get(dataset.prefix, np.arange(0)))
+
+
 @one_blas_thread()
 def _from_patches(
-    sample: Dataset, specification: Specification, names: list[str], medians: dict[str, np.ndarray | float]
+    sample: Data, specification: Specification, outcomes: list[Outcome], medians: dict[str, np.ndarray | float]
 ) -> Guess:
-    """Return the named responses' mode on the patches, with posterior sds shrunk to those of the whole table."""
-    specification = with_graphs(sample, specification, scales_of(specification), use_given=False)
-    responses = [response for response in sample.responses() if response.name in names]
-    parsed_model = parse_model(build_model(sample, specification, responses))
+    """Return the outcomes' mode on the patches, with posterior sds shrunk to those of the whole table."""
+    specification = with_graphs(sample, specification, scales_of(specification), use_given=False, outcomes=outcomes)
+    parsed_model = parse_model(build_model(sample, specification, outcomes))
     posterior = HyperPosterior(parsed_model, marginal_of(parsed_model.structure, specification.backend))
     posterior.start_from(medians)
     mode = find_mode(posterior, lambda: None)

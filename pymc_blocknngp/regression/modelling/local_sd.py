@@ -11,14 +11,14 @@ from pymc_blocknngp.process.graph.blockgraph import layout_of
 from pymc_blocknngp.process.numerics.cliques import precision_times
 from pymc_blocknngp.process.numerics.factors import block_factors
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
-from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.modelling.model import build_model
 from pymc_blocknngp.regression.terms.specification import Specification
 
 
 @one_blas_thread()
 def with_local_variance(
-    data: Dataset, specification: Specification, near: dict[str, np.ndarray] | None = None
+    data: Data, specification: Specification, near: dict[str, np.ndarray] | None = None
 ) -> tuple[Specification, dict[str, np.ndarray]]:
     """Return the specification with its local sd, if it has one, and the stationary model's mode as a start.
 

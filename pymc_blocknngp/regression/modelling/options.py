@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_blocknngp.inference.engines.approximation import check_approximation
 from pymc_blocknngp.inference.marginal.choice import check_backend
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
+from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.families.catalogue import FAMILIES, family_with_link
 from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.modelling.sampling import METHODS
 
@@ -45,16 +46,28 @@ def as_column_names(given: Any, argument: str, table: pd.DataFrame) -> list[str]
     return names
 
 
-def check_choices(family: object, method: object, backend: str, approximation: str) -> None:
+def _check_choice(argument: str, value: object, allowed: list[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{argument} must be one of {allowed}; got {value!r}")
+
+
+def check_choices(method: object, backend: str, approximation: str) -> None:
     """Refuse a name that is not on offer."""
-    for argument, value, allowed in (("family", family, list(FAMILIES)), ("method", method, list(METHODS))):
-        if not isinstance(value, str) or value not in allowed:
-            raise ValueError(f"{argument} must be one of {allowed}; got {value!r}")
+    _check_choice("method", method, list(METHODS))
     check_backend(backend)
     check_approximation(approximation)
 
 
-def check_combination(family: Family, method: str, trials: str | None, noise_sd: str | None, client: object) -> None:
+def checked_family(response: Response, method: str, client: object) -> Family:
+    """Return a response's family under its link, if they go with its other arguments and with the method."""
+    check_column_names(trials=response.trials, noise_sd=response.noise_sd)
+    _check_choice("family", response.family, list(FAMILIES))
+    family = family_with_link(str(response.family), response.link)
+    _check_combination(family, method, response.trials, response.noise_sd, client)
+    return family
+
+
+def _check_combination(family: Family, method: str, trials: str | None, noise_sd: str | None, client: object) -> None:
     """Refuse arguments that do not go with the family or the method."""
     if (trials is not None) != family.has_trials:
         raise ValueError('family="binomial" needs trials=, as does "beta_binomial", and no other family takes it')

@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_blocknngp.adapters.bridge.symbolic import value_of
 from pymc_blocknngp.inference.engines.hyperposterior import HyperPosterior
-from pymc_blocknngp.inference.engines.mode import find_mode
+from pymc_blocknngp.inference.engines.many import has_many_hyperparameters, rough_mode
+from pymc_blocknngp.inference.engines.mode import find_mode, no_progress
 from pymc_blocknngp.inference.structure.parsing import parse_model
 from pymc_blocknngp.process.covariance.pairwise import pair_covariances
 from pymc_blocknngp.process.distribution.draws import Draws
@@ -12,13 +13,13 @@ from pymc_blocknngp.process.distribution.fields import ModelField, find_field
 from pymc_blocknngp.process.graph.sites import canonical_order
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.datasets.outcomes import Outcome, fields_in, fitted_rows_of, independent_groups
+from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.modelling.choices import Scales, with_graphs
 from pymc_blocknngp.regression.modelling.model import build_model
 from pymc_blocknngp.regression.terms.field import Field
 from pymc_blocknngp.regression.terms.field_covariance import metric_of
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
-from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.specification import Specification
 
 PILOT_ROWS = {"response": 20_000, "latent": 3000}  # enough to find the lengthscales' ratio in a few seconds
@@ -28,23 +29,31 @@ _DISTANCES = np.geomspace(1e-6, 1e3, 400)  # at which the correlation is compute
 
 
 @one_blas_thread()
-def pilot_scales(data: Dataset, specification: Specification) -> Scales:
+def pilot_scales(data: Data, specification: Specification) -> Scales:
     """Return a scale for the graph of each field that needs one, from fits to a sample of the rows."""
-    uneven = [term for term in data.fields() if _needs_scale(term.field)]
-    if not uneven:
+    if not any(_needs_scale(term.field) for term in data.fields()):
         return {}
-    order = canonical_order(uneven[0].sites(data.rows)[:, -1:])
-    count = PILOT_ROWS["latent" if specification.latent else "response"] // len(data.declaration.fields) ** 2
-    sample = data.subset(np.sort(np.random.default_rng(0).permutation(order)[:count]))
+    sample = data.restricted(lambda dataset: _sampled_positions(dataset, specification.latent))
     scales = {}
-    for response in sample.responses():
-        fields = [term for term in response.fields if term in uneven]
-        axes = _settled_axes(sample, specification, response, fields, data.rows)
+    for group in independent_groups(sample.outcomes()):
+        fields = [term for term in fields_in(group) if _needs_scale(term.field)]
+        if not fields:
+            continue
+        all_sites = {term.variable: term.sites(fitted_rows_of(term, data.outcomes())) for term in fields}
+        axes = _settled_axes(sample, specification, group, fields, all_sites)
         for term in fields:
             scales[term.variable] = (
                 axes[term.variable] if term.field.anisotropic else np.diag(axes[term.variable]).copy()
             )
     return scales
+
+
+def _sampled_positions(data: Dataset, latent: bool) -> np.ndarray:
+    """Return a random sample of one response's rows. It is smaller if there are more fields."""
+    uneven = [term for term in data.fields() if _needs_scale(term.field)]
+    order = canonical_order(uneven[0].sites(data.rows)[:, -1:]) if uneven else np.arange(len(data.y))
+    count = PILOT_ROWS["latent" if latent else "response"] // max(len(data.declaration.fields), 1) ** 2
+    return np.sort(np.random.default_rng(0).permutation(order)[:count])
 
 
 def _needs_scale(field: Field) -> bool:
@@ -54,16 +63,19 @@ def _needs_scale(field: Field) -> bool:
 
 
 def _settled_axes(
-    sample: Dataset, specification: Specification, response: Response, fields: list[FieldTerm], all_rows: Rows
-) -> dict[str, np.ndarray]:
+    sample: Data, specification: Specification, outcomes: list[Outcome], fields: list[FieldTerm],
+    all_sites: dict[str, np.ndarray],
+) -> dict[str, np.ndarray]:  # fmt: skip
     """Fit the sample, make the graphs anew along the fitted axes, and repeat until those settle."""
-    field_count = len(response.predictors[0].fields)
-    axes = {term.variable: _first_axes(term.sites(all_rows), term.field) for term in fields}
+    field_count = max(len(outcome.predictors[0].fields) for outcome in outcomes)
+    axes = {term.variable: _first_axes(all_sites[term.variable], term.field) for term in fields}
     start = None
     for _ in range(_MOST_ROUNDS):
-        model = build_model(sample, with_graphs(sample, specification, axes, use_given=False), [response])
+        on_axes = with_graphs(sample, specification, axes, use_given=False, outcomes=outcomes)
+        model = build_model(sample, on_axes, outcomes)
         posterior = HyperPosterior(parse_model(model))
-        theta = find_mode(posterior, lambda: None, start).at.theta
+        search = rough_mode if has_many_hyperparameters(posterior) else find_mode
+        theta = search(posterior, no_progress, start).at.theta
         mode = Draws(model, posterior.constrained(theta[None]), (1, 1))
         changes = []
         for term in fields:
@@ -71,9 +83,9 @@ def _settled_axes(
             directions = np.diag(np.linalg.norm(earlier, axis=1))
             if term.field.anisotropic:
                 anisotropy = mode.values[term.parameter("anisotropy")][0]
-                metric = value_of(metric_of(anisotropy, term.sites(all_rows), term.field, term.lonlat))
+                metric = value_of(metric_of(anisotropy, all_sites[term.variable], term.field, term.lonlat))
                 directions = directions @ np.linalg.inv(metric)
-            process = find_field(model, term.variable if specification.latent else None)
+            process = find_field(model, term.variables[0] if specification.latent else None)
             axes[term.variable] = _half_correlation_axes(mode, process, directions)
             changes.append(_change_of_shape(earlier, axes[term.variable], term.field))
         if field_count > 1:

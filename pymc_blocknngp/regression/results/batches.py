@@ -1,6 +1,7 @@
-"""A fit's draws at new rows, joint over the rows, the fields, the coefficients and the hyperparameters."""
+"""A fit's draws at new rows, joint over the rows, the responses, the fields, and all the parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,54 +17,84 @@ from pymc_blocknngp.regression.families.conditional_law import Parameters
 from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling, warn_of_rows
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.request import coordinate, warn_of_fault
-from pymc_blocknngp.regression.terms.rows import NewRows, Rows
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows, TermKey
+
+
+class ResponseMap(NamedTuple):
+    """One response at some `rows`. The `tally` records how much of its draws lay at the ceiling."""
+
+    fitted: Fitted
+    rows: Rows
+    tally: Tally
+
+    @classmethod
+    def of(cls, fitted: Fitted, rows: Rows) -> "ResponseMap":
+        return cls(fitted, rows, Tally(rows.size))
+
+    def predictors(self, scale: str) -> list[LinearPredictor]:
+        """Return the linear predictors that its draws on this scale need."""
+        return self.fitted.predictors[:1] if scale == "link" else self.fitted.predictors
+
 
 PredictorBatches = Iterator[tuple[np.ndarray, list[np.ndarray]]]  # draws' numbers, and each predictor's (rows, draws)
-MapBatches = Callable[[Rows, int, Tally], Iterator[np.ndarray]]  # from rows and a count to arrays (rows, a few draws)
+MapBatches = Iterator[list[np.ndarray]]  # for each response, an array of shape (rows, a few draws)
 
 
-def map_batches(
-    fitted: Fitted, scale: str, rng: np.random.Generator, rows: Rows, count: int, tally: Tally
-) -> Iterator[np.ndarray]:
-    """Return an iterator over `count` draws of the posterior in all, as arrays (rows, a few draws)."""
-    model = fitted.model
-    draws = Draws.of(fitted.idata, model)
+def map_batches(scale: str, rng: np.random.Generator, maps: Sequence[ResponseMap], count: int) -> MapBatches:
+    """Return an iterator over `count` draws of the posterior in all."""
+    first = maps[0].fitted
+    model = first.model
+    draws = Draws.of(first.idata, model)
     targets = []
     all_regressors = []
-    for predictor in _predictors_for(fitted, scale):
-        regressors, rest = predictor.dense_and_rest(model, rows)
-        targets.append(predictor.target(model, fitted.specification, rows)._replace(mean=rest))
-        all_regressors.append(regressors)
+    for response in maps:
+        for predictor in response.predictors(scale):
+            regressors, rest = predictor.dense_and_rest(model, response.rows)
+            targets.append(predictor.target(model, first.specification, response.rows)._replace(mean=rest))
+            all_regressors.append(regressors)
     predictors = joint_draws(draws, targets, all_regressors, count, rng)
-    return response_batches(fitted, draws, rows, predictors, scale, log_ceiling(fitted.data, rows), rng, tally)
+    ceilings = [log_ceiling(response.fitted.data, response.rows) for response in maps]
+    return response_batches(maps, draws, predictors, scale, ceilings, rng)
 
 
-def _predictors_for(fitted: Fitted, scale: str) -> list[LinearPredictor]:
-    return fitted.predictors[:1] if scale == "link" else fitted.predictors
+class _NewEffects:
+    """Adds the effects of levels that were not fitted. Rows and responses that share such a level share its effect."""
+
+    def __init__(self, maps: Sequence[ResponseMap], draws: Draws, scale: str) -> None:
+        self.entries = []
+        predictors = [(predictor, response.rows) for response in maps for predictor in response.predictors(scale)]
+        for number, (predictor, rows) in enumerate(predictors):
+            for levels in predictor.new_levels(draws.model, rows):
+                _, level_of_row = np.unique(levels.codes, return_inverse=True)
+                self.entries.append((number, levels.term, draws.evaluator([levels.sd]), level_of_row))
+
+    def add_to(self, etas: list[np.ndarray], numbers: np.ndarray, rng: np.random.Generator) -> None:
+        white: dict[TermKey, np.ndarray] = {}
+        for number, term, sds_at, level_of_row in self.entries:
+            if term not in white:
+                white[term] = rng.standard_normal((level_of_row.max() + 1, len(numbers)))
+            (sds,) = sds_at(numbers)
+            etas[number] += sds.T * white[term][level_of_row]
 
 
 def response_batches(
-    fitted: Fitted, draws: Draws, rows: Rows, predictors: PredictorBatches, scale: str, ceiling: np.ndarray,
-    rng: np.random.Generator, tally: Tally,
-) -> Iterator[np.ndarray]:  # fmt: skip
-    """Add the effects of new levels to draws of the predictors, and yield them on this scale.
-
-    Rows that share a new level share its effect.
-    """
-    parameters_at = fitted.parameter_evaluator(draws, rows)
-    new_effects = []
-    for number, predictor in enumerate(_predictors_for(fitted, scale)):
-        for levels in predictor.new_levels(fitted.model, rows):
-            _, level_of_row = np.unique(levels.codes, return_inverse=True)
-            new_effects.append((number, draws.evaluator([levels.sd]), level_of_row))
+    maps: Sequence[ResponseMap], draws: Draws, predictors: PredictorBatches, scale: str, ceilings: list[np.ndarray],
+    rng: np.random.Generator,
+) -> MapBatches:  # fmt: skip
+    """Add the effects of new levels to draws of the predictors, and yield each response's values on this scale."""
+    evaluators = [response.fitted.parameter_evaluator(draws, response.rows) for response in maps]
+    new_effects = _NewEffects(maps, draws, scale)
     for numbers, etas in predictors:
-        for number, sds_at, level_of_row in new_effects:
-            (sds,) = sds_at(numbers)
-            etas[number] += sds.T * rng.standard_normal((level_of_row.max() + 1, len(numbers)))[level_of_row]
+        new_effects.add_to(etas, numbers, rng)
         if scale == "link":
-            yield etas[0]
-        else:
-            yield through_link(fitted.data, rows, etas, parameters_at(numbers), ceiling, scale, rng, tally)
+            yield etas
+            continue
+        remaining = iter(etas)
+        values = []
+        for (fitted, rows, tally), parameters_at, ceiling in zip(maps, evaluators, ceilings, strict=True):
+            own = [next(remaining) for _ in fitted.predictors]
+            values.append(through_link(fitted.data, rows, own, parameters_at(numbers), ceiling, scale, rng, tally))
+        yield values
 
 
 def through_link(
@@ -84,22 +115,31 @@ def through_link(
 
 
 def draw_maps(
-    batches: MapBatches, new: NewRows, count: int, name: str, rng: np.random.Generator, progressbar: bool
-) -> xr.DataArray:
-    """Return the answer of `Fit.draws` or `Fit.simulate` for a table, with NaN in its incomplete rows."""
-    row_count = len(new.labels)
-    check_memory(8.0 * count * row_count, f"{count:,} draws of {row_count:,} rows", "Lower count, or use aggregate.")
-    values = np.full((count, row_count), np.nan)
-    if new.rows is not None:
-        tally = Tally(new.rows.size)
+    batches: Callable[[Sequence[ResponseMap], int], MapBatches], responses: Sequence[Fitted],
+    encodings: Sequence[NewRows], count: int, rng: np.random.Generator, progressbar: bool,
+) -> xr.DataArray:  # fmt: skip
+    """Return draws with the dims (draw, response, row), and NaN in the rows that are incomplete.
+
+    There is an encoding of one table for each response. Either all of them have some complete rows, or none has.
+    """
+    labels = encodings[0].labels
+    size = len(labels) * len(responses)
+    check_memory(8.0 * count * size, f"{count:,} draws of {size:,} rows", "Lower count, or use aggregate.")
+    values = np.full((count, len(responses), len(labels)), np.nan)
+    pairs = zip(responses, encodings, strict=True)
+    maps = [ResponseMap.of(fitted, new.rows) for fitted, new in pairs if new.rows is not None]
+    if maps:
         start = 0
         with one_blas_thread(), progress("Drawing maps", count, progressbar) as advance:
-            for batch in batches(new.rows, count, tally):
-                stop = start + batch.shape[1]
-                values[start:stop, new.complete] = batch.T
+            for by_response in batches(maps, count):
+                stop = start + by_response[0].shape[1]
+                for number, batch in enumerate(by_response):
+                    values[start:stop, number, encodings[number].complete] = batch.T
                 advance(stop - start)
                 start = stop
-        warn_of_rows(tally.resting_rows(), new.complete)
+        for response, new in zip(maps, encodings, strict=True):
+            name = response.fitted.data.prefix.removesuffix("_")
+            warn_of_rows(response.tally.resting_rows(), new.complete, what=f" of '{name}'" if name else "")
     rng.shuffle(values)  # the draws came in clusters of like hyperparameters
-    warn_of_fault(new)
-    return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(new.labels)}, ("draw", "row"), name)
+    warn_of_fault(encodings[0])
+    return xr.DataArray(values, {"draw": np.arange(count), "row": coordinate(labels)}, ("draw", "response", "row"))

@@ -54,15 +54,20 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
         raise TypeError('fits must be a dict such as {"a": fit_a, "b": fit_b}')
     if len(fits) < 2:
         raise ValueError(f"compare needs at least two fits; got {len(fits)}")
-    datasets = {name: fit._local()._data for name, fit in fits.items()}
+    datasets = {name: [fitted.data for fitted in fit._local()._responses] for name, fit in fits.items()}
     first, *others = datasets
     for other in others:
-        _check_same((first, other), datasets[first], datasets[other])
+        if len(datasets[first]) != len(datasets[other]):
+            raise ValueError(
+                f"the fits '{first}' and '{other}' have different numbers of responses; compare one, as fit[name]"
+            )
+        for first_data, other_data in zip(datasets[first], datasets[other], strict=True):
+            _check_same((first, other), first_data, other_data)
     log_likelihoods = {}
     for name, fit in fits.items():
         stored = group(fit._log_likelihood("loo", progressbar), "log_likelihood")
         assert stored is not None
-        log_likelihoods[name] = stored["y"].to_numpy().reshape(-1, len(datasets[name].y))
+        log_likelihoods[name] = stored["y"].to_numpy().reshape(-1, sum(len(data.y) for data in datasets[name]))
     table, pareto_shapes = compare_by_loo(log_likelihoods)
     for name, log_likelihood in log_likelihoods.items():
         unstable_count = count_unstable(log_likelihood, pareto_shapes[name])

@@ -23,6 +23,9 @@ def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.Dat
     predictors = fitted.predictors
     if scale == "link":  # that of the mean, unless only another predictor uses the column
         users = [predictor for predictor in predictors if column in predictor.columns]
+        shared = fitted.data.shared
+        if shared is not None and column in shared.predictor.columns:
+            users.append(fitted.data.exposed_predictor)
         predictors = (users or predictors)[:1]
     expressions = [
         predictor.total(rows, [term.value(fitted.model, rows) for term in predictor.covariate_terms])
@@ -49,7 +52,8 @@ def component_table(fitted: Fitted, new: NewRows, prob: float, advance: Advance)
     summaries = {}
     for predictor in fitted.predictors:
         for label, target in predictor.components(fitted.model, fitted.specification, rows).items():
-            summaries[label] = predictive_mixture(draws, target, "nearest", Workers(), silently).summary(prob)
+            mixture = predictive_mixture(draws, target, "nearest", Workers(), silently)
+            summaries[label.removeprefix(fitted.data.prefix)] = mixture.summary(prob)
             advance(1)
     warn_of_fault(new)
     variables = {}

@@ -18,6 +18,8 @@ from pymc_blocknngp.process.graph.sites import as_new_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.declaration import DISPERSION
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
+from pymc_blocknngp.regression.datasets.outcomes import fitted_rows_of
+from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.families.conditional_law import Parameters
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.families.knee import KNEE, knee_strata, log_mean_mixture
@@ -37,12 +39,18 @@ def silently(steps: int) -> None:
 
 
 class Fitted(NamedTuple):
-    """All that the questions to a `Fit` need."""
+    """All that the questions about one response need. The `model` and the trace cover the whole of any `study`."""
 
     data: Dataset
     specification: Specification
     model: pm.Model
     idata: Trace
+    study: Study | None = None
+
+    @property
+    def whole(self) -> Data:
+        """All that the model was fitted to."""
+        return self.study or self.data
 
     @property
     def predictors(self) -> list[LinearPredictor]:
@@ -65,10 +73,14 @@ class Fitted(NamedTuple):
     def _warn_of_far_sites(self, rows: Rows) -> None:
         """Warn of new sites that seem to be in other units. Only a field with dynamics can go far in time."""
         fields = self.data.fields()
-        if fields and fields[0].has_continuous_time:
-            as_new_sites(fields[0].sites(rows), fields[0].sites(self.data.rows))
-        elif fields:
-            as_new_sites(rows.sites, self.data.rows.sites)
+        if not fields:
+            return
+        field = (self.data.exposed_predictor.shared_fields or fields)[0]
+        fitted = self.data.rows if self.study is None else fitted_rows_of(field, self.study.outcomes())
+        if field.has_continuous_time:
+            as_new_sites(field.sites(rows), field.sites(fitted))
+        else:
+            as_new_sites(rows.sites, fitted.sites)
 
     def local_variance(self, rows: Rows) -> np.ndarray | float:
         """Return the factor by which a flexible field scales its variance at the rows, or else 1."""
@@ -77,7 +89,7 @@ class Fitted(NamedTuple):
 
     def _family_parameters(self, rows: Rows) -> dict[str, Tensor]:
         """Return the model's expressions for the family's parameters at the rows."""
-        return self.data.responses()[0].family_parameters(self.model, rows, self.local_variance(rows))
+        return self.data.outcomes()[0].family_parameters(self.model, rows, self.local_variance(rows))
 
     def parameter_evaluator(self, draws: Draws, rows: Rows) -> Callable[[Iterable[int]], Parameters]:
         """Return a function from draws' numbers to the family's parameters, each of shape (1 or rows, draws)."""
@@ -103,7 +115,7 @@ class Fitted(NamedTuple):
         """Return `mixture` as the family's formulas take it: under the softplus link, that of the log mean."""
         if not (self.data.family.has_knee and MEAN in names):
             return self.mixture(draws, rows, names, workers, advance)
-        strata = knee_strata(draws.values[KNEE])
+        strata = knee_strata(draws.values[self.data.prefix + KNEE])
         target = self._target(rows, names)._replace(components=strata.labels)
         predictor = predictive_mixture(draws, target, "nearest", workers, advance)
         return log_mean_mixture(predictor, strata.knees, self.data.offset(rows))

@@ -1,7 +1,7 @@
 """Putting a user's values in place of some of a fit's draws, by the names that the summary gives them."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -11,23 +11,30 @@ from pymc_blocknngp.adapters.bridge.symbolic import value_of
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.regression.priors import RELATIVE
 from pymc_blocknngp.regression.results.fitted import Fitted
-from pymc_blocknngp.regression.results.summary import derived_draws, parameter_draws, parameter_places
+from pymc_blocknngp.regression.results.summary import (
+    Naming,
+    derived_draws,
+    parameter_draws,
+    parameter_places,
+    terms_of,
+)
 
 _MAY_BE_ZERO = ("variance", "_sd", "nugget")  # the endings of the names of those that switch a term off at zero
 
 
 def with_fixed_parameters(
-    fitted: Fitted, draws: Draws, parameters: object, rng: np.random.Generator
+    responses: Sequence[Fitted], naming: Naming, draws: Draws, parameters: object, rng: np.random.Generator
 ) -> tuple[Draws, set[str]]:
     """Return the draws with the given `parameters` in them, and the names of the model's variables that changed."""
     if parameters is None:
         return draws, set()
-    rows = parameter_draws(fitted)
-    given = _checked(parameters, names=[*rows, *derived_draws(fitted, rows)])
-    places = parameter_places(fitted)
+    rows = parameter_draws(responses)
+    model_names = {naming(name): name for name in (*rows, *derived_draws(responses, rows))}
+    given = {model_names[name]: value for name, value in _checked(parameters, list(model_names)).items()}
+    places = parameter_places(responses)
     changed = {name: np.full(draws.count, value) for name, value in given.items() if name in places}
-    for term in fitted.data.terms():
-        implied = term.implied_parameters(given, rows | changed, fitted.specification)
+    for term in terms_of(responses):
+        implied = term.implied_parameters(given, rows | changed, responses[0].specification)
         twice = sorted(implied.keys() & changed.keys())
         if twice:
             raise ValueError(f"parameters= sets {twice} twice: by that name, and by one that follows from it")
@@ -41,11 +48,12 @@ def with_fixed_parameters(
         variable, entry = places[name]
         values[variable].reshape(draws.count, -1)[:, entry] = column
     for variable in variables:
-        _check_range(fitted.model, variable, values[variable])
+        _check_range(draws.model, variable, values[variable])
 
     # Without the unit-free dispersion that was sampled, the model reads the one that the summary shows.
-    values.pop(f"{RELATIVE}{fitted.data.family.dispersion}", None)
-    for term in fitted.data.terms():
+    for fitted in responses:
+        values.pop(f"{RELATIVE}{fitted.data.prefix}{fitted.data.family.dispersion}", None)
+    for term in terms_of(responses):
         term.redraw_effects(values, variables, rng)
     return Draws(draws.model, values, draws.shape, draws.backend), variables
 

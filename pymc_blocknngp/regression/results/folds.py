@@ -1,25 +1,33 @@
 """Cutting the fitted rows into folds for cross-validation."""
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.arguments import as_count, first_rows
 from pymc_blocknngp.inference.diagnostics.alignment import aligned
-from pymc_blocknngp.process.graph.sites import canonical_order
+from pymc_blocknngp.process.graph.sites import canonical_order, unique_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 
 
-def dealt_folds(data: Dataset, count: int, block_size: Any, rng: np.random.Generator) -> np.ndarray:
+class GivenTable(NamedTuple):
+    """The `labels` of the rows of a user's table, and the `table` itself, which is neither saved nor pickled."""
+
+    labels: pd.Index
+    table: pd.DataFrame | None = None
+
+
+def dealt_folds(sites: np.ndarray, count: int, block_size: Any, rng: np.random.Generator) -> np.ndarray:
     """Return each row's fold. Rows, or blocks of space, go in random order to the fold with the fewest rows so far."""
     count = as_count(count, "folds", 2)
     if block_size is None:
-        if count > len(data.y):
-            raise ValueError(f"folds={count} is more than the {len(data.y)} fitted rows")
-        return rng.permutation(len(data.y)) % count
-    block_of_row = _blocks(data.rows.sites, block_size)
+        if count > len(sites):
+            raise ValueError(f"folds={count} is more than the {len(sites)} fitted rows")
+        return rng.permutation(len(sites)) % count
+    block_of_row = _blocks(sites, block_size)
     block_sizes = np.bincount(block_of_row)
     if len(block_sizes) < count:
         raise ValueError(
@@ -32,6 +40,25 @@ def dealt_folds(data: Dataset, count: int, block_size: Any, rng: np.random.Gener
         fold_of_block[block] = smallest
         fold_sizes[smallest] += block_sizes[block]
     return fold_of_block[block_of_row]
+
+
+def fold_labels(
+    folds: Any, block_size: Any, tables: Sequence[GivenTable], datasets: Sequence[Dataset], rng: np.random.Generator
+) -> list[pd.Series]:
+    """Return the fold of each fitted row of each dataset, from the arguments of `Fit.cross_validate`.
+
+    With a count, several responses are dealt out by site, so that a fold holds all that was seen there.
+    """
+    if not isinstance(folds, int | np.integer):
+        if block_size is not None:
+            raise ValueError("block_size= is for a count of folds, not for given labels")
+        return [given_folds(folds, data, *table) for data, table in zip(datasets, tables, strict=True)]
+    sites = np.vstack([data.rows.sites for data in datasets])
+    site_of_row = np.arange(len(sites))
+    if len(datasets) > 1 and sites.shape[1]:
+        sites, site_of_row = unique_sites(sites)
+    labels = dealt_folds(sites, int(folds), block_size, rng)[site_of_row]
+    return [pd.Series(own) for own in np.split(labels, np.cumsum([len(data.y) for data in datasets])[:-1])]
 
 
 def _blocks(sites: np.ndarray, block_size: Any) -> np.ndarray:

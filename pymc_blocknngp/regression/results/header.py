@@ -1,5 +1,6 @@
 """How a saved fit's header describes the regression: writing that, and checking and reading it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,15 @@ from pymc_blocknngp.inference.engines.approximation import check_approximation
 from pymc_blocknngp.inference.marginal.choice import check_backend
 from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.declaration import Declaration, Formulas
+from pymc_blocknngp.regression.datasets.declaration import Declaration, Formulas, prefix_of
 from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.families.catalogue import FAMILIES, family_with_link, has_default_link
 from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.results.schema import require
-from pymc_blocknngp.regression.terms.field import Field
+from pymc_blocknngp.regression.terms.field import Field, check_sharing, fields_of_response
 
 Header = dict[str, Any]  # as JSON holds it; schema.py has its layout
-_FIELD_OPTIONS = ("cov", "by", "time", "dynamics", "anisotropic")
+_FIELD_OPTIONS = ("cov", "by", "time", "dynamics", "anisotropic", "factors", "shared", "responses")
 _KINDS_OF_TIME = {"number", "naive", "aware"}
 _MOST_INDEX_LEVELS = 64
 
@@ -53,10 +54,24 @@ def stored_roles(data: Dataset) -> Header:
     }
 
 
-def stored_fields(data: Dataset) -> Header:
+def stored_fields(fields: Mapping[str, Field]) -> Header:
     """Return each field's options. Its graph is stored apart, as arrays."""
-    fields = data.declaration.fields
     return {name: {option: getattr(field, option) for option in _FIELD_OPTIONS} for name, field in fields.items()}
+
+
+def responses_in(header: Header) -> dict[str, Header]:
+    """Return the part of a header that describes each response, by name. The only one has the name ""."""
+    return header.get("responses", {"": header})
+
+
+def fields_in_header(header: Header) -> dict[str, Field]:
+    """Return the fields that the user named."""
+    fields = {}
+    for name, options in header["fields"].items():
+        fields[name] = Field(
+            **{option: options[option] for option in _FIELD_OPTIONS if options.get(option) is not None}
+        )
+    return fields
 
 
 def column_types_in(header: Header) -> ColumnTypes:
@@ -66,19 +81,16 @@ def column_types_in(header: Header) -> ColumnTypes:
     return ColumnTypes(kinds or {}, roles.get("factors") or [], roles["times"], known=kinds is not None)
 
 
-def declaration_in(header: Header) -> Declaration:
-    """Return what the header declares. Its formulas must have passed `check_safe`."""
-    stored = header["roles"]
+def declaration_in(header: Header, response: str) -> Declaration:
+    """Return what the header declares of one response. Its formulas must have passed `check_safe`."""
+    stored = responses_in(header)[response]["roles"]
     name, _, link = stored["family"].partition("/")
     family = family_with_link(name, link or None)
     formulas = Formulas.stored(stored["formula"], stored["others"], family)
-    fields = {}
-    for name, options in header["fields"].items():
-        fields[name] = Field(
-            **{option: options[option] for option in _FIELD_OPTIONS if options.get(option) is not None}
-        )
+    fields = fields_of_response(fields_in_header(header), response)
     role_names = ("sites", "lonlat", "crs", "offset", "trials", "noise_sd", "groups")
-    return Declaration(formulas, family, fields, Roles(**{name: stored[name] for name in role_names}))
+    roles = Roles(**{name: stored[name] for name in role_names})
+    return Declaration(formulas, family, fields, roles, prefix_of(response))
 
 
 def check_header(header: Header) -> None:
@@ -86,13 +98,18 @@ def check_header(header: Header) -> None:
 
     They could otherwise multiply the work of reading, or fail only when the fit is used.
     """
-    _check_roles(header["roles"], set(header["columns"]))
-    require(0 < len(header["index"]) <= _MOST_INDEX_LEVELS, "its index has too many levels, or none")
+    responses = responses_in(header)
+    require(responses and header.get("chosen") in (None, *responses), "its responses do not match its header")
     require(len(header["fields"]) <= len(header["graphs"]), "its graphs do not match its fields")
-    roles = header["roles"]
-    for field in header["fields"].values():
-        is_known = field.get("time") in (None, *roles["times"]) and field.get("by") in (None, *roles["multipliers"])
-        require(is_known and roles["sites"], "its fields name unknown columns")
+    fields = fields_in_header(header)
+    check_sharing(fields, list(responses) if "responses" in header else None)
+    for name, response in responses.items():
+        roles = response["roles"]
+        _check_roles(roles, set(response["columns"]))
+        require(0 < len(response["index"]) <= _MOST_INDEX_LEVELS, "its index has too many levels, or none")
+        for field in fields_of_response(fields, name).values():
+            is_known = field.time in (None, *roles["times"]) and field.by in (None, *roles["multipliers"])
+            require(is_known and roles["sites"], "its fields name unknown columns")
     check_approximation(header["approximation"])
     check_backend(header["backend"])
     require(all(len(set(names)) == len(names) for names in header["objects"].values()), "it repeats a variable")

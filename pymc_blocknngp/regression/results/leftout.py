@@ -1,5 +1,7 @@
 """Each fitted row's predictive distribution given all the other rows, and the checks that rest on it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -21,7 +23,7 @@ from pymc_blocknngp.process.distribution.clustering import DrawCluster, cluster_
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.distribution.fields import find_field
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
-from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.datasets.outcomes import Outcome, group_of
 from pymc_blocknngp.regression.families.knee import KNEE, log_mean_mixture
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.modelling.model import build_model
@@ -30,6 +32,9 @@ from pymc_blocknngp.regression.results.fitted import Advance, Fitted, silently
 RESIDUAL_DRAWS = 16  # values of the hyperparameters behind leave-one-out residuals, which hardly depend on them
 CHECKED_DRAWS = 2  # those behind the check of a total, which needs only the sum over the rows
 _CLUSTERED_DRAWS = 256  # from which those values are chosen, and from which rows with no observation are predicted
+
+# By the name of an observed variable: its predictor given the other rows. Responses that share terms come at once.
+Cavities = dict[str, Mixture]
 
 
 def _cluster_weights(clusters: list[DrawCluster], draws: Draws) -> np.ndarray:
@@ -54,90 +59,123 @@ def _in_response_form(fitted: Fitted, most_clusters: int, advance: Advance) -> P
     return fitted.predictive_with_noise(Mixture(_cluster_weights(clusters, draws), means, variances))
 
 
-def _cavities(fitted: Fitted, response: Response, most_clusters: int, advance: Advance) -> Mixture:
-    """Return each entry of a response's predictor given the other rows, mixed over the hyperparameters.
+def _cavities(fitted: Fitted, group: list[Outcome], most_clusters: int, advance: Advance) -> Cavities:
+    """Return each entry of the outcomes' predictors given all other observations, mixed over the hyperparameters.
 
     All is integrated out but the hyperparameters, on which one row has little effect. Under the softplus link, the
     result is that of the log mean.
     """
     draws = fitted.draws()
-    model = build_model(fitted.data, fitted.specification._replace(method="inla"), [response])
+    model = build_model(fitted.whole, fitted.specification._replace(method="inla"), group)
     parsed_model = parse_model(model)
     hyperparameters = {variable.name: draws.values[variable.name] for variable in parsed_model.hyper.free_RVs}
     given = FieldsGivenDraws(Draws(model, hyperparameters, draws.shape, draws.backend), parsed_model)
     affordable = max(int(REDRAWING_BUDGET / given.marginal.conditional_cost), REDRAWN_CLUSTERS)
     clusters = cluster_draws(given.features(), min(affordable, most_clusters))
     representatives = [cluster.representative for cluster in clusters]
-    (part,) = given.marginal.likelihood.parts
+    likelihood = given.marginal.likelihood
 
-    def cavity(state: LatentState) -> tuple[np.ndarray, np.ndarray]:
+    def cavity(state: LatentState) -> np.ndarray:
         derivatives = state.point.derivatives
-        variances = given.marginal.variances(state)
-        return cavity_moments(part, Marginals(state.point.eta, variances, derivatives.slope, derivatives.curvature))
+        marginals = Marginals(
+            state.point.eta, given.marginal.variances(state), derivatives.slope, derivatives.curvature
+        )
+        parts = zip(likelihood.parts, likelihood.rows, strict=True)
+        return np.hstack([cavity_moments(part, marginals.rows(rows)) for part, rows in parts])
 
-    means, variances = np.empty((2, part.size, len(clusters)))
+    means, variances = np.empty((2, likelihood.rows[-1].stop, len(clusters)))
     for number, moments in enumerate(given.states(representatives, cavity)):
         means[:, number], variances[:, number] = moments
         advance(1)
-    cavities = Mixture(_cluster_weights(clusters, draws), means, variances)
-    if not response.family.has_knee:
-        return cavities
-    return log_mean_mixture(cavities, draws.values[KNEE][representatives], fitted.data.offset(response.rows()))
+
+    rows_of = dict(zip(parsed_model.observed, likelihood.rows, strict=True))
+    cavities = {}
+    for outcome in group:
+        rows = rows_of[outcome.variable]
+        mixture = Mixture(_cluster_weights(clusters, draws), means[rows], variances[rows])
+        if outcome.family.has_knee:
+            knees = draws.values[outcome.prefix + KNEE][representatives]
+            mixture = log_mean_mixture(mixture, knees, outcome.predictors[0].offset(outcome.rows()))
+        cavities[outcome.variable] = _simplified(mixture, outcome)
+    return cavities
 
 
-def _simplified(mixture: Mixture, response: Response) -> Mixture:
+def _simplified(mixture: Mixture, outcome: Outcome) -> Mixture:
     """Return one normal for each row, in place of a mixture over the hyperparameters. A skewed log mean stays."""
-    if response.family.has_knee:
+    if outcome.family.has_knee:
         return mixture
     return Mixture(np.ones(1), mixture.mean()[:, None], mixture.sd()[:, None] ** 2)
 
 
-def _left_out_predictors(
-    fitted: Fitted, response: Response, most_clusters: int, advance: Advance
-) -> dict[tuple[str, ...], Mixture]:
-    """Return a response's predictor at each fitted row; or its two, and their sum, by the names of the summands.
+def _left_out_predictors(fitted: Fitted, outcome: Outcome, observed: Mixture) -> dict[tuple[str, ...], Mixture]:
+    """Return an outcome's predictor at each fitted row; or its two, and their sum, by the names of the summands.
 
-    Where the response has no observation, nothing need be left out.
+    `observed` has its cavities. Where the outcome has no observation, nothing need be left out.
     """
-    names = tuple(predictor.name for predictor in response.predictors)
-    observed = _simplified(_cavities(fitted, response, most_clusters, advance), response)
+    names = tuple(predictor.name for predictor in outcome.predictors)
     if len(names) == 2:
         thirds = np.split(np.arange(len(observed.means)), ROWS_PER_PAIR)
         return dict(zip([names[:1], names[1:], names], map(observed.rows, thirds), strict=True))
-    others = np.setdiff1d(np.arange(len(fitted.data.y)), response.positions)
+    others = np.setdiff1d(np.arange(len(fitted.data.y)), outcome.positions)
     if not len(others):
         return {names: observed}
     draws = fitted.draws().thinned(_CLUSTERED_DRAWS)
     predicted = fitted.law_mixture(draws, fitted.data.rows.take(others), names, Workers(), silently)
-    predicted = _simplified(predicted, response)
+    predicted = _simplified(predicted, outcome)
     means = np.vstack([observed.means, predicted.means])
     variances = np.vstack([observed.variances, predicted.variances])
-    return {names: Mixture(observed.weights, means, variances).rows(np.argsort(np.append(response.positions, others)))}
+    return {names: Mixture(observed.weights, means, variances).rows(np.argsort(np.append(outcome.positions, others)))}
 
 
 @one_blas_thread()
-def left_out(fitted: Fitted, advance: Advance, most_clusters: int = RESIDUAL_DRAWS) -> Predictive:
-    """Return each row's distribution given the others, averaged over at most so many values of the hyperparameters."""
+def left_out(fitted: Fitted, advance: Advance, most_clusters: int, known: Cavities) -> Predictive:
+    """Return each row's distribution given the others, averaged over at most so many values of the hyperparameters.
+
+    Cavities that are not yet `known` are computed, and added there.
+    """
     if not fitted.specification.latent:
         return _in_response_form(fitted, most_clusters, advance)
     by_names: dict[tuple[str, ...], Mixture] = {}
-    for response in fitted.data.responses():
-        by_names |= _left_out_predictors(fitted, response, most_clusters, advance)
+    for outcome in fitted.data.outcomes():
+        if outcome.variable not in known:
+            known.update(_cavities(fitted, group_of(outcome, fitted.whole.outcomes()), most_clusters, advance))
+        by_names |= _left_out_predictors(fitted, outcome, known[outcome.variable])
     mixtures = [by_names[names] for names in fitted.data.family.predictor_sums]
     return fitted.predictive_given(mixtures, fitted.draws(), fitted.data.rows)
 
 
-def pointwise_log_likelihood(fitted: Fitted, kind: str, progressbar: bool) -> Trace:
-    """Return a trace with each row's log-likelihood. The responses are independent, so a row's terms add up."""
-    draws = fitted.draws(2 * len(fitted.data.y))
-    responses = fitted.data.responses()
-    with progress("Log-likelihood", draws.count * len(responses), progressbar) as advance:
+class LeftOutCache:
+    """Keeps what `left_out` has computed from one `trace`, for all the responses of a fit."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+        self._cavities: dict[int, Cavities] = {}
+        self._predictives: dict[tuple[str, int], Predictive] = {}
+
+    def predictive(self, fitted: Fitted, most_clusters: int, progressbar: bool) -> Predictive:
+        key = fitted.data.prefix, most_clusters
+        if key not in self._predictives:
+            known = self._cavities.setdefault(most_clusters, {})
+            with progress("Leaving out", None, progressbar) as advance:
+                self._predictives[key] = left_out(fitted, advance, most_clusters, known)
+        return self._predictives[key]
+
+
+def pointwise_log_likelihood(responses: Sequence[Fitted], kind: str, progressbar: bool) -> Trace:
+    """Return a trace with each row's log-likelihood, one response after another. A hurdle's two terms add up."""
+    first = responses[0]
+    draws = first.draws(2 * sum(len(data.y) for data in first.whole.datasets))
+    with progress("Log-likelihood", draws.count * len(first.whole.outcomes()), progressbar) as advance:
         by_variable = pointwise_values(draws, kind, advance)
-    *partial, whole = responses
-    total = by_variable[whole.variable].log_likelihood
-    for response in partial:
-        total[:, response.positions] += by_variable[response.variable].log_likelihood
-    return new_trace({"log_likelihood": trace_group(fitted.model, {"y": total}, draws.shape)})
+    totals = []
+    for fitted in responses:
+        *partial, whole = fitted.data.outcomes()
+        total = by_variable[whole.variable].log_likelihood
+        for outcome in partial:
+            total[:, outcome.positions] += by_variable[outcome.variable].log_likelihood
+        totals.append(total)
+    values = totals[0] if len(totals) == 1 else np.hstack(totals)
+    return new_trace({"log_likelihood": trace_group(first.model, {"y": values}, draws.shape)})
 
 
 def randomised_pit(predictive: Predictive, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -21,7 +21,7 @@ from pymc_blocknngp.regression.results.hdf5_layout import check_layout
 from pymc_blocknngp.regression.results.schema import check_schema
 
 FORMAT = "pymc-blocknngp fit"
-VERSION = 2
+VERSION = 3
 
 _MOST_NESTING = 32  # of lists and dicts in the JSON of a file
 _MEMORY_PER_BYTE = 2.0  # the memory allowed for saving or opening a fit, relative to the size of its arrays

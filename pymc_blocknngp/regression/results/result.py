@@ -21,6 +21,7 @@ from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.rasters import Raster, is_raster
+from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.datasets.zones import regions_of
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.modelling.model import build_model
@@ -29,11 +30,11 @@ from pymc_blocknngp.regression.results.batches import draw_maps, map_batches
 from pymc_blocknngp.regression.results.calibration import Calibration, check_calibration
 from pymc_blocknngp.regression.results.effects import component_table, effect_table
 from pymc_blocknngp.regression.results.fitted import Fitted
-from pymc_blocknngp.regression.results.folds import dealt_folds, given_folds
+from pymc_blocknngp.regression.results.folds import GivenTable, fold_labels
 from pymc_blocknngp.regression.results.leftout import (
     CHECKED_DRAWS,
     RESIDUAL_DRAWS,
-    left_out,
+    LeftOutCache,
     normal_scores,
     pointwise_log_likelihood,
     randomised_pit,
@@ -56,7 +57,7 @@ from pymc_blocknngp.regression.tables.containers import as_table
 from pymc_blocknngp.regression.terms.rows import NewRows
 from pymc_blocknngp.regression.terms.specification import Specification
 
-_NOT_PICKLED = ("model", "idata", "_left_out_cache", "_table_given")
+_NOT_PICKLED = ("model", "idata", "_left_out_cache", "_table_given", "_tables_given")
 
 
 class Fit:
@@ -70,10 +71,15 @@ class Fit:
     model : pm.Model
     graph : BlockGraph
         The first field's, or None if there is none.
+
+    Notes
+    -----
+    After a fit to several responses, ``fit["zinc"]`` is a `Fit` for that response, given the data of all. The whole
+    offers `summary`, `correlations`, `draws`, `simulate`, `cross_validate`, `lpml`, `waic` and `save`.
     """
 
     _table_given: pd.DataFrame | None = None  # the user's own, for folds; it is not saved or pickled
-    _left_out_cache: tuple[Trace, dict[int, Predictive]] | None = None
+    _left_out_cache: LeftOutCache | None = None
 
     def __init__(
         self, data: Dataset, specification: Specification, model: pm.Model, idata: Trace, index: pd.Index | None = None,
@@ -91,6 +97,23 @@ class Fit:
     def _fitted(self) -> Fitted:
         return Fitted(self._data, self._specification, self.model, self.idata)
 
+    @property
+    def _responses(self) -> list[Fitted]:
+        """Those that its answers cover."""
+        return [self._fitted]
+
+    def _all_data(self) -> Data:
+        return self._data
+
+    def _shown_name(self, name: str) -> str:
+        """Return what the summary calls one of the model's parameters."""
+        return name
+
+    def __getitem__(self, name: str) -> "Fit":
+        raise TypeError(f"this fit has one response, so ask it directly, and not as fit[{name!r}]")
+
+    __iter__: Any = None  # Python would otherwise iterate by __getitem__
+
     def __getstate__(self) -> tuple[bytes, Trace]:
         # A model holds closures, so it is built anew. cloudpickle carries the user's own functions and priors.
         parts = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
@@ -99,7 +122,7 @@ class Fit:
     def __setstate__(self, state: tuple[bytes, Trace]) -> None:
         pickled_parts, idata = state
         vars(self).update(cloudpickle.loads(pickled_parts), idata=idata)
-        self.model = build_model(self._data, self._specification)
+        self.model = build_model(self._all_data(), self._specification)
 
     def __copy__(self) -> "Fit":
         twin = object.__new__(type(self))
@@ -107,11 +130,11 @@ class Fit:
         return twin
 
     def __repr__(self) -> str:
-        return description(self._fitted, self._size())
+        return description(self._responses, self._sizes(), self._shown_name)
 
-    def _size(self) -> str:
-        """Return the number of rows in words, for the repr."""
-        return f"{len(self._data.y):,} rows"
+    def _sizes(self) -> list[str]:
+        """Return each response's number of rows in words, for the repr."""
+        return [f"{len(fitted.data.y):,} rows" for fitted in self._responses]
 
     @keeps_warning_filters
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -122,7 +145,20 @@ class Fit:
         longest one's ``angle``, in degrees anticlockwise from east.
         """
         check_prob(prob)
-        return parameter_table(self._fitted, prob)
+        return parameter_table(self._responses, self._shown_name, prob)
+
+    def correlations(self, prob: float = 0.95) -> pd.DataFrame:
+        """The correlation between each pair of several responses, after their covariates.
+
+        It is that of the sums of their fields at one place, on the link scale, so it leaves out the noise and any
+        random effects. A hurdle counts by its positive part.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, indexed by the ``first`` and the ``second`` response.
+        """
+        raise ValueError("correlations needs several responses; ask the whole of a fit to a dict of bn.Response")
 
     @keeps_warning_filters
     def predict(
@@ -186,7 +222,9 @@ class Fit:
 
     def _raster(self, raster: Any, others: Sequence[Any] = ()) -> Raster:
         """Read the layers that the fit needs, and any `others`, from a user's raster."""
-        return Raster.of(raster, self._data.roles, self._data.declaration.needed_columns, others)
+        datasets = [fitted.data for fitted in self._responses]
+        needed = list(dict.fromkeys(name for data in datasets for name in data.needed_columns))
+        return Raster.of(raster, datasets[0].roles, needed, others)
 
     def _local(self) -> "Fit":
         """Return this fit, with its rows in memory."""
@@ -213,19 +251,33 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            With dims ``draw`` and ``row``, or ``draw`` and a raster's own.
+            With dims ``draw`` and ``row``, or ``draw`` and a raster's own. Several responses add the dim
+            ``response``, and are drawn jointly.
         """
         check_scale(scale)
         if is_raster(new_data):
             raster = self._raster(new_data)
             maps = self.draws(raster.table, count, scale=scale, random_seed=random_seed, progressbar=progressbar)
             return raster.stacked(maps)
-        new = self._fitted.new_rows(in_memory(new_data), scale)
+        encodings = self._encoded(in_memory(new_data), scale)
         rng = as_generator(random_seed)
-        batches = functools.partial(map_batches, self._local()._fitted, scale, rng)
-        maps = draw_maps(batches, new, as_count(count, "count", 1), scale, rng, progressbar)
+        batches = functools.partial(map_batches, scale, rng)
+        maps = draw_maps(batches, self._local()._responses, encodings, as_count(count, "count", 1), rng, progressbar)
         self._warn_of_biased_total(scale, progressbar)
-        return maps
+        return self._labelled(maps, scale)
+
+    def _encoded(self, new_data: Any, scale: str) -> list[NewRows]:
+        """Return a table's rows for each response."""
+        return [self._fitted.new_rows(new_data, scale)]
+
+    def _fitted_rows(self) -> list[NewRows]:
+        """Return each response's own rows, in the form of new ones."""
+        data = self._data
+        return [NewRows(self._index[data.kept], np.ones(len(data.y), bool), data.rows, fault=None)]
+
+    def _labelled(self, maps: xr.DataArray, scale: str) -> xr.DataArray:
+        """Return the result of `draw_maps` as the user gets it."""
+        return maps.squeeze("response").rename(scale)
 
     def _record(self, progressbar: bool, most_clusters: int = RESIDUAL_DRAWS) -> Record:
         """Return the observed responses beside their leave-one-out expectations."""
@@ -262,7 +314,7 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            With dims ``draw`` and ``row``, or ``draw`` and a raster's own.
+            As from `draws`.
         """
         if is_raster(new_data):
             raster = self._raster(new_data)
@@ -272,13 +324,10 @@ class Fit:
         count = as_count(count, "count", 1)
         rng = as_generator(random_seed)
         local = self._local()
-        scenario = Scenario(local._fitted, fields, parameters, rng)
-        data = local._data
-        if new_data is None:
-            new = NewRows(local._index[data.kept], np.ones(len(data.y), bool), data.rows, fault=None)
-        else:
-            new = self._fitted.new_rows(in_memory(new_data), "response")
-        return draw_maps(scenario.batches, new, count, "response", rng, progressbar=False)
+        scenario = Scenario(local._responses, self._shown_name, fields, parameters, rng)
+        encodings = local._fitted_rows() if new_data is None else self._encoded(in_memory(new_data), "response")
+        maps = draw_maps(scenario.batches, local._responses, encodings, count, rng, progressbar=False)
+        return self._labelled(maps, "response")
 
     @keeps_warning_filters
     def aggregate(
@@ -327,7 +376,7 @@ class Fit:
         check_prob(prob)
         check_calibration(calibrate, self._data.family, scale)
         keys = _as_list(by)
-        needed = self._data.declaration.needed_columns
+        needed = self._data.needed_columns
         if is_raster(new_data):
             raster = self._raster(new_data, [*keys, weights, of])
             raster.warn_of_uneven_totals(keys, needed)
@@ -423,15 +472,15 @@ class Fit:
         check_prob(prob)
         return effect_table(self._fitted, column, scale, prob)
 
+    def _cache(self) -> LeftOutCache:
+        """Return the leave-one-out results so far, which are kept for as long as the trace is the same."""
+        if self._left_out_cache is None or self._left_out_cache.trace is not self.idata:
+            self._left_out_cache = LeftOutCache(self.idata)
+        return self._left_out_cache
+
     def _left_out(self, progressbar: bool, most_clusters: int = RESIDUAL_DRAWS) -> Predictive:
-        """Return each row's distribution given the others, which is kept for as long as the trace is the same."""
-        if self._left_out_cache is None or self._left_out_cache[0] is not self.idata:
-            self._left_out_cache = self.idata, {}
-        _, by_cluster_count = self._left_out_cache
-        if most_clusters not in by_cluster_count:
-            with progress("Leaving out", None, progressbar) as advance:
-                by_cluster_count[most_clusters] = left_out(self._fitted, advance, most_clusters)
-        return by_cluster_count[most_clusters]
+        """Return each row's distribution given the others."""
+        return self._cache().predictive(self._fitted, most_clusters, progressbar)
 
     @keeps_warning_filters
     def residuals(self, random_seed: Any = None, *, progressbar: bool = True) -> pd.Series:
@@ -461,6 +510,8 @@ class Fit:
         """Predict each fold of the rows from a fit to the others.
 
         Each fold is fitted by INLA, with its own default priors and graphs, starting from this fit's hyperparameters.
+        With several responses, ``fit[name].cross_validate`` holds out that one, and keeps the others at the same
+        sites. The whole fit holds out all that was seen at a site, and its index starts with the ``response``.
 
         Parameters
         ----------
@@ -481,20 +532,24 @@ class Fit:
         """
         rng = as_generator(random_seed)
         workers = workers_of(client)
-        data = self._data
-        if isinstance(folds, int | np.integer):
-            labels = pd.Series(dealt_folds(data, int(folds), block_size, rng))
-        elif block_size is not None:
-            raise ValueError("block_size= is for a count of folds, not for given labels")
-        else:
-            labels = given_folds(folds, data, self._index, self._table_given)
-        with progress("Cross-validating", labels.nunique(), progressbar) as advance:
-            table = validated(self._fitted, labels, workers, rng, advance)
-        return table.set_axis(self._index[data.kept])
+        given = self._given_tables()
+        datasets = [fitted.data for fitted in self._responses]
+        labels = fold_labels(folds, block_size, given, datasets, rng)
+        results = validated(self._responses, labels, workers, rng, progressbar)
+        indexes = [table.labels[data.kept] for table, data in zip(given, datasets, strict=True)]
+        return self._stacked([result.set_axis(index) for result, index in zip(results, indexes, strict=True)])
+
+    def _given_tables(self) -> list[GivenTable]:
+        return [GivenTable(self._index, self._table_given)]
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        """Return one table, from one for each response."""
+        (table,) = tables
+        return table
 
     def _log_likelihood(self, kind: str, progressbar: bool) -> Trace:
         """Return a trace that holds each row's log-likelihood."""
-        return pointwise_log_likelihood(self._local()._fitted, kind, progressbar)
+        return pointwise_log_likelihood(self._local()._responses, kind, progressbar)
 
     @keeps_warning_filters
     def lpml(self, *, kind: str = "loo", progressbar: bool = True) -> criteria.LPML:
@@ -513,7 +568,7 @@ class Fit:
         It refuses what cannot be written as data: your own covariance, a function of your own in the formula,
         or an unusual prior; `pickle` takes those too. An earlier file's permissions are kept.
         """
-        storage.write(path, self._fitted, self._index)
+        storage.write(path, storage.Saved([self._fitted], [self._index]))
 
 
 class Context(NamedTuple):
@@ -548,10 +603,3 @@ def _as_list(by: Any) -> list[Any]:
     if by is None:
         return []
     return list(by) if isinstance(by, list | tuple) else [by]
-
-
-@keeps_warning_filters
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote, under either PyMC. No code from the file is run."""
-    fitted, index = storage.read(path)
-    return Fit(fitted.data, fitted.specification, fitted.model, fitted.idata, index)

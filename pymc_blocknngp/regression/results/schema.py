@@ -37,26 +37,35 @@ _ROLES = {
     "multipliers?": [str],
     "copies?": [str],
 }
-_FIELD = {"cov": str, "by?": str, "time?": str, "dynamics?": str, "anisotropic?": bool}
+_FIELD = {
+    "cov": str,
+    "by?": str,
+    "time?": str,
+    "dynamics?": str,
+    "anisotropic?": bool,
+    "factors?": int,
+    "shared?": bool,
+    "responses?": [str],
+}
 
-# The headers of the two format versions, and first what they share.
-_SHARED = {
-    "roles": _ROLES,
-    "columns": {str: list | None},
+_COLUMNS = {str: list | None}
+_POSTERIOR = {
     "method": str,
     "latent": bool,
     "priors": {str: (str, {str: object})},
     "objects": {str: [str]},
     "attrs": {str: {str: object}},
 }
-FORMAT_1 = _SHARED | {"cov": str}
-FORMAT_2 = _SHARED | {
-    "sample?": {str: list | None},
-    "index": [(str | int | None, str, list | None)],
-    "fields": {str: _FIELD},
-    "graphs": [str],
-    "backend?": str,
-    "approximation?": str,
+_MODEL = _POSTERIOR | {"fields": {str: _FIELD}, "graphs": [str], "backend?": str, "approximation?": str}
+_RESPONSE = {"roles": _ROLES, "columns": _COLUMNS, "sample?": _COLUMNS, "index": [(str | int | None, str, list | None)]}
+
+# The headers. Format 2 is that of one response in format 3.
+FORMAT_1 = _POSTERIOR | {"roles": _ROLES, "columns": _COLUMNS, "cov": str}
+ONE_RESPONSE = _RESPONSE | _MODEL
+SEVERAL_RESPONSES = _MODEL | {
+    "responses": {str: _RESPONSE},
+    "shared?": {"formula": str, "columns": _COLUMNS, "kinds": {str: str}, "factors": [str | int]},
+    "chosen?": str,
 }
 
 

@@ -42,8 +42,8 @@ class ShardedFit(Fit):
         super().__init__(rows.plan.data, specification, model, new_trace(groups))
         self._rows = rows
 
-    def _size(self) -> str:
-        return f"{self._rows.size:,} rows on a cluster (the graph below is a sample's)"
+    def _sizes(self) -> list[str]:
+        return [f"{self._rows.size:,} rows on a cluster (the graph below is a sample's)"]
 
     def _predict_table(self, new_data: Any, request: Request, progressbar: bool, workers: Workers) -> Any:
         if request.threshold is not None and request.threshold.ndim:

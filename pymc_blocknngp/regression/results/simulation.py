@@ -1,6 +1,6 @@
 """New observations from a fitted model, with its own fields or fresh ones, and with any parameters fixed."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,11 +10,11 @@ from pymc_blocknngp.inference.prediction.prior_fields import fresh_fields
 from pymc_blocknngp.inference.prediction.streaming import Target
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.distribution.fields import fields_of
-from pymc_blocknngp.regression.results.batches import PredictorBatches, response_batches
-from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling
+from pymc_blocknngp.regression.results.batches import MapBatches, PredictorBatches, ResponseMap, response_batches
+from pymc_blocknngp.regression.results.ceiling import log_ceiling
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.fixed_parameters import with_fixed_parameters
-from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.results.summary import Naming
 
 FIELD_CHOICES = ("fitted", "new")
 
@@ -22,14 +22,16 @@ FIELD_CHOICES = ("fitted", "new")
 class Scenario:
     """What `Fit.simulate` was asked for: the fit's `posterior`, and the same `draws` with the user's values in them."""
 
-    def __init__(self, fitted: Fitted, fields: object, parameters: object, rng: np.random.Generator) -> None:
+    def __init__(
+        self, responses: Sequence[Fitted], naming: Naming, fields: object, parameters: object, rng: np.random.Generator
+    ) -> None:
         if not isinstance(fields, str) or fields not in FIELD_CHOICES:
             raise ValueError(f'fields must be "fitted" or "new"; got {fields!r}')
-        self.fitted = fitted
+        fitted = responses[0]
         self.rng = rng
         self.has_new_fields = fields == "new"
         self.posterior = Draws.of(fitted.idata, fitted.model)
-        self.draws, self.fixed_variables = with_fixed_parameters(fitted, self.posterior, parameters, rng)
+        self.draws, self.fixed_variables = with_fixed_parameters(responses, naming, self.posterior, parameters, rng)
         of_fields = self.posterior.sources([field.parameters for field in fields_of(fitted.model)])
         without_effect = sorted(self.fixed_variables.intersection(of_fields))
         if without_effect and not self.has_new_fields:
@@ -38,20 +40,22 @@ class Scenario:
                 'give fields="new" to draw the fields afresh'
             )
 
-    def batches(self, rows: Rows, count: int, tally: Tally) -> Iterator[np.ndarray]:
-        """Yield `count` simulations in all, as arrays (rows, a few draws).
+    def batches(self, maps: Sequence[ResponseMap], count: int) -> MapBatches:
+        """Return an iterator over `count` simulations in all.
 
         The ceiling comes from the fitted responses, so it does not bind a model whose parameters the user has set.
         """
-        fitted = self.fitted
-        ceiling = np.full(rows.size, np.inf) if self.fixed_variables else log_ceiling(fitted.data, rows)
-        predictors = self._predictor_batches(rows, count)
-        return response_batches(fitted, self.draws, rows, predictors, "response", ceiling, self.rng, tally)
+        if self.fixed_variables:
+            ceilings = [np.full(response.rows.size, np.inf) for response in maps]
+        else:
+            ceilings = [log_ceiling(response.fitted.data, response.rows) for response in maps]
+        return response_batches(maps, self.draws, self._predictor_batches(maps, count), "response", ceilings, self.rng)
 
-    def _predictor_batches(self, rows: Rows, count: int) -> PredictorBatches:
+    def _predictor_batches(self, maps: Sequence[ResponseMap], count: int) -> PredictorBatches:
         """Yield the linear predictors: the fields, and the other terms under the same draws of the parameters."""
-        fitted = self.fitted
-        targets = [predictor.target(fitted.model, fitted.specification, rows) for predictor in fitted.predictors]
+        targets = []
+        for fitted, rows, _ in maps:
+            targets += [predictor.target(fitted.model, fitted.specification, rows) for predictor in fitted.predictors]
         other_terms_at = self.draws.evaluator([target.mean for target in targets])
         for numbers, fields in self._field_batches(targets, count):
             yield numbers, [field + others.T for field, others in zip(fields, other_terms_at(numbers), strict=True)]

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,60 +12,41 @@ import xarray as xr
 from pymc_blocknngp.adapters.bridge.compat import groups_of, new_trace
 from pymc_blocknngp.inference.structure.predictor import size_of
 from pymc_blocknngp.process.distribution.fields import fields_of
-from pymc_blocknngp.regression.datasets.columns import NUMERIC_KINDS, ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
+from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.modelling.model import build_model
 from pymc_blocknngp.regression.priors import RELATIVE, Prior
 from pymc_blocknngp.regression.results.arrays import (
-    decode_columns,
     decode_graph,
     decode_local_variance,
-    encode_columns,
     encode_graph,
     encode_local_variance,
     recoded,
 )
 from pymc_blocknngp.regression.results.fitted import Fitted
-from pymc_blocknngp.regression.results.header import (
-    Header,
-    check_header,
-    column_types_in,
-    declaration_in,
-    stored_fields,
-    stored_roles,
-)
-from pymc_blocknngp.regression.results.index import decode_index, encode_index
+from pymc_blocknngp.regression.results.header import Header, check_header
 from pymc_blocknngp.regression.results.netcdf import Groups, InvalidFile, parsed, read_file, write_file
-from pymc_blocknngp.regression.results.safety import check_safe
 from pymc_blocknngp.regression.results.schema import require, take_group
-from pymc_blocknngp.regression.results.upgrades import upgraded_header, upgraded_posterior, with_old_rules
-from pymc_blocknngp.regression.tables.labels import spelled_value
-from pymc_blocknngp.regression.tables.table import is_categorical
+from pymc_blocknngp.regression.results.stored_data import decode_data, encode_data
+from pymc_blocknngp.regression.results.upgrades import upgraded_header, upgraded_posterior
+from pymc_blocknngp.regression.terms.factor_term import FactorTerm
 from pymc_blocknngp.regression.terms.field import COVARIANCES
 from pymc_blocknngp.regression.terms.specification import Specification
 
 Path = str | os.PathLike[str]
 
 
-def _check_formulas(texts: Sequence[str], columns: pd.DataFrame, types: ColumnTypes) -> None:
-    """Refuse formulas that are not safe to evaluate on these columns. The first has the response."""
-    as_formulas_see_them = {}
-    for name, kind in types.kinds.items():
-        if kind in NUMERIC_KINDS and is_categorical(columns[name]):  # they are kept as text
-            try:
-                as_formulas_see_them[name] = columns[name].cat.rename_categories(spelled_value)
-            except ValueError:
-                raise ValueError(f"the labels of its column '{name}' are not distinct numbers") from None
-    table = columns.assign(**as_formulas_see_them)
-    for number, text in enumerate(texts):
-        check_safe(text, table, response=number == 0)
+class Saved(NamedTuple):
+    """What a file holds: the fit's responses, the index of each one's table, and the one that was `chosen`, if any."""
+
+    responses: list[Fitted]
+    indexes: list[pd.Index]
+    chosen: str | None = None
 
 
-def _check_storable(data: Dataset, specification: Specification) -> None:
-    """Refuse a formula, covariance or prior that a file could not hold as plain data."""
-    formulas = data.declaration.formulas
-    _check_formulas([formulas.text, *formulas.others], data.columns, data.encoder.types)
-    if not all(isinstance(field.cov, str) for field in data.declaration.fields.values()):
+def _check_storable(data: Data, specification: Specification) -> None:
+    """Refuse a covariance or a prior that a file could not hold as plain data."""
+    if not all(isinstance(term.field.cov, str) for term in data.fields()):
         raise ValueError(f"a covariance of your own (cov=) cannot be saved as data; only {list(COVARIANCES)} can")
     for name, prior in specification.priors.items():
         if prior.custom is not None:
@@ -75,32 +56,27 @@ def _check_storable(data: Dataset, specification: Specification) -> None:
             )
 
 
-def write(path: Path, fitted: Fitted, index: pd.Index) -> None:
-    """Save a fit, and the `index` of its table."""
-    data = fitted.data
+def write(path: Path, saved: Saved) -> None:
+    """Save a fit."""
+    fitted = saved.responses[0]
     specification = fitted.specification
-    _check_storable(data, specification)
+    groups: Groups = {}
+    header = encode_data(fitted.whole, saved.indexes, groups)
+    _check_storable(fitted.whole, specification)
     trace = groups_of(fitted.idata)
     objects = {}
-    groups = {}
     for name, group in trace.items():
         objects[name] = [str(key) for key in group if group[key].dtype.kind in "OT"]
         groups[name] = recoded(group.drop_attrs().drop_encoding(), objects[name], json.dumps)
-    index_labels, groups["fit_index"] = encode_index(index)
-    column_labels, groups["fit_columns"] = encode_columns(data.columns)
-    sample_labels = None
-    if data.sample is not None:
-        sample_labels, groups["fit_sample"] = encode_columns(data.sample)
     for number, graph in enumerate(specification.graphs.values()):
         groups[f"fit_graph_{number}"] = encode_graph(graph)
     if specification.local:
         groups["fit_local"] = encode_local_variance(specification.local)
-    header = {
-        "roles": stored_roles(data),
-        "columns": column_labels,
-        "sample": sample_labels,
-        "index": index_labels,
-        "fields": stored_fields(data),
+    for number, term in enumerate(_factor_terms(fitted.whole)):
+        groups[f"fit_axes_{number}"] = xr.Dataset({"axes": (("predictor", "axis"), specification.axes[term.variable])})
+    if saved.chosen is not None:
+        header["chosen"] = saved.chosen
+    header |= {
         "graphs": list(specification.graphs),
         "method": specification.method,
         "latent": specification.latent,
@@ -113,7 +89,7 @@ def write(path: Path, fitted: Fitted, index: pd.Index) -> None:
     write_file(path, header, groups)
 
 
-def read(path: Path) -> tuple[Fitted, pd.Index]:
+def read(path: Path) -> Saved:
     """Open a saved fit. Our checks raise ValueError, so any other exception is a bug, and is not blamed on the file."""
     header, groups = read_file(path)
     try:
@@ -122,39 +98,36 @@ def read(path: Path) -> tuple[Fitted, pd.Index]:
         raise InvalidFile(f"{path} is damaged, or cannot be opened here: {error!s:.1000}") from error
 
 
-def _rebuilt(header: Header, groups: Groups) -> tuple[Fitted, pd.Index]:
-    """Return the fit and its index. Each step takes its own groups away, which leaves the trace's."""
+def _rebuilt(header: Header, groups: Groups) -> Saved:
+    """Return the fit. Each step takes its own groups away, which leaves the trace's."""
     check_header(header)
-    data = _dataset(header, groups)
-    index_arrays = {f"level_{number}": ("iuf", (1,)) for number in range(len(header["index"]))}
-    index = decode_index(header["index"], take_group(groups, "fit_index", index_arrays))
-    require(len(index) == len(data.kept), "its index does not match its columns")
-    specification = _specification(header, groups)
+    data, indexes = decode_data(header, groups)
+    specification = _specification(header, groups)._replace(axes=_axes(data, groups))
     _check_specification(data, specification)
     model = build_model(data, specification)
     trace = _trace_groups(header, groups)
-    trace["posterior"] = upgraded_posterior(trace["posterior"], data, specification, model)
+    if isinstance(data, Dataset):
+        trace["posterior"] = upgraded_posterior(trace["posterior"], data, specification, model)
     _check_posterior(model, trace["posterior"])
-    return Fitted(data, specification, model, new_trace(trace)), index
+    idata = new_trace(trace)
+    study = data if isinstance(data, Study) else None
+    responses = [Fitted(dataset, specification, model, idata, study) for dataset in data.datasets]
+    return Saved(responses, indexes, header.get("chosen"))
 
 
-def _dataset(header: Header, groups: Groups) -> Dataset:
-    """Return the fitted rows. No formula is parsed until it is known to be safe on them."""
-    types = column_types_in(header)
-    texts = [header["roles"]["formula"], *header["roles"]["others"]]
-    table = decode_columns(header["columns"], groups, "fit_columns")
-    _check_formulas(texts, table, types)
-    declaration = with_old_rules(declaration_in(header), types)
-    used = {*declaration.needed_columns, *declaration.formulas.response_columns}
-    require(used <= set(table), "its roles name unknown columns")
-    has_labels = any(is_categorical(table[name]) for name in declaration.numeric_columns)
-    require(not has_labels, "it has labels in place of numbers")
-    if not header.get("sample"):
-        return Dataset(declaration, table, types)
-    require(list(header["sample"]) == list(table), "its sample does not match its columns")
-    sample = decode_columns(header["sample"], groups, "fit_sample")
-    _check_formulas(texts, sample, types)
-    return Dataset(declaration, sample, types).widened(table)
+def _factor_terms(data: Data) -> list[FactorTerm]:
+    return [term for term in data.fields() if isinstance(term, FactorTerm)]
+
+
+def _axes(data: Data, groups: Groups) -> dict[str, np.ndarray]:
+    """Return the orthogonal matrix that fixes the rotation of each field of factors."""
+    by_variable = {}
+    for number, term in enumerate(_factor_terms(data)):
+        axes = take_group(groups, f"fit_axes_{number}", {"axes": ("f", (2,))})["axes"].to_numpy()
+        identity = np.eye(len(term.loaded))
+        require(axes.shape == identity.shape and np.allclose(axes.T @ axes, identity), "its factors' axes are unsound")
+        by_variable[term.variable] = axes
+    return by_variable
 
 
 def _specification(header: Header, groups: Groups) -> Specification:
@@ -185,15 +158,17 @@ def _trace_groups(header: Header, groups: Groups) -> Groups:
     return trace
 
 
-def _check_specification(data: Dataset, specification: Specification) -> None:
+def _check_specification(data: Data, specification: Specification) -> None:
     """Refuse graphs, priors or a form that do not match the data's terms."""
     fields = data.fields()
-    require(list(specification.graphs) == [field.variable for field in fields], "its graphs do not match its fields")
+    variables = sorted(field.variable for field in fields)
+    require(sorted(specification.graphs) == variables, "its graphs do not match its fields")
     for name in data.default_priors():
         has_prior = name in specification.priors or name.removeprefix(RELATIVE) in specification.priors
         require(has_prior, f"it has no prior for '{name}'")
     if not specification.latent:
-        require(data.family.noise is not None and len(fields) == 1, "its form does not match its family")
+        if isinstance(data, Study) or data.family.noise is None or len(fields) != 1:
+            raise ValueError("its form does not match its family")
         in_graph = specification.graphs[fields[0].variable].sites
         in_rows = fields[0].sites(data.rows)
         require(

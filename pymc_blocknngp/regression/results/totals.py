@@ -1,5 +1,6 @@
 """Weighted sums and means over new rows, from joint draws that are pushed through the link before they are added."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,8 @@ from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.diagnostics.alignment import aligned
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.zones import Zones
-from pymc_blocknngp.regression.results.batches import map_batches
+from pymc_blocknngp.regression.results.batches import ResponseMap, map_batches
 from pymc_blocknngp.regression.results.calibration import Calibration
-from pymc_blocknngp.regression.results.ceiling import Tally
 from pymc_blocknngp.regression.results.fitted import Advance, Fitted, silently
 from pymc_blocknngp.regression.results.summary import summarise
 from pymc_blocknngp.regression.results.zone_statistics import Location
@@ -109,8 +109,8 @@ def draw_totals(
         rows = new.rows.take(np.flatnonzero(is_used[new.complete]))
         weights = zones.members[:, is_used]
         statistic = weights.dot if request.location is None else request.location.statistic(weights, is_used)
-        tally = Tally(rows.size)
-        batches = map_batches(fitted, request.scale, rng, rows, count, tally)
+        response = ResponseMap.of(fitted, rows)
+        batches: Iterator[np.ndarray] = (batch for (batch,) in map_batches(request.scale, rng, [response], count))
         if request.calibration is not None:
             batches = request.calibration.applied(batches, _expected_rates(fitted, rows), rng)
         start = 0
@@ -119,7 +119,7 @@ def draw_totals(
             totals[start:stop] = statistic(batch).T
             advance(stop - start)
             start = stop
-        tally.warn_of_totals(weights, zones.labels, is_used)
+        response.tally.warn_of_totals(weights, zones.labels, is_used)
     is_lost = zones.members[:, ~new.complete].getnnz(axis=1) > 0
     if is_lost.any():
         warn(f"{new.fault}, so {list(zones.labels[is_lost][:5])} get NaN; drop or fill those rows")

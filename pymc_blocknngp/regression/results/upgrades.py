@@ -8,10 +8,10 @@ from pymc_blocknngp.process.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.declaration import Declaration
-from pymc_blocknngp.regression.results.header import Header
+from pymc_blocknngp.regression.results.header import Header, responses_in
 from pymc_blocknngp.regression.results.index import encode_index
 from pymc_blocknngp.regression.results.netcdf import Groups
-from pymc_blocknngp.regression.results.schema import FORMAT_1, FORMAT_2, check_schema, require
+from pymc_blocknngp.regression.results.schema import FORMAT_1, ONE_RESPONSE, SEVERAL_RESPONSES, check_schema, require
 from pymc_blocknngp.regression.terms.fixed import with_dates
 from pymc_blocknngp.regression.terms.persistence import extreme_step, step_name
 from pymc_blocknngp.regression.terms.specification import Specification
@@ -21,12 +21,13 @@ def upgraded_header(header: Header, groups: Groups) -> Header:
     """Return a checked header of the present format, with every optional entry. The `groups` are changed to match."""
     if "cov" in header:
         header = _from_format_1(header, groups)
-    check_schema(header, FORMAT_2, "its header")
-    roles = header["roles"]
-    for name in ("others", "multipliers", "copies"):
-        roles[name] = roles.get(name) or []
-    if roles.get("times") is None:
-        roles["times"] = {} if roles["time"] is None else {roles["time"]: roles["time_kind"]}
+    check_schema(header, SEVERAL_RESPONSES if "responses" in header else ONE_RESPONSE, "its header")
+    for response in responses_in(header).values():
+        roles = response["roles"]
+        for name in ("others", "multipliers", "copies"):
+            roles[name] = roles.get(name) or []
+        if roles.get("times") is None:
+            roles["times"] = {} if roles["time"] is None else {roles["time"]: roles["time_kind"]}
     for name in ("backend", "approximation"):
         header[name] = header.get(name) or "auto"
     return header

@@ -1,11 +1,13 @@
 """`Field`: what a user says of one spatial term of `fit`."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.process.covariance.functions import Matern, Spherical
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph, check_graph
 
@@ -42,6 +44,14 @@ class Field:
         Estimate a direction in which the range is longer, and by how much.
     graph : BlockGraph, optional
         On the data's sites, with the time as a last column. By default one is chosen by the family and the size.
+    factors : int, optional
+        For several responses: so many independent fields of unit variance, with a loading for each response. They
+        have one lengthscale. The prior of ``a_loadings`` takes the place of the variance's.
+    shared : bool
+        For several responses: one field that enters each unchanged. With neither this nor ``factors``, each response
+        gets an independent field with parameters of its own.
+    responses : list of str, optional
+        For several responses: only these get the field.
 
     Examples
     --------
@@ -56,6 +66,9 @@ class Field:
     dynamics: str | None = None
     anisotropic: bool = False
     graph: BlockGraph | None = None
+    factors: int | None = None
+    shared: bool = False
+    responses: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         is_known = self.cov in COVARIANCES if isinstance(self.cov, str) else callable(self.cov)
@@ -74,3 +87,52 @@ class Field:
             raise ValueError("a covariance of your own takes no dynamics= or anisotropic=; write those into it")
         if self.graph is not None:
             check_graph(self.graph)
+        self._check_sharing()
+
+    def _check_sharing(self) -> None:
+        """Check the arguments for several responses, and keep them as plain Python values."""
+        if not isinstance(self.shared, bool | np.bool_):
+            raise TypeError(f"shared must be True or False; got {self.shared!r}")
+        if self.factors is not None:
+            object.__setattr__(self, "factors", as_count(self.factors, "factors", 1))
+            if self.shared:
+                raise ValueError("a field is either shared=True, and enters unchanged, or has factors=; not both")
+        if self.responses is not None:
+            names = (self.responses,) if isinstance(self.responses, str) else self.responses
+            names = tuple(names) if np.iterable(names) else ()
+            if not names or not all(isinstance(name, str) for name in names):
+                raise TypeError(f"responses= must list the names of some responses; got {self.responses!r:.80}")
+            object.__setattr__(self, "responses", tuple(map(str, names)))
+
+
+def is_common(field: Field) -> bool:
+    """Return whether responses have this field in common, and not a copy each."""
+    return bool(field.shared) or field.factors is not None
+
+
+def fields_of_response(fields: Mapping[str, Field], response: str) -> dict[str, Field]:
+    """Return those of the fields that one response gets."""
+    return {name: field for name, field in fields.items() if field.responses is None or response in field.responses}
+
+
+def check_sharing(fields: Mapping[str, Field], responses: Sequence[str] | None) -> None:
+    """Refuse fields that these responses cannot share. None stands for a fit to one formula."""
+    for name, field in fields.items():
+        if responses is None:
+            if is_common(field) or field.responses is not None:
+                raise ValueError(
+                    f"the field '{name}' has factors=, shared= or responses=, which are for several responses; "
+                    "give fit a dict of bn.Response in place of the formula"
+                )
+            continue
+        holders = set(field.responses or responses)
+        unknown = sorted(holders.difference(responses))
+        if unknown:
+            raise ValueError(f"the field '{name}' names the responses {unknown}, but there are only {list(responses)}")
+        if (field.factors or 0) > len(holders):
+            raise ValueError(
+                f"the field '{name}' has {field.factors} factors, which is more than its {len(holders)} response(s); "
+                "further factors would add nothing"
+            )
+        if is_common(field) and not name:
+            raise ValueError("a field that responses have in common needs a name")

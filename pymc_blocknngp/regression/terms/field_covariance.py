@@ -56,14 +56,14 @@ def metric_of(anisotropy: Tensor | np.ndarray, sites: np.ndarray, field: Field, 
 
 def _correlation(
     kind: Callable[..., pm.gp.cov.Covariance], field: Field, parameters: FieldParameters, sites: np.ndarray,
-    ratio: Tensor | float = 1.0,
+    label_columns: int, ratio: Tensor | float = 1.0,
 ) -> pm.gp.cov.Covariance:  # fmt: skip
     """Return a correlation of this kind, whose lengthscales in space and in continuous time are times `ratio`."""
     column_count = sites.shape[1]
     lengthscale = ratio * parameters["lengthscale"]
     options = {"nu": parameters["nu"]} if "nu" in parameters else {}
     if field.time is None:
-        return kind(column_count, ls=lengthscale, **options)
+        return kind(column_count, ls=lengthscale, active_dims=range(column_count - label_columns), **options)
     time = column_count - 1
     in_space = kind(column_count, ls=lengthscale, active_dims=range(time), **options)
     if field.dynamics == "ar1":
@@ -77,16 +77,18 @@ def _correlation(
     return kind(column_count, ls=pt.stack(lengthscales), **options)
 
 
-def covariance_of(field: Field, parameters: FieldParameters, sites: np.ndarray, lonlat: bool) -> pm.gp.cov.Covariance:
-    """Return the field's covariance, for a graph on these sites."""
+def covariance_of(
+    field: Field, parameters: FieldParameters, sites: np.ndarray, lonlat: bool, label_columns: int = 0
+) -> pm.gp.cov.Covariance:
+    """Return the field's covariance, for a graph on these sites. A plain field can ignore some last `label_columns`."""
     if not isinstance(field.cov, str):
         return _users_covariance(field, sites.shape[1])
-    covariance = parameters["variance"] * _correlation(COVARIANCES[field.cov], field, parameters, sites)
+    covariance = parameters["variance"] * _correlation(COVARIANCES[field.cov], field, parameters, sites, label_columns)
     if field.cov == "flexible":
         # Data bound a scale's variance over its lengthscale, so in these terms the posterior has no curved wall.
         ratio = parameters["short_ratio"]
         short_variance = parameters["variance"] * ratio * parameters["short_strength"]
-        covariance += short_variance * _correlation(pm.gp.cov.Matern32, field, parameters, sites, ratio)
+        covariance += short_variance * _correlation(pm.gp.cov.Matern32, field, parameters, sites, label_columns, ratio)
     if field.anisotropic:
         return Stretched(covariance, metric_of(parameters["anisotropy"], sites, field, lonlat))
     return covariance

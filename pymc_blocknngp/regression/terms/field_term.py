@@ -1,5 +1,7 @@
 """A `Field` as a term of one linear predictor."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -73,6 +75,10 @@ def _rows_in(graph: BlockGraph, sites: np.ndarray) -> np.ndarray:
     return first_row_of_code[site_codes]
 
 
+def _weighted(values: Tensor, weight: Tensor | None) -> Tensor:
+    return values if weight is None else weight * values
+
+
 class FieldTerm(Term):
     """The field that the user named `label`. The one field of a call without `fields=` has the label ""."""
 
@@ -87,6 +93,15 @@ class FieldTerm(Term):
     def variable(self) -> str:
         """The name of its values in the latent form, and of its graph."""
         return self.prefix + (self.label or "w")
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of its independent fields in the latent form, which all have the one graph and covariance."""
+        return [self.variable]
+
+    @property
+    def parameter_prefix(self) -> str:
+        return self.parameter("")
 
     def parameter(self, name: str) -> str:
         """Return the model's name for one of its parameters, such as "lengthscale"."""
@@ -105,6 +120,14 @@ class FieldTerm(Term):
     def multiplier(self, rows: Rows) -> np.ndarray | float:
         """Return what multiplies the field in each row: its `by` column, or 1."""
         return 1.0 if self.field.by is None else rows.columns[self.field.by]
+
+    def typical_multiplier(self, rows: Rows) -> float:
+        """Return the root mean square of the `multiplier`."""
+        return float(np.mean(self.multiplier(rows) ** 2)) ** 0.5
+
+    def weights(self, model: pm.Model) -> dict[str, Tensor | None]:
+        """Return the parameter, if there is one, that multiplies each of its `variables` in every row."""
+        return {self.variable: None}
 
     def default_priors(self, rows: Rows, scale: PredictorScale) -> dict[str, Prior]:
         field = self.field
@@ -136,36 +159,52 @@ class FieldTerm(Term):
         axes = ["cos", "sin"][: len(stretches(rows.sites, self.lonlat))]
         return {self.parameter("anisotropy"): Dimension(self.parameter("anisotropy_axis"), axes)}
 
-    def parameter_builders(self) -> dict[str, ParameterBuilder]:
+    def parameter_builders(self, specification: Specification) -> dict[str, ParameterBuilder]:
         return {self.parameter("rho"): add_rho, self.parameter("nu"): _add_smoothness}
 
-    def covariance(self, model: pm.Model, specification: Specification, fitted: Rows) -> pm.gp.cov.Covariance:
-        """Return its covariance, as an expression of its parameters in the model."""
+    def covariance_parameters(self, model: pm.Model, specification: Specification) -> dict[str, Tensor]:
+        """Return its parameters in the model, by their short names."""
         priors = specification.priors
         parameters = {name: model[self.parameter(name)] for name in _PARAMETERS if self.parameter(name) in priors}
         if "rho" in parameters:
             parameters["decay_rate"] = decay_rate(model, self.parameter("rho"), priors[self.parameter("rho")])
+        return parameters
+
+    def covariance(self, model: pm.Model, specification: Specification, fitted: Rows) -> pm.gp.cov.Covariance:
+        """Return its covariance, as an expression of its parameters in the model."""
+        parameters = self.covariance_parameters(model, specification)
         return covariance_of(self.field, parameters, self.sites(fitted), self.lonlat)
 
-    def add_to_model(self, model: pm.Model, specification: Specification, fitted: Rows, rows: Rows) -> Tensor | None:
+    def add_effects(self, model: pm.Model, specification: Specification, fitted: Rows) -> None:
         """Add the latent field. In the response form, the response itself has the field's covariance."""
         if not specification.latent:
-            return None
+            return
         graph = specification.graphs[self.variable]
         covariance = self.covariance(model, specification, fitted)
-        values = BlockNNGP(self.variable, cov_func=covariance, graph=graph, noncentered=specification.method == "nuts")
-        at_rows = values[_rows_in(graph, self.sites(rows))]
+        for variable in self.variables:
+            BlockNNGP(variable, cov_func=covariance, graph=graph, noncentered=specification.method == "nuts")
+
+    def fitted_value(self, model: pm.Model, specification: Specification, rows: Rows) -> Tensor | None:
+        if not specification.latent:
+            return None
+        places = _rows_in(specification.graphs[self.variable], self.sites(rows))
+        parts = [_weighted(model[variable][places], weight) for variable, weight in self.weights(model).items()]
+        at_rows = functools.reduce(operator.add, parts)
         return at_rows if self.field.by is None else at_rows * self.multiplier(rows)
 
-    def summand(self, model: pm.Model, specification: Specification, rows: Rows) -> Summand:
-        variable = self.variable if specification.latent else None  # the response is then the model's only field
-        return Summand(find_field(model, variable), self.sites(rows), self.multiplier(rows))
+    def summands(self, model: pm.Model, specification: Specification, rows: Rows) -> list[Summand]:
+        if not specification.latent:  # the response is then the model's only field
+            return [Summand(find_field(model, None), self.sites(rows), self.multiplier(rows))]
+        return [
+            Summand(find_field(model, variable), self.sites(rows), _weighted(self.multiplier(rows), weight))
+            for variable, weight in self.weights(model).items()
+        ]
 
     def add_components(
         self, components: dict[str, Target], model: pm.Model, specification: Specification, rows: Rows
     ) -> None:
         name = f"{self.label} (field)" if self.label in components else self.label or "field"
-        components[name] = Target(rows.size, 0.0, [self.summand(model, specification, rows)])
+        components[name] = Target(rows.size, 0.0, self.summands(model, specification, rows))
 
     def summary_names(self, specification: Specification) -> dict[str, list[str]]:
         rho = self.parameter("rho")
@@ -203,6 +242,10 @@ class FieldTerm(Term):
     def description(self, specification: Specification) -> str:
         field = self.field
         words = [f"{field.cov if isinstance(field.cov, str) else 'own'} covariance"]
+        if field.factors:
+            words.insert(0, f"{field.factors} factor(s)")
+        if field.shared:
+            words.insert(0, "shared")
         if field.anisotropic:
             words.append("anisotropic")
         if specification.local:

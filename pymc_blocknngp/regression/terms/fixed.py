@@ -12,12 +12,15 @@ from pymc_blocknngp.inference.prediction.streaming import Target
 from pymc_blocknngp.regression.formulas.formula import Formula
 from pymc_blocknngp.regression.priors import PredictorScale, Prior
 from pymc_blocknngp.regression.tables.times import as_dates
-from pymc_blocknngp.regression.terms.collinearity import is_spanned
+from pymc_blocknngp.regression.terms.collinearity import is_spanned, spans_constant
 from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.specification import Specification
 from pymc_blocknngp.regression.terms.term import Covariates, Dimension, FormulaTerm, Term
 
+_INTERCEPT = "Intercept"  # its name, and it comes first
 _SLOPE_WIDTH = 10  # the prior sd of the effect of one sd of a covariate, in sds of the predictor
+# The same in a community, whose rarest members the data alone hardly bound (Gelman, Jakulin, Pittau and Su 2008).
+COMMUNITY_SLOPE_WIDTH = 2.5
 _INTERCEPT_WIDTH = 100  # the same for the intercept, once it has undone the means of the covariates
 
 
@@ -59,6 +62,8 @@ class FixedEffects(Term):
     """
 
     label = "beta"
+    slope_width: float = _SLOPE_WIDTH
+    _first_column = 0  # of the formula's design that has a coefficient
 
     def __init__(self, formula: Formula, others: Sequence[FormulaTerm]) -> None:
         self.formula = formula
@@ -88,7 +93,25 @@ class FixedEffects(Term):
         return np.column_stack([covariates.fixed.to_numpy(), *adopted])
 
     def matrix(self, rows: Rows) -> np.ndarray:
-        return np.asarray(rows.designs[self.key])
+        return np.asarray(rows.designs[self.key])[:, self._first_column :]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.coefficients[:1] == [_INTERCEPT]
+
+    def spans_constant(self, rows: Rows) -> bool:
+        """Return whether its columns can add up to one in every row, as do an intercept or all of a factor's levels."""
+        return spans_constant(self.matrix(rows))
+
+    def drop_intercept(self) -> None:
+        """Give up the intercept, for which terms that it shares with other responses stand in."""
+        self._first_column = 1
+        self.coefficients = self.coefficients[1:]
+        self.columns_by_label = {
+            label: [column - 1 for column in columns]
+            for label, columns in self.columns_by_label.items()
+            if 0 not in columns
+        }
 
     def default_priors(self, rows: Rows, scale: PredictorScale) -> dict[str, Prior]:
         """Return wide normals. With no intercept, each must be able to reach the predictor's level."""
@@ -96,7 +119,7 @@ class FixedEffects(Term):
         if not design.shape[1]:
             return {}
         size = scale.sd if _has_intercept(design) else scale.sd + abs(scale.level)
-        sds = _prior_sds(design, size, _SLOPE_WIDTH, _INTERCEPT_WIDTH)
+        sds = _prior_sds(design, size, self.slope_width, _INTERCEPT_WIDTH)
         means = np.divide(scale.level, design[0], where=np.ptp(design, axis=0) == 0, out=np.zeros(len(sds)))
         return {self.variable: Prior("Normal", {"mu": means.tolist(), "sigma": sds.tolist()})}
 

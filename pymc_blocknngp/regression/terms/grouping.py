@@ -109,7 +109,7 @@ class Grouping(PenalisedTerm):
         is_new = codes < 0
         if not is_new.any():
             return None
-        return NewLevels(model[self.variable("sd")] * (weights * is_new), codes)
+        return NewLevels(self.key, model[self.variable("sd")] * (weights * is_new), codes)
 
     def add_components(
         self, components: dict[str, Target], model: pm.Model, specification: Specification, rows: Rows

@@ -37,14 +37,13 @@ class PenalisedTerm(FormulaTerm):
     def dimensions(self, rows: Rows) -> dict[str, Dimension]:
         return {self.variable("effect"): Dimension(self.variable("level"), self.effect_labels(rows))}
 
-    def add_to_model(self, model: pm.Model, specification: Specification, fitted: Rows, rows: Rows) -> Tensor | None:
+    def add_effects(self, model: pm.Model, specification: Specification, fitted: Rows) -> None:
         sd = model[self.variable("sd")]
         dims = self.variable("level")
         if self.is_noncentred_for_nuts and specification.method == "nuts":
             pm.Deterministic(self.variable("effect"), sd * pm.Normal(self.variable("white"), dims=dims), dims=dims)
         else:
             pm.Normal(self.variable("effect"), 0, sd, dims=dims)
-        return self.value(model, rows)
 
     def redraw_effects(self, values: dict[str, np.ndarray], fixed: set[str], rng: np.random.Generator) -> None:
         if self.variable("sd") not in fixed:

@@ -39,6 +39,21 @@ class Rows(NamedTuple):
         """Return one part after another. Codes of labels that were not fitted agree only within one table."""
         return _mapped(np.concatenate, parts)
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Return the rows of several responses one after another, with what all of them have for a shared term."""
+        first, *others = parts
+        if not others:
+            return first
+        names = [name for name in first.columns if all(name in part.columns for part in others)]
+        keys = [key for key in first.designs if all(key in part.designs for part in others)]
+        reduced = []
+        for part in parts:
+            columns = {name: part.columns[name] for name in names}
+            designs = {key: part.designs[key] for key in keys}
+            reduced.append(cls(part.sites, columns, trials=1.0, noise_variance=0.0, offsets={}, designs=designs))
+        return cls.joined(reduced)
+
     def take(self, positions: np.ndarray | slice | list[int]) -> "Rows":
         """Return the arrays of some of the rows."""
         return _mapped(lambda arrays: arrays[0][positions], [self])
@@ -51,6 +66,17 @@ class NewRows(NamedTuple):
     complete: np.ndarray
     rows: Rows | None
     fault: str | None
+
+    @staticmethod
+    def complete_in_all(encodings: Sequence["NewRows"]) -> list["NewRows"]:
+        """Return several encodings of one table, each without the rows that any of them finds incomplete."""
+        complete = np.all([new.complete for new in encodings], axis=0)
+        fault = "; and ".join(dict.fromkeys(new.fault for new in encodings if new.fault)) or None
+        results = []
+        for new in encodings:
+            rows = None if new.rows is None or not complete.any() else new.rows.take(complete[new.complete])
+            results.append(NewRows(new.labels, complete, rows, fault))
+        return results
 
 
 def _mapped(function: Callable[[Sequence[np.ndarray]], np.ndarray], parts: Sequence[Any]) -> Any:

@@ -1,6 +1,9 @@
 """All that decides a regression's model beside its data and terms."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from pymc_blocknngp.process.covariance.local import LocalVariance
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph
@@ -20,3 +23,4 @@ class Specification(NamedTuple):
     backend: str = "auto"
     approximation: str = "auto"
     local: LocalVariance | None = None  # of a flexible field in the response form
+    axes: Mapping[str, np.ndarray] = {}  # by a field of factors: the orthogonal Q that fixes their rotation

@@ -1,8 +1,8 @@
 """`Term`: the interface between a regression and one summand of a linear predictor."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,9 @@ class Dimension(NamedTuple):
 
 
 class NewLevels(NamedTuple):
-    """Effects that the fit has not seen: each row's prior `sd`, and `codes` that are equal where rows share one."""
+    """A term's effects that were not fitted: each row's prior `sd`, and `codes` that are equal where rows share one."""
 
+    term: TermKey
     sd: Tensor
     codes: np.ndarray
 
@@ -50,7 +51,8 @@ class NewLevels(NamedTuple):
 class Term(abc.ABC):
     """A term learns from the table, gives its design and priors, adds itself to the model, and describes itself.
 
-    Its variables' names start with the `prefix` of its linear predictor. Most methods do nothing by default.
+    Its variables' names start with the `prefix` of its linear predictor. Predictors share a term by holding terms with
+    the same `key`. Most methods do nothing by default.
     """
 
     label: str
@@ -60,6 +62,11 @@ class Term(abc.ABC):
     @property
     def key(self) -> TermKey:
         return TermKey(self.prefix, type(self).__name__, self.label)
+
+    @property
+    def parameter_prefix(self) -> str:
+        """What the names of its parameters start with."""
+        return self.prefix
 
     def learn(self, covariates: Covariates) -> None:
         """Keep what the fitted rows decide, such as knots or levels. A saved fit learns it again when it is opened."""
@@ -77,12 +84,20 @@ class Term(abc.ABC):
         """Return the axis of each of its vector variables."""
         return {}
 
-    def parameter_builders(self) -> dict[str, ParameterBuilder]:
+    def parameter_builders(self, specification: Specification) -> dict[str, ParameterBuilder]:
         """Return a function for each parameter that needs more than `Prior.add`."""
         return {}
 
-    def add_to_model(self, model: pm.Model, specification: Specification, fitted: Rows, rows: Rows) -> Tensor | None:
-        """Add its effects to a model that has its parameters. Return its value at `rows`, which are among `fitted`."""
+    def first_guess(self) -> dict[str, np.ndarray | float]:
+        """Return values of PyMC's value variables from which to look for the mode, if the priors' would not do."""
+        return {}
+
+    def add_effects(self, model: pm.Model, specification: Specification, fitted: Rows) -> None:
+        """Add its effects to a model that has its parameters."""
+        return
+
+    def fitted_value(self, model: pm.Model, specification: Specification, rows: Rows) -> Tensor | None:
+        """Return what it adds to the predictor at some of the fitted rows, which takes no kriging."""
         return self.value(model, rows)
 
     def value(self, model: pm.Model, rows: Rows) -> Tensor | None:
@@ -97,9 +112,9 @@ class Term(abc.ABC):
         """Return the effects that these rows need and the fit has not seen, if there are any."""
         return None
 
-    def summand(self, model: pm.Model, specification: Specification, rows: Rows) -> Summand | None:
-        """Return the field that must be kriged to these rows, if it has one."""
-        return None
+    def summands(self, model: pm.Model, specification: Specification, rows: Rows) -> list[Summand]:
+        """Return the fields that must be kriged to these rows."""
+        return []
 
     @abc.abstractmethod
     def add_components(
@@ -135,6 +150,17 @@ class Term(abc.ABC):
     def description(self, specification: Specification) -> str | None:
         """Return a line for the fit's repr, if the formula does not describe it."""
         return None
+
+
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
+def distinct_terms(terms: Iterable[AnyTerm]) -> list[AnyTerm]:
+    """Return the terms in their order, with a shared one only where it first comes."""
+    by_key: dict[TermKey, AnyTerm] = {}
+    for term in terms:
+        by_key.setdefault(term.key, term)
+    return list(by_key.values())
 
 
 class FormulaTerm(Term):

@@ -63,7 +63,7 @@ def test_independent_copies_keep_the_shape_of_their_axes_and_have_no_parents_in_
 def test_several_fields_start_at_their_priors_medians(survey):
     data = dataset("y ~ 1", survey, fields={"a": bn.Field(), "b": bn.Field(by="x")})
     specification = specification_of(data, latent=True)
-    start, *_ = first_guess(data, specification, data.responses())
+    start, *_ = first_guess(data, specification, data.outcomes())
     assert len(start) == 4
     for name, law in (("b_variance", stats.weibull_min), ("a_lengthscale", stats.invgamma)):
         arguments = specification.priors[name].arguments

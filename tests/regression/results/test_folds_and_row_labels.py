@@ -14,7 +14,7 @@ from tests.datasets import dataset
 def test_blocks_are_squares_from_the_lowest_corner_and_folds_are_balanced(rng):
     cells = np.indices((6, 4)).reshape(2, -1).T
     table = pd.DataFrame(cells + np.array([101.0, -7.0]), columns=["e", "n"]).assign(y=rng.normal(size=24))
-    folds = dealt_folds(dataset("y ~ 1", table), 3, block_size=2, rng=rng)
+    folds = dealt_folds(dataset("y ~ 1", table).rows.sites, 3, block_size=2, rng=rng)
     assert pd.Series(folds).groupby([*(cells // 2).T]).nunique().eq(1).all()
     assert np.bincount(folds).tolist() == [8, 8, 8]
 

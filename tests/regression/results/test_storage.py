@@ -140,8 +140,8 @@ def test_newer_damaged_and_foreign_files(path, result):
     rewrite(path, lambda attrs, header: header["priors"].update(nugget=["sample", {}]))
     with pytest.raises(ValueError, match="prior"):
         bn.load(path)
-    rewrite(path, lambda attrs, header: attrs.update(format_version=3))
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    rewrite(path, lambda attrs, header: attrs.update(format_version=4))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         bn.load(path)
     with pytest.raises(FileNotFoundError):
         bn.load(path.with_name("absent.nc"))
