@@ -15,7 +15,6 @@ SPLITS = 10
 SNAPPER_CELL = 0.1  # degrees
 BIRD_NUTS_DRAWS = 1500
 COMMUNITY = {"species": 50, "sites": 1000, "factors": 3}
-COMMUNITIES = 2
 SIZES = (25_000, 50_000, 100_000)
 
 
@@ -60,7 +59,7 @@ def cokriging():
         }
 
 
-def snapper_index(is_combined):
+def snapper_index(is_combined, link):
     """The weight per km², averaged over the cells of a grid that hold any sample, in each year."""
     import pymc_blocknngp as bn
 
@@ -74,7 +73,7 @@ def snapper_index(is_combined):
     def combined():
         formula = "y ~ offset(log(area))"
         responses = {
-            "weight": bn.Response(formula, by_type["Biomass_KG"], family="tweedie"),
+            "weight": bn.Response(formula, by_type["Biomass_KG"], family="tweedie", link=link),
             "count": bn.Response(formula, by_type["Count"], family="poisson"),
             "encounter": bn.Response(formula, by_type["Encounter"], family="bernoulli", link="cloglog"),
         }
@@ -84,16 +83,18 @@ def snapper_index(is_combined):
     def alone():
         fields = {"space": bn.Field(), "yearly": bn.Field(**yearly)}
         formula = "y ~ 0 + C(Year) + offset(log(area))"
-        return bn.fit(formula, by_type["Biomass_KG"], family="tweedie", fields=fields, **options)
+        return bn.fit(formula, by_type["Biomass_KG"], family="tweedie", link=link, fields=fields, **options)
 
     seconds, fit, warned = timed_with_warnings(combined if is_combined else alone)
     index = fit.aggregate(grid, by="Year", how="mean", **QUIET)
     print(fit.summary(), index, file=sys.stderr)
     return {
         "surveys": "weights, counts and encounters" if is_combined else "weights alone",
+        "link of the weights": link,
         "mean index (kg/km²)": index["mean"].mean(),
         "width of the 95% interval": (index.upper - index.lower).mean(),
         "that width over the index": ((index.upper - index.lower) / index["mean"]).mean(),
+        "yearly range (km)": fit.summary().loc["yearly_range", "mean"],
         "fit (s)": seconds,
         "warnings from the fit": warned,
     }
@@ -158,7 +159,6 @@ def community(seed, species, sites, factors):
     found = fit.correlations(prob=0.9)
     print(fit.idata.posterior.attrs, file=sys.stderr)
     return {
-        "seed": seed,
         "90% intervals that hold (%)": 100 * ((found.lower < truth) & (truth < found.upper)).mean(),
         "RMS error": np.sqrt(np.mean((found["mean"] - truth) ** 2)),
         "fit (s)": seconds,
@@ -219,10 +219,11 @@ def trees(side):
     import pymc_blocknngp as bn
 
     raster = real_data("bei_covariates.csv.gz").set_index(["y", "x"]).to_xarray()
-    every = slice(None, None, side // 5)
-    cells = bn.count_points(
-        real_data("bei_points.csv"), raster.isel(x=every, y=every), domain=shapely.box(0, 0, 1000, 500)
-    )
+    if side == 10:  # a cell holds one pixel of 5 m, half of each neighbour along an axis, and a quarter of each other
+        for axis in ("x", "y"):
+            neighbours = [raster.shift({axis: step}).fillna(raster) for step in (-1, 1)]
+            raster = (raster / 2 + sum(neighbours) / 4).isel({axis: slice(None, None, 2)})
+    cells = bn.count_points(real_data("bei_points.csv"), raster, domain=shapely.box(0, 0, 1000, 500))
     formula = "count ~ elev + grad + offset(log(area))"
     seconds, fit, warned = timed_with_warnings(
         lambda: bn.fit(formula, cells, sites=["x", "y"], family="poisson", **QUIET)
@@ -242,12 +243,12 @@ def trees(side):
 
 PARTS = {
     "metals": ("Co-kriging on meuse", cokriging),
-    "snapper": ("Red snapper's three surveys", lambda: (isolated(snapper_index, joint) for joint in (False, True))),
-    "birds": ("Hubbard Brook's birds", lambda: (isolated(birds, factors) for factors in (2, 4))),
-    "community": (
-        "Simulated communities",
-        lambda: (isolated(community, seed, *COMMUNITY.values()) for seed in range(COMMUNITIES)),
+    "snapper": (
+        "Red snapper's three surveys",
+        lambda: (isolated(snapper_index, joint, link) for link in ("softplus", "log") for joint in (False, True)),
     ),
+    "birds": ("Hubbard Brook's birds", lambda: (isolated(birds, factors) for factors in (2, 4))),
+    "community": ("A simulated community", lambda: [isolated(community, 0, *COMMUNITY.values())]),
     "cost": ("Two Gaussian responses", gaussian_costs),
     "trees": ("The trees of bei", lambda: (isolated(trees, side) for side in (5, 10))),
 }

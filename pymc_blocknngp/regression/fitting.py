@@ -156,7 +156,7 @@ def _posterior(
     data: Data, plan: Specification, priors: Mapping[str, Any], source: Source, options: SamplingOptions
 ) -> tuple[Specification, pm.Model, Trace]:
     """Choose the priors, the form and the graphs, which the `plan` lacks; build the model; and sample it."""
-    check_fields(data)
+    check_fields(data, plan.method)
     defaults = data.default_priors()
     given = for_each_response(priors, defaults, [dataset.prefix for dataset in data.datasets])
     specification = plan._replace(

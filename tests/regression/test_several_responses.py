@@ -87,12 +87,17 @@ def dense_cokriging(table, new, prior_sds):
     return mean, np.tensordot(weights, seconds, 1) - np.outer(mean, mean), np.array(grid), weights
 
 
+def loading_sds(table):
+    """Those of the default prior: each response's sd about its least-squares fit."""
+    design = np.column_stack([np.ones(len(table)), table.x])[table.a.notna()]
+    residuals = table.a.dropna() - design @ np.linalg.lstsq(design, table.a.dropna())[0]
+    return [residuals.std(ddof=0), table.b.std(ddof=0)]
+
+
 def test_cokriging_matches_dense_algebra(cokriging, table):
     small, fit = cokriging
     new = pd.concat([small[small.a.isna()][:2], table[40:44]])
-    design = np.column_stack([np.ones(36), small.x])[small.a.notna()]
-    residuals = small.a.dropna() - design @ np.linalg.lstsq(design, small.a.dropna())[0]
-    mean, covariance, loadings, weights = dense_cokriging(small, new, [residuals.std(ddof=0), small.b.std(ddof=0)])
+    mean, covariance, loadings, weights = dense_cokriging(small, new, loading_sds(small))
     sds = np.sqrt(np.diag(covariance))
 
     predicted = pd.concat([fit[name].predict(new, scale="link", progressbar=False) for name in "ab"])
@@ -109,6 +114,24 @@ def test_cokriging_matches_dense_algebra(cokriging, table):
     correlations = loadings.prod(axis=1) / np.sqrt((loadings**2 + 0.05).prod(axis=1))
     found = fit.correlations().loc[("a", "b")]
     assert found["mean"] == pytest.approx(weights @ correlations, abs=0.15 * found.sd)
+
+
+def test_a_response_s_lpml_matches_dense_algebra(cokriging):
+    small, fit = cokriging
+    y = np.concatenate([small.a, small.b])
+    is_seen = np.isfinite(y)
+    own = 0.05 * oracle.matern(sites_of(small), ls=0.1) + 9
+    rest = linalg.block_diag(own + 9 * np.outer(small.x, small.x) + 0.09 * np.eye(36), own + 0.16 * np.eye(36))
+    common = oracle.matern(sites_of(small), ls=LENGTHSCALE)
+    _, _, grid, weights = dense_cokriging(small, small[:1], loading_sds(small))
+    densities = []
+    for loadings in grid:
+        precision = np.linalg.inv((np.kron(np.outer(loadings, loadings), common) + rest)[np.ix_(is_seen, is_seen)])
+        variances = 1 / np.diag(precision)
+        densities.append(stats.norm.logpdf(variances * (precision @ y[is_seen]), 0, np.sqrt(variances)))
+    log_cpo = -special.logsumexp(-np.array(densities), b=weights[:, None], axis=0)
+    assert fit["b"].lpml(progressbar=False).value == pytest.approx(log_cpo[-36:].sum(), abs=0.5)
+    assert fit.lpml(progressbar=False).value == pytest.approx(log_cpo.sum(), abs=0.7)
 
 
 def test_stacked_responses_give_the_posterior_of_the_latent_form(table, monkeypatch):
@@ -159,7 +182,9 @@ def test_a_response_answers_every_question(mixed, table, name):
     residuals = fit.residuals(**QUIET)
     assert 0.7 < residuals.std() < 1.3 and list(residuals.index) == list(fit.simulate().row.values)
     left_out = fit._left_out(False).log_density(table[name][residuals.index].to_numpy(float)).sum()
-    assert fit.lpml(progressbar=False).value == pytest.approx(left_out, abs=3)
+    # Only lpml also leaves the row out of the hyperparameters, each of which costs it up to about one.
+    hyperparameters = ~fit.summary().index.str.contains("beta|range")
+    assert 0 < left_out - fit.lpml(progressbar=False).value < hyperparameters.sum() + 1
     assert bn.plot_residuals(fit).size == 4
 
 
@@ -299,6 +324,7 @@ def test_joint_draws_on_a_raster(cokriging):
 
 
 TWO = {"a": "a ~ x", "b": "b ~ 1"}
+OWN_COVARIANCE = bn.Field(lambda: pm.HalfNormal("v") * pm.gp.cov.Matern12(2, 0.3))
 
 
 @pytest.mark.parametrize(
@@ -315,6 +341,8 @@ TWO = {"a": "a ~ x", "b": "b ~ 1"}
         (TWO | {"ghost": bn.Response("I(0 * k) ~ 1", family="poisson")}, {}, "'ghost'.*never seen"),
         (TWO | {"c": "nothing ~ 1"}, {}, "response 'c'.*nothing"),
         (TWO | {"c": bn.Response("k ~ 1", family="poison")}, {}, "response 'c'.*family must be"),
+        (TWO, {"fields": {"f": OWN_COVARIANCE}}, "copy of the field 'f'"),
+        ("k ~ 1", {"cov": pm.gp.cov.Matern12(2, pm.HalfNormal.dist()), "family": "hurdle_gamma"}, "copy of the field"),
         ({"a/b": "b ~ 1"}, {}, "names of responses"),
         ("b ~ 1", {"fields": {"f": bn.Field(factors=1)}}, "for several responses"),
         ("b ~ 1", {"shared": "x"}, "for several responses"),

@@ -24,7 +24,8 @@ _ROW_COST = 6e-6  # of an evaluation and its gradient, for each observation
 _LIKELIHOOD_COST = 4e-3  # the same for each observed variable
 _STATES = (50, 250)  # the fewest and the most in a chain's round
 _ROUGH_STATES = 25
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 13
+_LATER_ROUND_SHARE = 0.25  # of the first round's length
 _ENOUGH_EFFECTIVE_SIZE = 60  # with fewer effective draws there is another round; a mean is then within 0.13 sds
 _LEAST_EFFECTIVE_SIZE = 40  # with fewer at the end there is a warning
 _WORST_SHARE = 0.1  # of the monitored quantities, which may fall short. Among hundreds, some always seem to
@@ -84,13 +85,14 @@ def draw_by_chains(
 ) -> ChainDraws:  # fmt: skip
     """Run chains from the normal approximation. `shape` is (chains, draws). A rough run is short and unchecked."""
     chain_count, draws = shape
-    posterior.tolerance = LOOSE_TOLERANCE
+    posterior.tolerance = LOOSE_TOLERANCE  # under a looser one, the gradient strays from the density and steps shrink
     sampler = SplitHMC(posterior, mode, chain_count, rng)
     sampler.warm_up(is_brief=is_rough)
     round_length = _ROUGH_STATES if is_rough else _affordable_states(posterior, sampler.steps * chain_count, draws)
     latent_variables = LatentVariables(posterior.parsed_model, wanted)
     history = _History(sampler, latent_variables.entries, per_state=math.ceil(draws / round_length))
 
+    later_round_length = math.ceil(_LATER_ROUND_SHARE * round_length)
     effective_size = np.inf
     for _ in range(_MOST_ROUNDS):
         for _ in range(round_length):
@@ -100,6 +102,7 @@ def draw_by_chains(
             effective_size = _effective_size(posterior, history)
         if effective_size >= _ENOUGH_EFFECTIVE_SIZE:
             break
+        round_length = later_round_length
     if not effective_size >= _LEAST_EFFECTIVE_SIZE:
         warn(
             f"the hyperparameters are far from normal, and their draws are worth only about {effective_size:.0f} "

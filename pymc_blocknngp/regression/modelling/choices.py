@@ -21,6 +21,7 @@ from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.families.knee import KNEE
 from pymc_blocknngp.regression.modelling.stacking import RESPONSE_LEVELS, STACKED, stacked_graph
+from pymc_blocknngp.regression.terms.field_covariance import has_own_parameters
 from pymc_blocknngp.regression.terms.field_term import FieldTerm, extent
 from pymc_blocknngp.regression.terms.specification import Specification
 
@@ -31,10 +32,11 @@ _OTHER_NAMES = ("y", "beta", "coef", "chain", "draw", "presence")  # of variable
 Scales = Mapping[str, np.ndarray]  # by a field's variable: what its graph divides each column by, or its axes
 
 
-def check_fields(data: Data) -> None:
+def check_fields(data: Data, method: str) -> None:
     """Refuse fields that these data cannot inform, and names that the model's other variables have."""
     for dataset in data.datasets:
         _check_names(dataset)
+    _check_own_covariances(data, method)
     outcomes = data.outcomes()
     for term in fields_in(outcomes):
         name = term.label
@@ -44,6 +46,23 @@ def check_fields(data: Data) -> None:
             raise ValueError(f"the field '{name}' has dynamics=\"ar1\", but '{field.time}' has only one time")
         if field.anisotropic and rows.sites.shape[1] != (3 if term.lonlat else 2):
             raise ValueError(f"the field '{name}' is anisotropic, which needs two coordinates in sites=")
+
+
+def _check_own_covariances(data: Data, method: str) -> None:
+    """Refuse copies of a field that would have the same random parameters, where each is meant to have its own."""
+    is_fitted_in_parts = method == "inla" and len(independent_groups(data.outcomes())) > 1
+    if not isinstance(data, Study) and not is_fitted_in_parts:
+        return
+    terms = fields_in(data.outcomes())
+    for term in {term.label: term for term in terms}.values():
+        is_copied = sum(other.label == term.label for other in terms) > 1
+        column_count = term.sites(fitted_rows_of(term, data.outcomes())).shape[1]
+        if is_copied and has_own_parameters(term.field, column_count):
+            raise ValueError(
+                f"each response, or part of a hurdle, gets a copy of the field '{term.label or 'w'}', and a covariance "
+                "of your own has only one set of random parameters. Use a named covariance with priors=, or give "
+                "each response a field of its own with responses="
+            )
 
 
 def _check_names(data: Dataset) -> None:

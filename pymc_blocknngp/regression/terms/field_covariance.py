@@ -94,14 +94,29 @@ def covariance_of(
     return covariance
 
 
+def has_own_parameters(field: Field, column_count: int) -> bool:
+    """Return whether the field has a covariance of the user's, with random parameters."""
+    if isinstance(field.cov, str):
+        return False
+    with pm.Model(model=None) as model:
+        if not isinstance(field.cov, pm.gp.cov.BaseCovariance):
+            _users_covariance(field, column_count)
+            return bool(model.free_RVs)
+        _, parameters = read_covariance(field.cov, column_count)
+    return any(map(_is_random, ancestors([parameters])))
+
+
+def _is_random(variable: Tensor) -> bool:
+    node = variable.owner
+    return node is not None and hasattr(node.op, "dist_params") and variable is node.default_output()
+
+
 def _users_covariance(field: Field, column_count: int) -> pm.gp.cov.Covariance:
     """Return the user's covariance, or the one that their function makes, with its random parameters in the model."""
     model = pm.modelcontext(None)
     covariance = field.cov if isinstance(field.cov, pm.gp.cov.BaseCovariance) else field.cov()
     _, parameters = read_covariance(covariance, column_count)
     for variable in reversed(list(ancestors([parameters]))):
-        node = variable.owner
-        is_random = node is not None and hasattr(node.op, "dist_params") and variable is node.default_output()
-        if is_random and variable not in model.free_RVs:
+        if _is_random(variable) and variable not in model.free_RVs:
             model.register_rv(variable, variable.name or f"cov_{len(model.free_RVs)}")
     return covariance

@@ -63,6 +63,13 @@ def test_released_formats_still_open(name):
     np.testing.assert_allclose(predict(loaded, table, scale="link")[["mean", "sd"]], table[["mean", "sd"]], rtol=1e-6)
 
 
+def test_a_released_fit_of_several_responses_still_opens():
+    loaded, table = bn.load(SAVED / "version3_responses.nc"), pd.read_csv(SAVED / "version3_responses.csv")
+    for name, rows in table.groupby("response"):
+        predicted = predict(loaded[name], rows, scale="link")
+        np.testing.assert_allclose(predicted[["mean", "sd"]], rows[["mean", "sd"]], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "dist",
     [
