@@ -26,7 +26,9 @@ _STATES = (50, 250)  # the fewest and the most in a chain's round
 _ROUGH_STATES = 25
 _MOST_ROUNDS = 13
 _LATER_ROUND_SHARE = 0.25  # of the first round's length
-_ENOUGH_EFFECTIVE_SIZE = 60  # with fewer effective draws there is another round; a mean is then within 0.13 sds
+_WANTED_EFFECTIVE_SIZE = 200  # with fewer effective draws there is another round; a mean then errs by 0.07 sds
+_WHOLE_BUDGET = 300.0  # once all the rounds have cost this much, the next number will do
+_ENOUGH_EFFECTIVE_SIZE = 60  # a mean then errs by 0.13 sds
 _LEAST_EFFECTIVE_SIZE = 40  # with fewer at the end there is a warning
 _WORST_SHARE = 0.1  # of the monitored quantities, which may fall short. Among hundreds, some always seem to
 _MOST_MONITORED = 300
@@ -51,6 +53,10 @@ class _History:
         self._logp: list[list[float]] = []
         self._unknowns: list[list[np.ndarray]] = []
 
+    @property
+    def length(self) -> int:
+        return len(self._thetas)
+
     def extend(self) -> None:
         """Move the chains on, and record their new states."""
         posterior = self.sampler.posterior
@@ -72,7 +78,7 @@ class _History:
 
     def spread(self, draws: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return θ, the log posterior and z for so many draws of each chain, spread evenly over its states."""
-        states, repeats = np.divmod(np.arange(draws) * len(self._thetas) * self.per_state // draws, self.per_state)
+        states, repeats = np.divmod(np.arange(draws) * self.length * self.per_state // draws, self.per_state)
         chains = range(len(self.sampler.chains))
         places = list(zip(states, repeats, strict=True))
         z = np.array([self._unknowns[state][chain][repeat] for chain in chains for state, repeat in places])
@@ -88,7 +94,8 @@ def draw_by_chains(
     posterior.tolerance = LOOSE_TOLERANCE  # under a looser one, the gradient strays from the density and steps shrink
     sampler = SplitHMC(posterior, mode, chain_count, rng)
     sampler.warm_up(is_brief=is_rough)
-    round_length = _ROUGH_STATES if is_rough else _affordable_states(posterior, sampler.steps * chain_count, draws)
+    state_cost = sampler.steps * chain_count * _gradient_cost(posterior)
+    round_length = _ROUGH_STATES if is_rough else int(np.clip(min(_BUDGET / state_cost, draws), *_STATES))
     latent_variables = LatentVariables(posterior.parsed_model, wanted)
     history = _History(sampler, latent_variables.entries, per_state=math.ceil(draws / round_length))
 
@@ -100,7 +107,8 @@ def draw_by_chains(
             advance()
         if not is_rough:
             effective_size = _effective_size(posterior, history)
-        if effective_size >= _ENOUGH_EFFECTIVE_SIZE:
+        has_budget = history.length < min(_WHOLE_BUDGET / state_cost, draws)
+        if effective_size >= (_WANTED_EFFECTIVE_SIZE if has_budget else _ENOUGH_EFFECTIVE_SIZE):
             break
         round_length = later_round_length
     if not effective_size >= _LEAST_EFFECTIVE_SIZE:
@@ -116,12 +124,11 @@ def draw_by_chains(
     return ChainDraws({variable.name: values[variable.name] for variable in wanted}, logp, attrs)
 
 
-def _affordable_states(posterior: HyperPosterior, gradients_per_state: int, draws: int) -> int:
-    """Return how many states each chain gets in one round."""
+def _gradient_cost(posterior: HyperPosterior) -> float:
+    """Return the cost of one evaluation with its gradient, in about seconds."""
     structure = posterior.marginal.structure
-    cost = 2 * posterior.marginal.cost
-    cost += _ROW_COST * structure.predictor.shape[0] + _LIKELIHOOD_COST * len(structure.likelihood.parts)
-    return int(np.clip(min(_BUDGET / (cost * gradients_per_state), draws), *_STATES))
+    of_likelihoods = _ROW_COST * structure.predictor.shape[0] + _LIKELIHOOD_COST * len(structure.likelihood.parts)
+    return 2 * posterior.marginal.cost + of_likelihoods
 
 
 def _effective_size(posterior: HyperPosterior, history: _History) -> float:
