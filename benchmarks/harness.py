@@ -148,3 +148,35 @@ def simulated_table(n):
 
 def estimates(fit):
     return {name: f"{row['mean']:.4f} ± {row['sd']:.4f}" for name, row in fit.summary().iterrows()}
+
+
+def scalars(posterior, names):
+    """Draws of shape (chain, draw) by name: positive parameters on the log scale, and fields at every tenth site."""
+    columns = {}
+    for name in names:
+        draws = posterior[name].to_numpy()
+        if draws.ndim == 2:
+            columns[name] = np.log(draws)
+            continue
+        entries = draws[..., ::10] if draws.shape[-1] > 100 else draws
+        columns |= {f"{name}[{number}]": entries[..., number] for number in range(entries.shape[-1])}
+    return columns
+
+
+def agreement(inla, nuts):
+    """How far one trace is from the other, as columns of a table."""
+    import arviz as az
+    import xarray as xr
+
+    names = [str(variable) for variable in inla.posterior.data_vars]
+    ours, theirs = (scalars(trace.posterior, names) for trace in (inla, nuts))
+    shifts = pd.Series({key: (ours[key].mean() - draws.mean()) / draws.std() for key, draws in theirs.items()}).abs()
+    ratios = pd.Series({key: ours[key].std() / draws.std() for key, draws in theirs.items()})
+    sizes = az.ess(xr.Dataset({key: (("chain", "draw"), draws) for key, draws in theirs.items()}))
+    return {
+        "approximation": inla.posterior.attrs["approximation"],
+        "NUTS's least ESS": min(float(size) for size in sizes.data_vars.values()),
+        "means differ (sds)": shifts.max(),
+        "most in": shifts.idxmax(),
+        "sds over NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}",
+    }

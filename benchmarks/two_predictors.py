@@ -5,12 +5,11 @@ import sys
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, isolated, report
+from benchmarks.harness import QUIET, agreement, isolated, report
 from tests import oracle
 
 SITES = 200
 NUTS_DRAWS = {"Poisson link": 4000, "a field in the dispersion": 12_000}  # in each of two chains
-SHOWN_SITES = slice(None, None, 10)
 
 
 def sites_and_fields(seed, sds):
@@ -60,37 +59,8 @@ def field_in_the_dispersion(method):
 MODELS = {"Poisson link": poisson_link, "a field in the dispersion": field_in_the_dispersion}
 
 
-def scalars(posterior, names):
-    """Draws of shape (chain, draw) by name: positive parameters on the log scale, and fields at every tenth site."""
-    columns = {}
-    for name in names:
-        draws = posterior[name].to_numpy()
-        if draws.ndim == 2:
-            columns[name] = np.log(draws)
-            continue
-        entries = draws[..., SHOWN_SITES] if draws.shape[-1] == SITES else draws
-        columns |= {f"{name}[{number}]": entries[..., number] for number in range(entries.shape[-1])}
-    return columns
-
-
 def beside_nuts(name):
-    import arviz as az
-    import xarray as xr
-
-    inla, nuts = (MODELS[name](method) for method in ("inla", "nuts"))
-    names = [str(variable) for variable in inla.posterior.data_vars]
-    ours, theirs = (scalars(trace.posterior, names) for trace in (inla, nuts))
-    shifts = pd.Series({key: (ours[key].mean() - draws.mean()) / draws.std() for key, draws in theirs.items()}).abs()
-    ratios = pd.Series({key: ours[key].std() / draws.std() for key, draws in theirs.items()})
-    sizes = az.ess(xr.Dataset({key: (("chain", "draw"), draws) for key, draws in theirs.items()}))
-    return {
-        "model": name,
-        "approximation": inla.posterior.attrs["approximation"],
-        "NUTS's least ESS": min(float(size) for size in sizes.data_vars.values()),
-        "means differ (sds)": shifts.max(),
-        "most in": shifts.idxmax(),
-        "sds over NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}",
-    }
+    return {"model": name} | agreement(MODELS[name]("inla"), MODELS[name]("nuts"))
 
 
 def main(names=tuple(MODELS)):

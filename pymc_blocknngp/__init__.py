@@ -22,6 +22,7 @@ from pymc_blocknngp.process.graph.blockgraph import BlockGraph
 from pymc_blocknngp.process.graph.builders import kdtree_graph, multiscale_graph, nngp_graph, regular_graph
 from pymc_blocknngp.process.graph.sites import lonlat_to_xyz, unique_sites
 from pymc_blocknngp.process.ops.sparse_op import SparseCholesky
+from pymc_blocknngp.regression.barriers.barrier_coordinates import barrier_coordinates
 from pymc_blocknngp.regression.datasets.point_counts import count_points
 from pymc_blocknngp.regression.datasets.responses import Response
 from pymc_blocknngp.regression.families.tweedie import Tweedie
@@ -29,6 +30,7 @@ from pymc_blocknngp.regression.fitting import fit
 from pymc_blocknngp.regression.results.comparison import compare
 from pymc_blocknngp.regression.results.loading import load
 from pymc_blocknngp.regression.results.result import Fit
+from pymc_blocknngp.regression.terms.areal import Areal
 from pymc_blocknngp.regression.terms.field import Field
 
 try:
@@ -37,6 +39,7 @@ except _metadata.PackageNotFoundError:  # a source tree that was never installed
     __version__ = "0+unknown"
 
 __all__ = [
+    "Areal",
     "BlockGraph",
     "BlockNNGP",
     "Field",
@@ -50,6 +53,7 @@ __all__ = [
     "SparseCholesky",
     "Spherical",
     "Tweedie",
+    "barrier_coordinates",
     "collapse",
     "compare",
     "compute_log_likelihood",

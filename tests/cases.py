@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import pickle
 from pathlib import Path
 
 import arviz as az
@@ -14,6 +15,7 @@ import pytest
 import xarray as xr
 
 import pymc_blocknngp as bn
+from tests import oracle
 
 REFERENCE = Path(__file__).parent / "reference"
 _NO_CHOLMOD = importlib.util.find_spec("sksparse") is None and "BLOCKNNGP_CHOLMOD" not in os.environ
@@ -116,3 +118,43 @@ def fit(formula, table, **options):
 
 def predict(result, table, **options):
     return result.predict(table, progressbar=False, **options)
+
+
+def held_at(value):
+    """A prior that all but fixes a positive parameter."""
+    return pm.LogNormal.dist(np.log(value), 1e-3)
+
+
+def assert_matches_kriging(result, y, new, covariance, nugget):
+    """The predictor at new rows, one by one and jointly. `covariance` is its prior's: fitted rows, then new ones."""
+    noise = np.diag(np.append(np.full(len(y), nugget), np.zeros(len(new))))
+    mean, given = oracle.krige(covariance + noise, np.asarray(y))
+    sds = np.sqrt(np.diag(given))
+    predicted = predict(result, new, scale="link")
+    np.testing.assert_array_less(np.abs(predicted["mean"] - mean), 0.08 * sds)
+    np.testing.assert_allclose(predicted.sd, sds, rtol=0.05)
+    draws = result.draws(new, 4000, scale="link", random_seed=0, progressbar=False).to_numpy()
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - mean), 0.1 * sds)
+    np.testing.assert_array_less(np.abs(np.cov(draws.T) - given), 0.12 * np.outer(sds, sds))
+
+
+def assert_answers_everything(result, table, path):
+    """Every question has a finite answer, and the predictions are the same after saving and after pickling."""
+    quiet = {"random_seed": 0, "progressbar": False}
+    predicted = predict(result, table)
+    answers = [
+        result.summary()[["mean", "sd"]],
+        predicted,
+        result.aggregate(table, **quiet),
+        result.simulate(count=2, fields="new", random_seed=0),
+        result.residuals(**quiet),
+        result.lpml(progressbar=False).pointwise,
+        result.cross_validate(2, **quiet)[["mean", "log_density", "pit"]],
+    ]
+    for answer in answers:
+        assert np.isfinite(np.asarray(answer, float)).all(), answer
+    result.save(path / "fit.nc")
+    for copy in (bn.load(path / "fit.nc"), pickle.loads(pickle.dumps(result))):
+        pd.testing.assert_frame_equal(predict(copy, table), predicted)
+        pd.testing.assert_frame_equal(copy.summary(), result.summary())
+        assert repr(copy) == repr(result)

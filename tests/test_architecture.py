@@ -32,6 +32,7 @@ LAYERS = {  # folders or files, lowest first, with the libraries that each is th
     "inference.prediction": set(),
     "inference.diagnostics": set(),
     "regression.tables": set(),
+    "regression.barriers": set(),
     "regression.formulas": {"formulaic"},
     "regression.priors": set(),
     "regression.families": set(),

@@ -12,7 +12,9 @@ from pymc_blocknngp.cluster.sources import Source, source_of
 from pymc_blocknngp.notices import keeps_warning_filters
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph
 from pymc_blocknngp.regression.datasets.declaration import Functions
+from pymc_blocknngp.regression.datasets.embedded_fields import embed_fields
 from pymc_blocknngp.regression.datasets.responses import Response
+from pymc_blocknngp.regression.datasets.slips import blaming_weights
 from pymc_blocknngp.regression.datasets.study import Data
 from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.modelling.choices import check_fields, is_latent, with_graphs
@@ -28,11 +30,14 @@ from pymc_blocknngp.regression.results.folds import GivenTable
 from pymc_blocknngp.regression.results.joint_fit import JointFit
 from pymc_blocknngp.regression.results.result import Fit
 from pymc_blocknngp.regression.results.sharded_fit import ShardedFit
+from pymc_blocknngp.regression.terms.areal import Areal, adjacency_of
 from pymc_blocknngp.regression.terms.field import Field, check_sharing
 from pymc_blocknngp.regression.terms.specification import Specification
 
 _INLA_DRAWS = 500  # in each of four chains; they are independent, so fewer serve
 _MCMC_DRAWS = 1000
+_DISTRICT_DRAWS = 10_000_000  # districts × draws in a chain, which make a trace of 640 MB
+_FEWEST_DRAWS = 50
 
 
 class _Default(str):
@@ -50,7 +55,7 @@ def fit(
     offset: str | None = None, trials: str | None = None, groups: str | Sequence[str] | None = None,
     noise_sd: str | None = None, graph: BlockGraph | None = None, priors: Mapping[str, Any] | None = None,
     draws: int | None = None, random_seed: Any = None, progressbar: bool = True, client: Any = None,
-    fields: Mapping[str, Field] | None = None, backend: str = "auto", approximation: str = "auto",
+    fields: Mapping[str, Field | Areal] | None = None, backend: str = "auto", approximation: str = "auto",
     link: str | None = None, shared: str | None = None,
 ) -> Fit:  # fmt: skip
     """Fit a regression with spatial fields, and return its full posterior.
@@ -60,15 +65,16 @@ def fit(
     formula : str, list of str, or dict of Response
         Such as ``"log(zinc) ~ s(dist) + C(soil) + (1 | lab) + offset(log(mass))"``. Later formulas of a list model a
         hurdle's presence, ``"presence ~ depth"``, or the logarithm of the dispersion, ``"nugget ~ C(instrument)"``.
-        A dict fits several responses together, by name; see `Response`.
+        The left side may be ``censored(y, status)`` or ``weighted(y, w)``. A dict fits several responses together, by
+        name; see `Response`.
     data : pandas, Polars, GeoPandas or Dask table
         Rows whose response is missing are left out, with a warning. Responses may bring their own tables instead.
     sites : list of str
         The coordinate columns. A GeoDataFrame's points and CRS are used if this is not given.
     family : str
-        "gaussian" or "student_t"; with a log link "gamma", "lognormal", "tweedie", "poisson", "negative_binomial",
-        "zero_inflated_poisson", "hurdle_gamma", "hurdle_lognormal" or "hurdle_negative_binomial"; with a logit link
-        "bernoulli", "binomial", "beta" or "beta_binomial".
+        "gaussian" or "student_t"; with a log link "gamma", "lognormal", "weibull", "tweedie", "poisson",
+        "negative_binomial", "zero_inflated_poisson", "hurdle_gamma", "hurdle_lognormal" or
+        "hurdle_negative_binomial"; with a logit link "bernoulli", "binomial", "beta", "beta_binomial" or "ordinal".
     method : {"inla", "nuts", "collapsed", "full"}
     cov : str, pm.gp.cov object or function
         "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated), "spherical" or
@@ -92,12 +98,12 @@ def fit(
         Such as ``{"lengthscale": pm.Gamma.dist(2, 1)}``. The result's repr shows the defaults. With several
         responses, ``"zinc_nugget"`` sets one response's prior, and ``"nugget"`` that of all.
     draws : int, optional
-        In each chain: 500 for INLA's four, and 1,000 for the other methods.
+        In each chain: 500 for INLA's four, and 1,000 for the other methods. Over 20,000 districts get fewer.
     random_seed, progressbar
         As in ``pm.sample``.
     client : dask.distributed.Client, optional
         Run INLA on its workers. With a Dask DataFrame, no process ever holds all the rows.
-    fields : dict of Field, optional
+    fields : dict of Field or Areal, optional
         The fields by name, in place of the one that ``cov``, ``time`` and ``graph`` describe. ``{}`` fits none.
         Each part of a hurdle gets its own, and those of the presence are named ``presence_{name}``.
     backend : str
@@ -119,13 +125,14 @@ def fit(
     """
     check_column_names(time=time, offset=offset, trials=trials, noise_sd=noise_sd)
     check_choices(method, backend, approximation)
+    named_fields = _named_fields(fields, cov, time, graph)
+    areas = {name: field for name, field in named_fields.items() if isinstance(field, Areal)}
+    at_points = {name: field for name, field in named_fields.items() if isinstance(field, Field)}
     if draws is None:
-        draws = _INLA_DRAWS if method == "inla" else _MCMC_DRAWS
+        draws = _default_draws(method, areas)
     options = SamplingOptions(as_count(draws, "draws", 1), as_generator(random_seed), progressbar, start={})
     plan = Specification({}, method, latent=True, graphs={}, backend=backend, approximation=approximation)
-    setting = Setting(
-        _named_fields(fields, cov, time, graph), sites, lonlat, offset, groups, method, _callers_functions()
-    )
+    setting = Setting(at_points, sites, lonlat, offset, groups, method, _callers_functions(), areas)
     if isinstance(data, str):
         raise TypeError("data must be a pandas, Polars or GeoPandas table; got str")
     response = Response(formula, data, family=family, link=link, trials=trials, noise_sd=noise_sd)  # type: ignore[arg-type]
@@ -157,6 +164,7 @@ def _posterior(
 ) -> tuple[Specification, pm.Model, Trace]:
     """Choose the priors, the form and the graphs, which the `plan` lacks; build the model; and sample it."""
     check_fields(data, plan.method)
+    embed_fields(data)
     defaults = data.default_priors()
     given = for_each_response(priors, defaults, [dataset.prefix for dataset in data.datasets])
     specification = plan._replace(
@@ -165,11 +173,20 @@ def _posterior(
     specification = with_graphs(data, specification, pilot_scales(data, specification))
     specification, start = with_local_variance(data, specification)
     model = build_model(data, specification)
-    trace = sample(data, specification, model, source.marginal, options._replace(start=start))
+    with blaming_weights(data):
+        trace = sample(data, specification, model, source.marginal, options._replace(start=start))
     return specification, model, trace
 
 
-def _named_fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field]:
+def _default_draws(method: str, areas: Mapping[str, Areal]) -> int:
+    """Return the draws in each chain. Every district's effect is kept in each, so a large map gets fewer."""
+    if method != "inla":
+        return _MCMC_DRAWS
+    district_count = sum(len(adjacency_of(areal).labels) for areal in areas.values())
+    return min(_INLA_DRAWS, max(_DISTRICT_DRAWS // max(district_count, 1), _FEWEST_DRAWS))
+
+
+def _named_fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | None) -> dict[str, Field | Areal]:
     """Return the user's fields, or else the default one, which has the name ""."""
     if fields is None:
         return {"": Field(str(cov) if isinstance(cov, str) else cov, time=time, graph=graph)}
@@ -179,7 +196,7 @@ def _named_fields(fields: Any, cov: Any, time: str | None, graph: BlockGraph | N
         raise ValueError(
             f"fields= cannot go with {' or '.join(clashes)}, which describe the default field; give bn.Field those"
         )
-    if not isinstance(fields, Mapping) or not all(isinstance(field, Field) for field in fields.values()):
+    if not isinstance(fields, Mapping) or not all(isinstance(field, Field | Areal) for field in fields.values()):
         raise TypeError(f'fields must be a dict such as {{"space": bn.Field()}}; got {fields!r}')
     bad_names = [name for name in fields if not isinstance(name, str) or not name or "/" in name or "::" in name]
     if bad_names:

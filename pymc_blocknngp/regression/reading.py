@@ -20,6 +20,7 @@ from pymc_blocknngp.regression.datasets.shared_formula import SharedFormula, sha
 from pymc_blocknngp.regression.datasets.slips import (
     warn_of_degrees,
     warn_of_distant_tables,
+    warn_of_heavy_weights,
     warn_of_ordinal_response,
     warn_of_point_pattern,
     warn_of_raw_offset,
@@ -29,6 +30,7 @@ from pymc_blocknngp.regression.families.family import MEAN, Family
 from pymc_blocknngp.regression.modelling.options import as_column_names, checked_family
 from pymc_blocknngp.regression.tables.containers import GEOMETRY, has_geometry, with_geometry
 from pymc_blocknngp.regression.tables.labels import warn_of_near_labels
+from pymc_blocknngp.regression.terms.areal import Areal
 from pymc_blocknngp.regression.terms.field import Field, check_sharing, fields_of_response
 
 
@@ -42,6 +44,7 @@ class Setting(NamedTuple):
     groups: Any
     method: str
     functions: Functions
+    areas: Mapping[str, Areal]
 
 
 def read_response(source: Source, response: Response, family: Family, setting: Setting, name: str = "") -> Dataset:
@@ -51,7 +54,7 @@ def read_response(source: Source, response: Response, family: Family, setting: S
     crs = roles.crs or crs_of_sites(source.table, response.data, roles)
     roles = roles._replace(crs=crs, offset=setting.offset, trials=response.trials, noise_sd=response.noise_sd)
     fields = fields_of_response(setting.fields, name)
-    return _read_rows(source, Declaration(formulas, family, fields, roles, prefix_of(name)))
+    return _read_rows(source, Declaration(formulas, family, fields, roles, prefix_of(name), setting.areas))
 
 
 def _roles(source: Source, data: Any, setting: Setting) -> Roles:
@@ -60,7 +63,7 @@ def _roles(source: Source, data: Any, setting: Setting) -> Roles:
     lonlat = setting.lonlat
     has_fields = bool(setting.fields)
     crs = None
-    if sites is None and (has_fields or has_geometry(data)):
+    if sites is None and (has_fields or (has_geometry(data) and not setting.areas)):
         source.table = with_geometry(source.table, data)
         sites = list(GEOMETRY)
         if data.crs:
@@ -79,6 +82,8 @@ def _roles(source: Source, data: Any, setting: Setting) -> Roles:
 def _read_rows(source: Source, declaration: Declaration) -> Dataset:
     """Return the checked rows, with warnings of what looks like a slip."""
     roles = declaration.roles
+    if declaration.formulas.mark_columns or declaration.formulas.weights:
+        source.check_supports(["censored(...) or weighted(...)"])
     table = source.rows(declaration.formulas, [*roles.sites, *declaration.time_columns, roles.offset, roles.noise_sd])
     dataset = Dataset(declaration, *fitted_columns(table, declaration))
     features = [f"the term {term.label!r}" for term in dataset.predictors[MEAN].formula_terms]
@@ -90,6 +95,7 @@ def _read_rows(source: Source, declaration: Declaration) -> Dataset:
     warn_of_ordinal_response(dataset, table)
     if declaration.fields:
         warn_of_point_pattern(dataset)
+        warn_of_heavy_weights(dataset)
     warn_of_near_labels(dataset.encoder.levels)
     return dataset
 

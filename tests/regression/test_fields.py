@@ -193,7 +193,7 @@ def test_a_change_of_units_changes_no_prediction(rng, tmp_path):
         (lambda: {"fields": {"a": bn.Field(by="one")}}, "by='one' is constant"),
         (lambda: {"fields": {"a": bn.Field(time="one", dynamics="ar1")}}, "'one' has only one time"),
         (lambda: {"fields": {"a": bn.Field(dynamics="ar1")}}, "needs time="),
-        (lambda: {"fields": {"a": bn.Field(time="year", dynamics="rw")}}, "dynamics must be"),
+        (lambda: {"fields": {"a": bn.Field(time="year", dynamics="ar2")}}, "dynamics must be"),
         (lambda: {"fields": {"a": FIELDS["anisotropic"]}, "sites": ["e"]}, "needs two coordinates"),
         (lambda: {"fields": {"a": FIELDS["ar1"]}, "priors": {"a_rho": pm.Uniform.dist(-1, 1)}}, "'a_rho' must lie"),
         (lambda: {"fields": {"a": bn.Field()}, "priors": {"variance": pm.Gamma.dist(1, 1)}}, "'a_variance'"),

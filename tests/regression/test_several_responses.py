@@ -11,6 +11,7 @@ from scipy import linalg, special, stats
 
 import pymc_blocknngp as bn
 from tests import oracle
+from tests.cases import held_at
 
 QUIET = {"random_seed": 0, "progressbar": False}
 OPTIONS = {"sites": ["e", "n"], "draws": 100} | QUIET
@@ -36,10 +37,6 @@ def table():
         year=rng.choice([2001, 2002, 2003], size),
         g=rng.choice(list("pqrst"), size),
     )
-
-
-def held_at(value):
-    return pm.LogNormal.dist(np.log(value), 1e-3)
 
 
 @pytest.fixture(scope="module")

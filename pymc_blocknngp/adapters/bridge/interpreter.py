@@ -31,6 +31,13 @@ _MOST_CACHED_VALUES = 1 << 16
 _FEWEST_BATCHED_DRAWS = 3
 
 
+def _unbatched_op(node: Apply) -> Op:
+    """Return a node's Op, or the Op inside it if it is a Blockwise with no axes to loop over."""
+    if isinstance(node.op, Blockwise) and node.op.batch_ndim(node) == 0:
+        return node.op.core_op
+    return node.op
+
+
 def _needs_pytensor(variable: Variable) -> bool:
     """Return whether only a function compiled by PyTensor can compute a variable.
 
@@ -38,7 +45,7 @@ def _needs_pytensor(variable: Variable) -> bool:
     """
     if isinstance(variable.type, RandomType):
         return True
-    if variable.owner is None or isinstance(variable.owner.op, OpFromGraph | IfElse):
+    if variable.owner is None or isinstance(_unbatched_op(variable.owner), OpFromGraph | IfElse):
         return False
     op = variable.owner.op
     core_op = op.core_op if isinstance(op, Blockwise) else op
@@ -57,9 +64,10 @@ def _constant_key(constant: Constant) -> tuple[object, ...] | Constant:
 
 def _function_of(node: Apply) -> NodeFunction:
     """Return the function that computes a node. If the node holds a graph, that is interpreted in its turn."""
-    if not isinstance(node.op, OpFromGraph):
+    op = _unbatched_op(node)
+    if not isinstance(op, OpFromGraph):
         return node_function(node)
-    inner = interpreted(node.op.inner_inputs, node.op.inner_outputs)
+    inner = interpreted(op.inner_inputs, op.inner_outputs)
     if len(node.outputs) > 1:
         return inner
     return lambda *values: inner(*values)[0]

@@ -6,8 +6,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.structure.affine import is_affine
-from pymc_blocknngp.inference.structure.gaussians import Gaussian
 from pymc_blocknngp.inference.structure.predictor import size_of
+from pymc_blocknngp.inference.structure.whitening import Gaussian
 
 
 class Uses(NamedTuple):

@@ -1,54 +1,29 @@
-"""The priors under which a variable can be integrated out, each written as the map that whitens it.
-
-To whiten a Gaussian variable is to map it, affinely, to independent standard normals. Throughout this file `rv` is a
-random variable with its parameters, and `x` is the stand-in for its value.
-"""
+"""The priors under which a variable can be integrated out, each with a function that whitens it."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.timeseries import RandomWalkRV
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pymc.logprob.transforms import Transform
 from scipy import linalg
 
 from pymc_blocknngp.adapters.bridge.compat import cholesky_or_nan
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real, shape_or_empty
-from pymc_blocknngp.inference.structure.predictor import size_of
+from pymc_blocknngp.inference.structure import markov_priors
+from pymc_blocknngp.inference.structure.whitening import (
+    MOST_JOINT,
+    Gaussian,
+    parameters_of,
+    standardised,
+    whiten_normal,
+)
+from pymc_blocknngp.process.distribution.markov_fields import MarkovChainRV, SparseNormalRV
 
 # The most sums to zero in a ZeroSumNormal that is integrated out. Each costs a solve in every factorisation.
 MOST_CONSTRAINTS = 200
-# The most entries in one vector of an MvNormal that is integrated out. Its prior is a dense block.
-MOST_JOINT = 1000
-
-
-class Gaussian(NamedTuple):
-    """A Gaussian prior for x, on the subspace where `constraints @ x` is zero.
-
-    With d the dimension of that subspace, the log density is `log_constant` − ½ ‖`white`‖² − ½ d log 2π.
-    `white` is affine in x, and the rows of `constraints` are orthonormal.
-    """
-
-    white: Tensor
-    log_constant: Tensor
-    constraints: np.ndarray | None = None
-
-
-def _parameters(rv: Tensor) -> list[Tensor]:
-    """Return the parameters of a random variable's distribution, in double precision."""
-    return [as_real(parameter) for parameter in rv.owner.op.dist_params(rv.owner)]
-
-
-def _standardised(deviation: Tensor, sd: Tensor, degrees_of_freedom: int) -> Gaussian:
-    """Whiten independent deviations from a mean, by dividing them by their sd.
-
-    The log constant is −degrees_of_freedom × mean(log sd). An sd that is not positive gives NaN.
-    """
-    inverse_sd = pt.switch(sd > 0, 1 / sd, np.nan)
-    return Gaussian(white=deviation * inverse_sd, log_constant=degrees_of_freedom * pt.log(inverse_sd).mean())
 
 
 def _whiten_flat(rv: Tensor, x: Tensor) -> Gaussian:
@@ -57,19 +32,13 @@ def _whiten_flat(rv: Tensor, x: Tensor) -> Gaussian:
     return Gaussian(white=pt.zeros(0, dtype="float64"), log_constant=as_real(log_constant))
 
 
-def _whiten_normal(rv: Tensor, x: Tensor) -> Gaussian:
-    """Whiten independent normals as (x − mean) / sd."""
-    mean, sd = _parameters(rv)
-    return _standardised(x - mean, sd, size_of(x))
-
-
 def _whiten_multivariate(rv: Tensor, x: Tensor) -> Gaussian | None:
     """Whiten multivariate normals as L⁻¹ (x − mean), where L is the lower Cholesky factor of the covariance.
 
     `x` has shape (..., size), and each of its vectors adds −Σ log Lᵢᵢ to the log constant. Returns None if the
     vectors are too long.
     """
-    mean, covariance = _parameters(rv)
+    mean, covariance = parameters_of(rv)
     size = x.type.shape[-1]
     if size > MOST_JOINT:
         return None
@@ -94,8 +63,8 @@ def _whiten_random_walk(rv: Tensor, x: Tensor) -> Gaussian | None:
     if not isinstance(start_rv.owner.op, pm.Normal) or not isinstance(increments_rv.owner.op, pm.Normal):
         return None
     by_time = pt.moveaxis(x, -1, 0)  # as PyMC lays out the parameters of the start and of the increments
-    start = _whiten_normal(start_rv, by_time[:1])
-    increments = _whiten_normal(increments_rv, by_time[1:] - by_time[:-1])
+    start = whiten_normal(start_rv, by_time[:1])
+    increments = whiten_normal(increments_rv, by_time[1:] - by_time[:-1])
     return Gaussian(
         white=pt.concatenate([start.white, increments.white]),
         log_constant=start.log_constant + increments.log_constant,
@@ -115,8 +84,8 @@ def _whiten_zero_sum(rv: Tensor, x: Tensor) -> Gaussian | None:
         return None
     # Sums along different axes are linearly dependent, so the basis may have fewer rows than there are sums.
     constraints = linalg.orth(_sums_along(summed_axes, shape).T).T
-    sd = _parameters(rv)[0]  # it has an axis of length one for each axis that sums to zero
-    prior = _standardised(x, sd, size - len(constraints))
+    sd = parameters_of(rv)[0]  # it has an axis of length one for each axis that sums to zero
+    prior = standardised(x, sd, size - len(constraints))
     return prior._replace(constraints=constraints)
 
 
@@ -132,10 +101,15 @@ def _sums_along(axes: range, shape: tuple[int, ...]) -> np.ndarray:
 
 _WHITENING_BY_DISTRIBUTION: dict[type, Callable[[Tensor, Tensor], Gaussian | None]] = {
     pm.Flat: _whiten_flat,
-    pm.Normal: _whiten_normal,
+    pm.Normal: whiten_normal,
     pm.MvNormal: _whiten_multivariate,
     RandomWalkRV: _whiten_random_walk,
     pm.ZeroSumNormal: _whiten_zero_sum,
+    pm.ICAR: markov_priors.whiten_icar,
+    pm.CAR: markov_priors.whiten_car,
+    AutoRegressiveRV: markov_priors.whiten_autoregression,
+    MarkovChainRV: markov_priors.whiten_chain,
+    SparseNormalRV: markov_priors.whiten_sparse_normal,
 }
 
 

@@ -15,7 +15,7 @@ from pymc_blocknngp.inference.marginal.likelihood import Likelihood
 from pymc_blocknngp.inference.structure.affine import is_affine
 from pymc_blocknngp.inference.structure.cloning import clone_model, without_predictions
 from pymc_blocknngp.inference.structure.coefficients import Uses, find_coefficients
-from pymc_blocknngp.inference.structure.gaussians import Gaussian, gaussian_prior
+from pymc_blocknngp.inference.structure.gaussians import gaussian_prior
 from pymc_blocknngp.inference.structure.linear import LinearReader
 from pymc_blocknngp.inference.structure.observations import (
     Observation,
@@ -26,6 +26,7 @@ from pymc_blocknngp.inference.structure.observations import (
 from pymc_blocknngp.inference.structure.opening import Opened
 from pymc_blocknngp.inference.structure.predictor import USE_NUTS, is_response_form
 from pymc_blocknngp.inference.structure.verification import OriginalLikelihood, OriginalPrior, OriginalTerms
+from pymc_blocknngp.inference.structure.whitening import Gaussian
 from pymc_blocknngp.process.distribution.fields import ModelField, fields_of, find_field
 from pymc_blocknngp.process.graph.blockgraph import layout_of
 

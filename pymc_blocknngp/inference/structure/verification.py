@@ -14,8 +14,8 @@ from pymc_blocknngp.adapters.bridge.compat import stabilised
 from pymc_blocknngp.adapters.bridge.interpreter import interpreted
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor, is_input, with_constant_parameters
 from pymc_blocknngp.inference.marginal.interface import Inputs, Structure
-from pymc_blocknngp.inference.structure.gaussians import Gaussian
 from pymc_blocknngp.inference.structure.predictor import USE_NUTS
+from pymc_blocknngp.inference.structure.whitening import Gaussian
 
 # The number of random points at which the two densities are compared.
 _N_RANDOM_POINTS = 2

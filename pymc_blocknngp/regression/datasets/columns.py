@@ -47,7 +47,8 @@ def fitted_columns(table: pd.DataFrame, declaration: Declaration) -> tuple[pd.Da
     """Return the columns that are used, with the rows numbered from zero, and what they held."""
     formulas = declaration.formulas
     names = [*formulas.covariate_columns, *declaration.roles.groups, *declaration.numeric_columns]
-    names += [*formulas.response_columns, *declaration.time_columns]
+    names += [*formulas.response_columns, *declaration.time_columns, *formulas.mark_columns]
+    names += declaration.district_columns
     kept: dict[str, KeptColumn] = {}
     kinds = {}
     factors = []
@@ -55,6 +56,10 @@ def fitted_columns(table: pd.DataFrame, declaration: Declaration) -> tuple[pd.Da
     for name in dict.fromkeys(names):
         values = column(table, name)
         kind = kinds[name] = kind_of(values)
+        if declaration.family.has_classes and _has_named_classes(values, formulas):
+            kinds[name] = "ordered"
+            kept[name] = labels(values)
+            continue
         has_labels = is_categorical(values) or kind not in NUMERIC_KINDS
         if has_labels and name not in formulas.response_columns and values.dtype.kind not in "mM":
             factors.append(name)
@@ -77,6 +82,20 @@ def fitted_columns(table: pd.DataFrame, declaration: Declaration) -> tuple[pd.Da
     return pd.DataFrame(kept), ColumnTypes(kinds, factors, in_order)
 
 
+def _has_named_classes(values: pd.Series, formulas: Formulas) -> bool:
+    """Return whether a column is the response, and has ordered classes that no increasing numbers stand for."""
+    if values.name not in formulas.response_columns or values.name not in formulas.bare_columns:
+        return False
+    if is_categorical(values) and values.cat.ordered:
+        return not (is_numeric(values) and values.cat.categories.is_monotonic_increasing)
+    if not is_numeric(values):
+        raise ValueError(
+            f"the classes in column '{values.name}' have no order; give them one, as in "
+            'pd.Categorical(values, ["low", "medium", "high"], ordered=True)'
+        )
+    return False
+
+
 def _is_computed_with(name: str, formulas: Formulas) -> bool:
     """Return whether a term or the response is computed from this column, and not only grouped by it."""
     return name in formulas.computed_covariates or name in formulas.response_columns
@@ -91,7 +110,8 @@ def _kept_column(values: pd.Series, name: str, kind: str, declaration: Declarati
     """Return a column that is no field's time, as numbers or as labels."""
     formulas = declaration.formulas
     is_response = name in formulas.response_columns
-    if name in declaration.numeric_columns or (is_response and name in formulas.bare_columns):
+    is_bare_response = is_response and name in formulas.bare_columns
+    if is_bare_response or name in (*declaration.numeric_columns, *formulas.weight_columns):
         return numbers(values)
     if not _is_computed_with(name, formulas):
         return labels(values)

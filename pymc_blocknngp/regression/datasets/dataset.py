@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_blocknngp.notices import warn
+from pymc_blocknngp.regression.barriers.embedding import Embedding
 from pymc_blocknngp.regression.datasets.columns import ColumnTypes
 from pymc_blocknngp.regression.datasets.declaration import DISPERSION, Declaration
 from pymc_blocknngp.regression.datasets.encoder import Encoder, require_in_rows
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
 from pymc_blocknngp.regression.datasets.outcomes import Outcome
+from pymc_blocknngp.regression.datasets.reading_marks import read_marks
 from pymc_blocknngp.regression.datasets.shared_formula import SharedFormula
 from pymc_blocknngp.regression.datasets.typical import varied_tables
 from pymc_blocknngp.regression.families.family import MEAN
@@ -19,7 +21,7 @@ from pymc_blocknngp.regression.priors import Prior
 from pymc_blocknngp.regression.terms.collinearity import collinear
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.levels import level_codes
-from pymc_blocknngp.regression.terms.rows import NewRows, Rows
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows, embedded_column
 from pymc_blocknngp.regression.terms.term import Term
 
 _EFFECT_POINTS = 100  # across a covariate's range
@@ -36,7 +38,8 @@ class Dataset:
     """The responses `y` and the arrays `rows` of the rows that were `kept`, which are those that have a response.
 
     `columns` and `types` come from `fitted_columns`, and are all that a saved fit needs of the table. `offsets` has the
-    parts of the first formula's offset by name, and `label` is the formula's left side.
+    parts of the first formula's offset by name, and `label` is the formula's left side. `marks` has the rows' weights
+    and censoring.
     """
 
     sample: pd.DataFrame | None = None  # the rows that fixed the design, if they are not these
@@ -58,9 +61,14 @@ class Dataset:
         response = self.encoder.learn_response(table, self.kept)
         self.label = str(response.name)
         self.y = _rounded_counts(response.to_numpy()) if self.family.is_count else response.to_numpy()
+        classes = self.encoder.named_classes()
+        self.family = self.family.with_classes(self.y, None if classes is None else list(classes))
+        self.marks = read_marks(declaration.formulas, table, self.kept)
         covariates = self.encoder.learn_terms(table, self.kept)
         self.predictors = self.encoder.predictors
         self.rows = self.encoder.rows(covariates, self.kept)
+        for field in self.fields():
+            field.learn_start(self.rows)
         exposed = self.family.exposed_predictor
         self.offsets = self.encoder.named_offsets(exposed, covariates[exposed])
         self._check_response()
@@ -93,13 +101,22 @@ class Dataset:
         self.encoder.time_levels[name] = levels
         self.rows.columns[name] = level_codes(self.columns[name][self.kept], levels).astype(float)
 
+    def use_embedding(self, label: str, embedding: Embedding) -> None:
+        """Give the field of this name the coordinates that go round its barrier."""
+        self.encoder.embeddings[label] = embedding
+        self.rows.columns[embedded_column(label)] = embedding(self.rows.sites)
+        for field in self.fields():
+            if field.label == label:
+                field.has_barrier = True
+
     def outcomes(self) -> list[Outcome]:
         """Return the outcomes that the family makes of `y`. The first has the mean's predictor."""
         outcomes = []
         for names, family, positions, y in self.family.observations(self.y):
             dispersion = self.predictors.get(DISPERSION) if MEAN in names else None
             predictors = [self.predictors[name] for name in names]
-            outcomes.append(Outcome(family, predictors, dispersion, self.rows, positions, y, self.prefix))
+            marks = self.marks.take(positions)
+            outcomes.append(Outcome(family, predictors, dispersion, self.rows, positions, y, self.prefix, marks))
         return outcomes
 
     def prefixes(self) -> list[str]:
@@ -125,6 +142,7 @@ class Dataset:
         """Return these positions among the kept rows, with the levels, knots and centres of the whole."""
         part = copy.copy(self)
         part.y = self.y[positions]
+        part.marks = self.marks.take(positions)
         part.rows = self.rows.take(positions)
         part.kept = np.zeros_like(self.kept)
         part.kept[np.flatnonzero(self.kept)[positions]] = True

@@ -7,6 +7,7 @@ from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.families.family import MEAN, Family
 from pymc_blocknngp.regression.formulas.formula import Formula
 from pymc_blocknngp.regression.formulas.spelling import from_r, quote_columns
+from pymc_blocknngp.regression.terms.areal import Areal
 from pymc_blocknngp.regression.terms.field import Field
 from pymc_blocknngp.regression.terms.registry import SplitFormula, split_formula
 
@@ -23,10 +24,14 @@ class RightSide:
         self.offsets = list(parts.offsets)
         self.fixed = Formula(f"{parts.left} ~ {parts.fixed}", functions, text)
         self.expressions = {label: Formula(code, functions, text) for label, code in parts.expressions().items()}
+        self.by = {label: Formula(code, functions, text) for label, code in parts.by_formulas().items()}
+        self.labels = {*self.expressions, *self.by}
+        self.status = parts.status
+        self.weights = None if parts.weights is None else Formula(f"I({parts.weights}) ~ 1", functions, text)
 
     def formulas(self) -> list[Formula]:
         """Return every parsed formula that the side evaluates."""
-        return [self.fixed, *self.expressions.values()]
+        return [self.fixed, *self.expressions.values(), *self.by.values()]
 
 
 class Formulas:
@@ -35,6 +40,7 @@ class Formulas:
     `computed_covariates` are the columns that terms are computed from, and `covariate_columns` adds those that group.
     `bare_columns` stand outside any code, and `computed_columns` inside some. `factor_columns` stand alone in C(...),
     and `label_columns` anywhere in it, or are compared with text. `response` is the formula that has the left side.
+    `mark_columns` give its censoring `status` and its `weights`, and `time_columns` the times of trends.
     """
 
     def __init__(self, text: str, others: Sequence[str], family: Family, functions: Functions) -> None:
@@ -43,11 +49,16 @@ class Formulas:
         self.sides = _right_sides(text, others, family, functions)
         self.response = self.sides[MEAN].fixed
         self.response_columns = self.response.response_columns
+        self.status = self.sides[MEAN].status
+        self.weights = self.sides[MEAN].weights
+        self.weight_columns = [] if self.weights is None else self.weights.response_columns
+        self.mark_columns = self.weight_columns if self.status is None else [*self.weight_columns, self.status]
         formulas = [formula for side in self.sides.values() for formula in side.formulas()]
         terms = [term for side in self.sides.values() for term in side.terms]
         self.computed_covariates = _distinct(name for formula in formulas for name in formula.covariate_columns)
         self.group_columns = _distinct(name for term in terms for name in term.grouping_columns)
-        self.covariate_columns = _distinct([*self.computed_covariates, *self.group_columns])
+        self.time_columns = _distinct(name for term in terms for name in term.time_columns)
+        self.covariate_columns = _distinct([*self.computed_covariates, *self.group_columns, *self.time_columns])
         self.bare_columns = {name for formula in formulas for name in formula.bare_columns}
         self.factor_columns = {name for formula in formulas for name in formula.factor_columns}
         self.label_columns = {name for formula in formulas for name in formula.label_columns}
@@ -77,6 +88,11 @@ def _distinct(names: Iterable[str]) -> list[str]:
 def _right_sides(text: str, others: Sequence[str], family: Family, functions: Functions) -> dict[str, RightSide]:
     """Return the family's predictors, and then any dispersion's. One with no formula has the mean's terms."""
     first = split_formula(text)
+    if first.status is not None and not family.can_be_censored:
+        raise ValueError(
+            f'censored(...) cannot go with family="{family.name}"; it is for "gaussian", "student_t", "gamma", '
+            '"lognormal" and "weibull"'
+        )
     later = _later_formulas(others, family)
     without_offsets = first._replace(offsets={})
     sides = {}
@@ -107,7 +123,7 @@ def _later_formulas(texts: Sequence[str], family: Family) -> dict[str, tuple[str
     for text in texts:
         parts = split_formula(text)
         name = predictor_by_left_side.get(parts.left)
-        if name is None:
+        if name is None or parts.status or parts.weights:
             raise ValueError(f"the formula {text!r} cannot model '{parts.left}'; this family {allowed}")
         if name in later:
             raise ValueError(
@@ -138,15 +154,22 @@ class Declaration(NamedTuple):
     fields: Mapping[str, Field]
     roles: Roles
     prefix: str = ""
+    areas: Mapping[str, Areal] = {}
 
     @property
     def time_columns(self) -> list[str]:
-        return _distinct(field.time for field in self.fields.values() if field.time is not None)
+        of_fields = [field.time for field in self.fields.values() if field.time is not None]
+        return _distinct([*of_fields, *self.formulas.time_columns])
+
+    @property
+    def district_columns(self) -> list[str]:
+        return _distinct(areal.column for areal in self.areas.values())
 
     @property
     def copy_columns(self) -> list[str]:
         """The times that only tell independent copies of fields apart, and so may be labels."""
         ordered = {field.time for field in self.fields.values() if field.dynamics != "iid"}
+        ordered.update(self.formulas.time_columns)
         return [name for name in self.time_columns if name not in ordered]
 
     @property
@@ -163,10 +186,11 @@ class Declaration(NamedTuple):
     @property
     def labelled_columns(self) -> set[str]:
         """The columns that are taken as labels, even if they hold numbers."""
-        return {*self.roles.groups, *self.formulas.group_columns, *self.formulas.factor_columns}
+        formulas = self.formulas
+        return {*self.roles.groups, *formulas.group_columns, *formulas.factor_columns, *self.district_columns}
 
     @property
     def needed_columns(self) -> list[str]:
         """The columns that new rows may have to hold."""
-        formulas = self.formulas
-        return _distinct([*formulas.covariate_columns, *self.roles.groups, *self.numeric_columns, *self.time_columns])
+        labelled = [*self.roles.groups, *self.district_columns]
+        return _distinct([*self.formulas.covariate_columns, *labelled, *self.numeric_columns, *self.time_columns])

@@ -1,7 +1,7 @@
 """From tables to a regression's arrays, under the levels, knots and centres that were learnt from the fitted rows."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_blocknngp.arguments import first_rows
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.process.graph.sites import lonlat_to_xyz
+from pymc_blocknngp.regression.barriers.embedding import Embedding
 from pymc_blocknngp.regression.datasets.columns import ColumnTypes, new_columns, typed
 from pymc_blocknngp.regression.datasets.declaration import DISPERSION, Declaration, RightSide
 from pymc_blocknngp.regression.datasets.georeference import with_fitted_coordinates
@@ -18,11 +19,12 @@ from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.tables.containers import as_table
 from pymc_blocknngp.regression.tables.labels import labels
 from pymc_blocknngp.regression.tables.table import is_categorical
+from pymc_blocknngp.regression.terms.areal_term import ArealTerm
 from pymc_blocknngp.regression.terms.field import is_common
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.grouping import Grouping
 from pymc_blocknngp.regression.terms.levels import level_codes
-from pymc_blocknngp.regression.terms.rows import NewRows, Rows
+from pymc_blocknngp.regression.terms.rows import NewRows, Rows, embedded_column
 from pymc_blocknngp.regression.terms.term import Covariates, Term
 
 _RESPONSE, _DESIGN = 0, 1  # the two sides of a `Formula`
@@ -43,14 +45,18 @@ def _is_missing(values: pd.Series) -> np.ndarray:
 
 def _is_finite(covariates: Covariates) -> pd.DataFrame:
     """Return a column of flags for each column of the fixed design, and for each term's expression."""
-    return pd.concat([np.isfinite(covariates.fixed), np.isfinite(covariates.values)], axis=1).astype(bool)
+    designs = [covariates.fixed, covariates.values, *covariates.by.values()]
+    return pd.concat([np.isfinite(design) for design in designs], axis=1).astype(bool)
 
 
 def _taken(by_predictor: Mapping[str, Covariates], is_taken: np.ndarray) -> dict[str, Covariates]:
     """Return each linear predictor's covariates in some of the rows."""
     return {
         name: covariates._replace(
-            table=covariates.table[is_taken], values=covariates.values[is_taken], fixed=covariates.fixed[is_taken]
+            table=covariates.table[is_taken],
+            values=covariates.values[is_taken],
+            fixed=covariates.fixed[is_taken],
+            by={label: design[is_taken] for label, design in covariates.by.items()},
         )
         for name, covariates in by_predictor.items()
     }
@@ -61,6 +67,7 @@ class Encoder:
 
     `template` has no rows, but the fitted columns' types and categories. `levels` has the labels that were fitted.
     Among several responses, `time_levels` has all their labels of a field's copies, and `shared` encodes shared terms.
+    `embeddings` give the coordinates of the fields that have a barrier, by their names.
     """
 
     def __init__(self, declaration: Declaration, types: ColumnTypes, template: pd.DataFrame) -> None:
@@ -71,6 +78,7 @@ class Encoder:
         self.template = template
         self.levels: dict[str, pd.Index] = {}
         self.time_levels: dict[str, pd.Index] = {}
+        self.embeddings: dict[str, Embedding] = {}
         self.shared: Encoder | None = None
         self.predictors: dict[str, LinearPredictor] = {}
 
@@ -89,7 +97,10 @@ class Encoder:
                 raise ValueError(f"a field's by='{name}' is constant, so no effect of it can vary; leave by= out")
 
     def learn_response(self, table: pd.DataFrame, kept: np.ndarray) -> pd.Series:
-        """Return the fitted rows' checked responses, named by the formula's left side."""
+        """Return the fitted rows' checked responses, named by the formula's left side. Named classes count from 0."""
+        classes = self.named_classes()
+        if classes is not None:
+            return table[classes.name].cat.codes.astype(float).rename(classes.name)
         typed_table = typed(table, self.formulas.response_columns, self.types, self.formulas)
         response = self.formulas.response.matrix(_RESPONSE, typed_table)
         if response.shape[1] != 1:
@@ -99,12 +110,20 @@ class Encoder:
             self.formulas.response.check_rowwise(_RESPONSE, typed_table)
         return response.iloc[:, 0]
 
+    def named_classes(self) -> pd.Index | None:
+        """Return the response's classes, under its name, if it is an ordinal one that does not hold numbers."""
+        for name in self.formulas.response_columns:
+            is_named = self.types.kinds.get(name) == "ordered" and name in self.formulas.bare_columns
+            if self.declaration.family.has_classes and is_named and name in self.levels:
+                return self.levels[name].rename(name)
+        return None
+
     def learn_terms(self, table: pd.DataFrame, kept: np.ndarray) -> dict[str, Covariates]:
         """Make the linear predictors. Return each one's covariates at the fitted rows."""
         typed_table = self._typed(table)
         by_predictor = {}
         for name, side in self.formulas.sides.items():
-            by_predictor[name] = self._covariates(side, table, typed_table, side.expressions)
+            by_predictor[name] = self._covariates(side, table, typed_table, side.labels)
             _require_finite(_is_finite(by_predictor[name]), kept)
             if self.types.known:
                 for formula in side.formulas():
@@ -123,19 +142,21 @@ class Encoder:
         groups = [Grouping((column,)) for column in self.roles.groups if side.text == self.formulas.text]
         own_fields = {label: field for label, field in self.declaration.fields.items() if not is_common(field)}
         fields = [FieldTerm(label, field, self.roles.lonlat) for label, field in own_fields.items()]
-        return LinearPredictor(name, prefix, side, groups, fields, covariates)
+        areas = [ArealTerm(label, areal) for label, areal in self.declaration.areas.items()]
+        return LinearPredictor(name, prefix, side, groups, fields, covariates, areas)
 
     def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the covariates in the types that the formulas must see."""
         return typed(table, self.formulas.computed_covariates, self.types, self.formulas)
 
     def _covariates(
-        self, side: RightSide, table: pd.DataFrame, typed_table: pd.DataFrame, wanted: Iterable[str]
+        self, side: RightSide, table: pd.DataFrame, typed_table: pd.DataFrame, wanted: Container[str]
     ) -> Covariates:
-        """Evaluate a side's fixed terms, and its `wanted` expressions. Some values may not be finite."""
+        """Evaluate a side's fixed terms, and the formulas of the `wanted` labels. Some values may not be finite."""
         values = {}
-        for label in wanted:
-            formula = side.expressions[label]
+        for label, formula in side.expressions.items():
+            if label not in wanted:
+                continue
             matrix = formula.matrix(_DESIGN, typed_table)
             if matrix.shape[1] != 1 or formula.has_labels:
                 raise ValueError(
@@ -149,6 +170,7 @@ class Encoder:
             fixed=side.fixed.matrix(_DESIGN, typed_table),
             levels=self.levels,
             dated=self.types.dated(),
+            by={label: formula.matrix(_DESIGN, typed_table) for label, formula in side.by.items() if label in wanted},
         )
 
     def named_offsets(self, name: str, covariates: Covariates) -> dict[str, np.ndarray]:
@@ -205,13 +227,31 @@ class Encoder:
     def new_rows(self, data: Any, with_trials: bool = True) -> NewRows:
         """Encode a user's table. Rows that lack a value, or in which a term is not finite, are marked incomplete."""
         table = with_fitted_coordinates(as_table(data, "new_data"), data, self.roles)
-        own = self._own_rows(table, with_trials)
+        own = self._embedded(self._own_rows(table, with_trials))
         if self.shared is None:
             return own
         own, shared = NewRows.complete_in_all([own, self.shared.new_rows(table)])
         if own.rows is not None and shared.rows is not None:
             own.rows.designs.update(shared.rows.designs)
         return own
+
+    def _embedded(self, new: NewRows) -> NewRows:
+        """Add the coordinates of the fields that have a barrier. Rows that lie well inside one become incomplete."""
+        if new.rows is None or not self.embeddings:
+            return new
+        is_wet = np.ones(new.rows.size, bool)
+        for label, embedding in self.embeddings.items():
+            coordinates = new.rows.columns[embedded_column(label)] = embedding(new.rows.sites)
+            is_wet &= np.isfinite(coordinates[:, 0])
+        if is_wet.all():
+            return new
+        complete = new.complete.copy()
+        complete[complete] = is_wet
+        fault = (
+            f"the sites lie well inside the barrier, or outside the domain, in {first_rows(new.complete ^ complete)}"
+        )
+        rows = new.rows.take(is_wet) if is_wet.any() else None
+        return NewRows(new.labels, complete, rows, "; and ".join(filter(None, (new.fault, fault))))
 
     def _own_rows(self, table: pd.DataFrame, with_trials: bool) -> NewRows:
         """Encode a table that has the fitted coordinates, for all but the shared terms."""
@@ -225,9 +265,7 @@ class Encoder:
             self._match_levels(columns)
             typed_table = self._typed(columns)
             sides = self.formulas.sides.items()
-            by_predictor = {
-                name: self._covariates(side, columns, typed_table, side.expressions) for name, side in sides
-            }
+            by_predictor = {name: self._covariates(side, columns, typed_table, side.labels) for name, side in sides}
             is_finite = pd.concat([_is_finite(covariates) for covariates in by_predictor.values()], axis=1)
             faulty += list(dict.fromkeys(is_finite.columns[~is_finite.all(axis=0).to_numpy(bool)]))
             is_usable = is_finite.all(axis=1).to_numpy(bool)
@@ -278,7 +316,7 @@ class Encoder:
             table = table.assign(**{self.roles.trials: 1.0})  # a median of trials need not be a count
         by_predictor = {}
         for name, side in self.formulas.sides.items():
-            wanted = [term.label for term in side.terms if term.is_covariate_effect and term.expression]
+            wanted = [term.label for term in side.terms if term.is_covariate_effect]
             by_predictor[name] = self._covariates(side, table, typed_table, wanted)
         is_usable = np.all([_is_finite(covariates).all(axis=1) for covariates in by_predictor.values()], axis=0)
         rows = self._bare_rows(table[is_usable], is_usable)

@@ -11,6 +11,7 @@ from pymc_blocknngp.adapters.bridge.symbolic import Tensor, as_real
 from pymc_blocknngp.inference.prediction.joint import Regressors
 from pymc_blocknngp.inference.prediction.streaming import Target
 from pymc_blocknngp.regression.datasets.declaration import RightSide
+from pymc_blocknngp.regression.terms.areal_term import ArealTerm
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.fixed import FixedEffects
 from pymc_blocknngp.regression.terms.registry import arranged
@@ -22,7 +23,7 @@ SHARED = "shared_"  # the prefix of the terms in a formula that several response
 
 
 class LinearPredictor:
-    """The terms of one right side, the `extra` ones that arguments of `fit` add, and the `fields`.
+    """The terms of one right side, the `extra` ones that arguments of `fit` add, the `fields` and the `areas`.
 
     It takes copies of the terms, lets them learn from the fitted `covariates`, and starts their variables' names with
     its `prefix`. `columns` are those of the table whose effects `Fit.effect` can show. A study of several responses
@@ -31,7 +32,7 @@ class LinearPredictor:
 
     def __init__(
         self, name: str, prefix: str, side: RightSide, extra: Sequence[FormulaTerm], fields: Sequence[FieldTerm],
-        covariates: Covariates,
+        covariates: Covariates, areas: Sequence[ArealTerm] = (),
     ) -> None:  # fmt: skip
         self.name = name
         self.prefix = prefix
@@ -40,18 +41,20 @@ class LinearPredictor:
         self.fixed = FixedEffects(side.fixed, self.formula_terms)
         self.shared_terms: list[Term] = []
         self.own_fields = [copy.copy(field) for field in fields]
-        for term in (*self.formula_terms, self.fixed, *self.own_fields):
+        self.areas = list(areas)
+        for term in (*self.formula_terms, self.fixed, *self.own_fields, *self.areas):
             term.prefix = prefix
             term.learn(covariates)
+        effects = [term for term in side.terms if term.is_covariate_effect]
         formulas = [side.fixed]
-        formulas += [
-            side.expressions[term.label] for term in side.terms if term.is_covariate_effect and term.expression
-        ]
-        self.columns = list(dict.fromkeys(column for formula in formulas for column in formula.covariate_columns))
+        formulas += [side.expressions[term.label] for term in effects if term.expression]
+        formulas += [side.by[term.label] for term in effects if term.by_formula]
+        columns = [column for formula in formulas for column in formula.covariate_columns]
+        self.columns = list(dict.fromkeys(columns + [column for term in effects for column in term.time_columns]))
 
     @property
     def own_terms(self) -> list[Term]:
-        return [self.fixed, *self.formula_terms, *self.own_fields]
+        return [self.fixed, *self.formula_terms, *self.own_fields, *self.areas]
 
     @property
     def terms(self) -> list[Term]:
@@ -99,8 +102,7 @@ class LinearPredictor:
         return Target(rows.size, mean, summands, variance)
 
     def new_levels(self, model: pm.Model, rows: Rows) -> list[NewLevels]:
-        by_term = [term.new_levels(model, rows) for term in self.terms]
-        return [levels for levels in by_term if levels is not None]
+        return [levels for term in self.terms for levels in term.new_levels(model, rows)]
 
     def dense_and_rest(self, model: pm.Model, rows: Rows) -> tuple[Regressors, Tensor]:
         """Return the `target`'s mean in two parts: the offset and all dense designs as one matrix, and the rest."""

@@ -11,6 +11,7 @@ from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
 from pymc_blocknngp.regression.families.family import MEAN, Family
 from pymc_blocknngp.regression.families.knee import KNEE, knee_prior
+from pymc_blocknngp.regression.families.marks import Marks
 from pymc_blocknngp.regression.priors import RELATIVE, PredictorScale, Prior
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.rows import Rows, TermKey
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     positions: np.ndarray
     y: np.ndarray
     prefix: str
+    marks: Marks
 
     @property
     def name(self) -> str:
@@ -74,12 +76,16 @@ class Outcome(NamedTuple):
         priors: dict[str, Prior] = {}
         for predictor in self.predictors:
             scale = self.scale(predictor)
-            for term in (predictor.fixed, *predictor.own_fields):
+            for term in (predictor.fixed, *predictor.own_fields, *predictor.areas):
                 priors |= term.default_priors(self.fitted, scale)
             if predictor.name == self.name:
                 priors |= self._family_priors(scale.residual_sd)
             for term in predictor.formula_terms:
-                priors |= term.default_priors(self.fitted, scale)
+                of_term = term.default_priors(self.fitted, scale)
+                repeated = sorted(priors.keys() & of_term.keys())
+                if repeated:
+                    raise ValueError(f"two terms have the parameters {repeated}; give each effect only once")
+                priors |= of_term
         return priors
 
     def _family_priors(self, residual_sd: float) -> dict[str, Prior]:

@@ -12,6 +12,7 @@ from pymc_blocknngp.regression.datasets.linear_predictor import SHARED
 from pymc_blocknngp.regression.datasets.roles import Roles
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.families.gaussian import Gaussian
+from pymc_blocknngp.regression.tables.times import times
 
 _FAMILY = Gaussian()  # any family with one predictor would do, as there is no response
 
@@ -53,6 +54,11 @@ class SharedFormula:
     @classmethod
     def of(cls, declaration: Declaration, tables: Sequence[pd.DataFrame]) -> "SharedFormula":
         """Learn from each response's fitted rows, as the user gave them."""
+        for name in declaration.time_columns:
+            if len({times(table[name])[1] for table in tables}) > 1:
+                raise ValueError(
+                    f"the responses' tables hold the time '{name}' in different ways; give all the same type"
+                )
         stacked = pd.concat([table[declaration.needed_columns] for table in tables], ignore_index=True)
         return cls(declaration, *fitted_columns(stacked, declaration), row_count=len(stacked))
 

@@ -1,6 +1,8 @@
 """Warnings about tables that can be fitted, but probably not as their owner means."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from scipy import special
 
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.datasets.dataset import Dataset
-from pymc_blocknngp.regression.datasets.study import Study
+from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.tables.table import column, is_categorical
 from pymc_blocknngp.regression.terms.field import is_common
 
@@ -16,6 +18,7 @@ _LONGITUDE = re.compile(r"(.*[ _.]|decimal)?(lon|long|lng|longitude)([ _.].*)?",
 _LATITUDE = re.compile(r"(.*[ _.]|decimal)?(lat|latitude)([ _.].*)?", re.I)
 _TINY_EXPOSURE = 1e-3  # of the zeros' median exposure. In a survey the rows with a catch have more effort, not less
 _VAST_OFFSET = 30  # as a logarithm it would be an exposure of 1e13
+_HEAVY_MEAN_WEIGHT = 1.25  # weights that were scaled to a mean of 1 stay below it, even in part of the table
 _WIDE_OFFSET = 3  # a range from which an offset is tried against the data
 
 
@@ -87,13 +90,55 @@ def warn_of_point_pattern(data: Dataset) -> None:
         )
 
 
+def _repeating_weights(data: Dataset, least_mean: float) -> str | None:
+    """Describe weights that repeat continuous values, if their mean is above this. A field can fit those exactly."""
+    weights = data.marks.weights
+    if weights is None or data.family.is_count or not data.fields():
+        return None
+    row_count = np.count_nonzero(weights)
+    has_few_sites = len(np.unique(data.rows.sites, axis=0)) <= row_count / 2
+    if has_few_sites or weights.sum() <= least_mean * row_count:
+        return None
+    return (
+        f"the weights of {row_count:,} rows add up to {weights.sum():,.0f}, so some values count as if they had been "
+        "measured again with exactly the same result. A field can pass through all of them, and the noise then shrinks "
+        "to nothing. Divide the weights by their mean, or give known errors as noise_sd="
+    )
+
+
+def warn_of_heavy_weights(data: Dataset) -> None:
+    description = _repeating_weights(data, _HEAVY_MEAN_WEIGHT)
+    if description:
+        warn(description)
+
+
+@contextlib.contextmanager
+def blaming_weights(data: Data) -> Iterator[None]:
+    """Name such weights as the cause if an engine fails, even those that were too light for a warning."""
+    try:
+        yield
+    except RuntimeError as error:
+        for dataset in data.datasets:
+            description = _repeating_weights(dataset, 1 + 1e-9)
+            if description:
+                raise ValueError(f"the fit failed: {description}") from error
+        raise
+
+
 def warn_of_ordinal_response(data: Dataset, table: pd.DataFrame) -> None:
-    """Warn if the user's `table` has ordered classes where numbers are fitted."""
+    """Warn if the user's `table` has ordered classes where numbers are fitted, or classes that were never seen."""
     for name in data.declaration.formulas.response_columns:
         values = column(table, name)
-        if is_categorical(values) and values.cat.ordered and values.nunique() > 2:
+        if not is_categorical(values) or not values.cat.ordered:
+            continue
+        unseen = list(values.cat.categories.difference(values.dropna().unique(), sort=False))
+        if data.family.has_classes and unseen:
+            warn(
+                f"no row has the classes {unseen} of '{name}', so they are left out, and are not counted in its scores"
+            )
+        if not data.family.has_classes and values.nunique() > 2:
             warn(
                 f"the response '{name}' is an ordered categorical, but is fitted as the numbers "
-                f"{list(values.cat.categories[:5])}. For an ordinal model use pm.OrderedLogistic with a BlockNNGP; "
+                f'{list(values.cat.categories[:5])}. For an ordinal model give family="ordinal"; '
                 "if they are measurements, convert the column with astype(float)"
             )

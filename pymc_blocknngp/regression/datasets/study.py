@@ -17,6 +17,7 @@ from pymc_blocknngp.regression.terms.factor_term import FactorTerm
 from pymc_blocknngp.regression.terms.field import Field, is_common
 from pymc_blocknngp.regression.terms.field_term import FieldTerm
 from pymc_blocknngp.regression.terms.fixed import COMMUNITY_SLOPE_WIDTH
+from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.term import Term
 
 
@@ -135,13 +136,16 @@ class Study:
     def _share_field(self, label: str, field: Field) -> None:
         holders = [data for data in self.datasets if label in data.declaration.fields]
         lonlat = holders[0].roles.lonlat
+        rows = Rows.stacked([data.rows for data in holders])
         if field.factors is None:
             term = FieldTerm(label, field, lonlat)
+            term.learn_start(rows)
             for data in holders:
                 data.exposed_predictor.shared_terms.append(term)
         else:
             predictors = [data.predictors[name] for data in holders for name in data.family.predictors]
             term = FactorTerm(label, field, lonlat, loaded=[predictor.prefix for predictor in predictors])
+            term.learn_start(rows)
             for predictor in predictors:
                 predictor.shared_terms.append(term.entering(predictor.prefix))
             for data in holders:

@@ -1,6 +1,6 @@
 """The registry of the families that `fit` offers."""
 
-from pymc_blocknngp.regression.families import continuous, counts, gaussian, poisson_link, proportions
+from pymc_blocknngp.regression.families import continuous, counts, gaussian, ordinal, poisson_link, proportions
 from pymc_blocknngp.regression.families.family import Family
 from pymc_blocknngp.regression.families.hurdle import Hurdle
 
@@ -17,6 +17,8 @@ _REGISTERED: list[Family] = [
     proportions.Beta(),
     proportions.BetaBinomial(),
     continuous.StudentT(),
+    continuous.Weibull(),
+    ordinal.Ordinal(),
     Hurdle("hurdle_gamma", continuous.Gamma()),
     Hurdle("hurdle_lognormal", continuous.LogNormal()),
     Hurdle("hurdle_negative_binomial", counts.TruncatedNegativeBinomial()),

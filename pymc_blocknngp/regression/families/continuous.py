@@ -7,6 +7,7 @@ from scipy import special
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.numerics.tweedie_series import tweedie_log_cdf, tweedie_log_density
+from pymc_blocknngp.process.ops.tail_ops import LogGammaTail, LogStudentTail
 from pymc_blocknngp.regression.families.averaging import LOGARITHM, UNCHANGED, Transformation
 from pymc_blocknngp.regression.families.conditional_law import (
     Generator,
@@ -17,6 +18,7 @@ from pymc_blocknngp.regression.families.conditional_law import (
 )
 from pymc_blocknngp.regression.families.family import HALF_NORMAL_VARIATION, Family, Variables
 from pymc_blocknngp.regression.families.links import IDENTITY, LOG
+from pymc_blocknngp.regression.families.probability_links import CLOGLOG, PROBIT
 from pymc_blocknngp.regression.families.tweedie import Tweedie
 from pymc_blocknngp.regression.priors import Prior
 
@@ -29,6 +31,7 @@ class StudentT(Family):
     parameters = ("sigma", "df")
     dispersion = "sigma"
     support = "finite numbers"
+    can_be_censored = True
 
     def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return np.isfinite(y)
@@ -41,6 +44,9 @@ class StudentT(Family):
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
         return pm.StudentT(name, nu=parameters["df"], mu=eta, sigma=parameters["sigma"], observed=observed)
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        return LogStudentTail()((y - eta) / parameters["sigma"], parameters["df"], side)
 
     @np.errstate(divide="ignore")
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +78,7 @@ class Gamma(Family):
     parameters = ("shape",)
     dispersion = "shape"
     support = "positive numbers"
+    can_be_censored = True
 
     def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return y > 0
@@ -82,6 +89,10 @@ class Gamma(Family):
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
         shape = parameters["shape"]
         return pm.Gamma(name, shape, shape * pt.exp(-eta), observed=observed)
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        shape = parameters["shape"]
+        return LogGammaTail()(pt.log(shape) + np.log(y) - eta, shape, side)
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(eta), np.exp(2 * eta) / parameters["shape"]
@@ -110,6 +121,7 @@ class LogNormal(Family):
     parameters = ("sigma",)
     dispersion = "sigma"
     support = "positive numbers"
+    can_be_censored = True
 
     def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return y > 0
@@ -120,6 +132,10 @@ class LogNormal(Family):
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
         sigma = parameters["sigma"]
         return pm.LogNormal(name, eta - sigma**2 / 2, sigma, observed=observed)
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        sigma = parameters["sigma"]
+        return PROBIT.symbolic_log_success(side * ((eta - np.log(y)) / sigma - sigma / 2))
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(eta), np.exp(2 * eta) * np.expm1(parameters["sigma"] ** 2)
@@ -139,6 +155,59 @@ class LogNormal(Family):
     def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         sigma = parameters["sigma"]
         return np.exp(eta + sigma * (rng.standard_normal(shape_of_draws(eta, parameters, trials)) - sigma / 2))
+
+
+class Weibull(Family):
+    """A Weibull distribution with the mean exp(η), so that covariates stretch time, as in an accelerated failure model.
+
+    Its cumulative hazard is H = (y / scale)^shape, where the scale is exp(η) / Γ(1 + 1 / shape).
+    """
+
+    name = "weibull"
+    link = LOG
+    parameters = ("shape",)
+    dispersion = "shape"
+    support = "positive numbers"
+    can_be_censored = True
+
+    def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
+        return y > 0
+
+    def priors(self, y: np.ndarray, residual_sd: float) -> dict[str, Prior]:
+        return {"shape": Prior("LogNormal", {"mu": 0.0, "sigma": 1.0})}
+
+    def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
+        shape = parameters["shape"]
+        return pm.Weibull(name, shape, pt.exp(eta - pt.gammaln(1 + 1 / shape)), observed=observed)
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        shape = parameters["shape"]
+        log_hazard = shape * (np.log(y) - eta + pt.gammaln(1 + 1 / shape))
+        return pt.switch(side > 0, -pt.exp(log_hazard), CLOGLOG.symbolic_log_success(log_hazard))
+
+    def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        shape = parameters["shape"]
+        relative_variance = np.expm1(special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape))
+        return np.exp(eta), np.exp(2 * eta) * relative_variance
+
+    @np.errstate(divide="ignore")
+    def _log_hazard(self, y: np.ndarray, eta: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """Return log H."""
+        return shape * (np.log(np.maximum(y, 0)) - eta + special.gammaln(1 + 1 / shape))
+
+    @np.errstate(over="ignore")
+    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        log_hazard = self._log_hazard(y, eta, parameters["shape"])
+        return np.log(parameters["shape"] / np.where(y > 0, y, 1)) + log_hazard - np.exp(log_hazard)
+
+    @np.errstate(over="ignore")
+    def cdf(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        return -np.expm1(-np.exp(self._log_hazard(y, eta, parameters["shape"])))
+
+    def simulate(self, rng: Generator, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
+        shape = parameters["shape"]
+        hazard = -np.log1p(-rng.random(shape_of_draws(eta, parameters, trials)))
+        return np.exp(eta - special.gammaln(1 + 1 / shape)) * hazard ** (1 / shape)
 
 
 class CompoundPoissonGamma(Family):

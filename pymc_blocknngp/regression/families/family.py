@@ -7,12 +7,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.adapters.bridge.compat import observe
+from pymc_blocknngp.adapters.bridge.symbolic import Tensor, value_of
 from pymc_blocknngp.inference.prediction.mixture import Mixture
 from pymc_blocknngp.regression.families import knee
 from pymc_blocknngp.regression.families.conditional_law import ConditionalLaw, Parameters, Trials
+from pymc_blocknngp.regression.families.marks import Marks, marked
 from pymc_blocknngp.regression.families.predictive import Predictive
 from pymc_blocknngp.regression.priors import PredictorScale, Prior
 
@@ -45,6 +48,9 @@ class Family(ConditionalLaw):
     dispersion: str | None = None  # the parameter that a formula may model, on the log scale
     dispersion_has_units = False  # if it has, it is sampled without them; see `with_units`
     noise: str | None = None  # the parameter that is the variance of added normal noise, if that is all the family is
+    can_be_censored = False  # if it can, it defines `symbolic_log_tail`
+    has_classes = False  # whether the response is a few ordered classes; see `with_classes`
+    classes: Sequence[str | int] = ()
     predictive_class: type[Predictive] = Predictive
 
     @abc.abstractmethod
@@ -90,13 +96,47 @@ class Family(ConditionalLaw):
         observed: np.ndarray,
     ) -> Tensor:  # fmt: skip
         """Add the likelihood of one of its `observations` to the present PyMC model, through the link."""
-        (eta,) = predictors
-        if not self.has_knee:
-            return self.observe(name, eta, parameters, trials, observed)
-        log_mean = knee.symbolic_log_mean(eta, pt.log(parameters[knee.KNEE]) + offset)
-        variable = self.observe(name, log_mean, parameters, trials, observed)
-        variable.tag.is_nearly_concave = True  # so that "auto" tries expectation propagation, as under the log link
+        variable = self.observe(name, self._law_predictor(predictors, offset, parameters), parameters, trials, observed)
+        if self.has_knee:
+            variable.tag.is_nearly_concave = True  # so that "auto" tries expectation propagation, as under the log link
         return variable
+
+    def _law_predictor(self, predictors: Sequence[Tensor], offset: np.ndarray, parameters: Variables) -> Tensor:
+        """Return the one predictor as the family's formulas take it: under the softplus link, the log mean."""
+        (eta,) = predictors
+        return knee.symbolic_log_mean(eta, pt.log(parameters[knee.KNEE]) + offset) if self.has_knee else eta
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        """Return log P(Y > y) where `side` is 1, and log P(Y < y) where it is −1."""
+        raise NotImplementedError
+
+    def add_marked_likelihood(
+        self, name: str, predictors: Sequence[Tensor], offset: np.ndarray, parameters: Variables, trials: Trials,
+        observed: np.ndarray, marks: Marks,
+    ) -> Tensor:  # fmt: skip
+        """Do `add_likelihood` for observations that may be weighted or censored."""
+        if marks.are_absent:
+            return self.add_likelihood(name, predictors, offset, parameters, trials, observed)
+        with pm.Model(model=None) as scratch:
+            plain = self.add_likelihood(name, predictors, offset, parameters, trials, observed)
+        plain.name = None
+        weights, sides = marks.filled(len(observed))
+        log_tails = pt.zeros(len(observed), "float64")
+        if marks.has_censoring:
+            eta = self._law_predictor(predictors, offset, parameters)
+            log_tails = self.symbolic_log_tail(observed, eta, parameters, np.where(sides < 0, -1.0, 1.0))
+        variable = marked(plain, weights, sides != 0, log_tails)
+        variable.tag.is_nearly_concave = getattr(plain.tag, "is_nearly_concave", False)
+        observe(pm.modelcontext(None), variable, name, value_of(scratch.rvs_to_values[plain]), dims=None)
+        return variable
+
+    def with_classes(self, y: np.ndarray, names: Sequence[str] | None) -> "Family":
+        """Return the family for these responses, if it `has_classes`. They are numbers, or codes of the `names`."""
+        return self
+
+    def derived_quantities(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return draws for further rows of the summary, from its response's other rows, named without their prefix."""
+        return {}
 
     def predictor_scale(
         self, name: str, y: np.ndarray, offset: np.ndarray | float, design: np.ndarray

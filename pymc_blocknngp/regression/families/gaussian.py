@@ -12,6 +12,7 @@ from pymc_blocknngp.regression.families.conditional_law import Generator, Parame
 from pymc_blocknngp.regression.families.family import Family, Variables
 from pymc_blocknngp.regression.families.links import IDENTITY
 from pymc_blocknngp.regression.families.predictive import LawFunction, Predictive
+from pymc_blocknngp.regression.families.probability_links import PROBIT
 from pymc_blocknngp.regression.priors import Prior
 
 _NUGGETS = 4  # that stand for many draws in an interval, since each multiplies the mixture's components
@@ -72,6 +73,7 @@ class Gaussian(Family):
     dispersion = "nugget"
     noise = "nugget"
     support = "finite numbers"
+    can_be_censored = True
     predictive_class = GaussianPredictive
 
     def supports(self, y: np.ndarray, trials: Trials) -> np.ndarray:
@@ -88,6 +90,9 @@ class Gaussian(Family):
 
     def observe(self, name: str, eta: Tensor, parameters: Variables, trials: Trials, observed: np.ndarray) -> Tensor:
         return pm.Normal(name, eta, pt.sqrt(parameters["nugget"]), observed=observed)
+
+    def symbolic_log_tail(self, y: np.ndarray, eta: Tensor, parameters: Variables, side: np.ndarray) -> Tensor:
+        return PROBIT.symbolic_log_success(side * (eta - y) / pt.sqrt(parameters["nugget"]))
 
     def moments(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         return eta, parameters["nugget"]

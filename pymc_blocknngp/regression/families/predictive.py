@@ -14,7 +14,7 @@ from pymc_blocknngp.regression.families.conditional_law import ConditionalLaw, P
 
 _CHUNK = 256  # rows that are worked on at once, so that their arrays stay in the cache
 _POINTS = 1024  # quasi-random, and twice as many with a family's parameters: as good as 4,000 random ones
-_MOMENT_NODES = (2, 3)  # of the rule over the parameters' draws; see `parameter_rule`
+MOMENT_NODES = (2, 3)  # of the rule over the parameters' draws; see `parameter_rule`
 _DENSITY_NODES = (4, 5)
 _LOG_EPSILON = -36.0  # a probability under exp of this is lost when it is taken from 1
 _LOG_TINY = -700.0  # and under exp of this it is about to underflow
@@ -71,7 +71,7 @@ class Predictive:
                 tails = chunk._mean_tails(levels, limit)
             return [mean, np.sqrt(variance), *tails]
 
-        columns = self._by_chunk(summarised, len(names), 0.0 if threshold is None else threshold, _MOMENT_NODES)
+        columns = self._by_chunk(summarised, len(names), 0.0 if threshold is None else threshold, MOMENT_NODES)
         return dict(zip(names, columns, strict=True))
 
     def expected(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Predictive:
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance of a new observation."""
-        mean, variance = self._by_chunk(lambda chunk, _, rule: chunk._moments("response", rule), 2, 0.0, _MOMENT_NODES)
+        mean, variance = self._by_chunk(lambda chunk, _, rule: chunk._moments("response", rule), 2, 0.0, MOMENT_NODES)
         return mean, variance
 
     def log_density(self, y: np.ndarray) -> np.ndarray:

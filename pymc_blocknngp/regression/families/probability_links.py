@@ -80,6 +80,10 @@ class Probit(ProbabilityLink):
         log_smaller_tail = pt.log(pt.erfcx(x) / 2) - x**2
         return sign * (pt.log1p(-pt.erfc(x) / 2) - log_smaller_tail)
 
+    def symbolic_log_success(self, eta: Tensor) -> Tensor:
+        """Return log Φ(η) as a graph."""
+        return -pt.softplus(-self.symbolic_log_odds(eta))
+
 
 class ComplementaryLogLog(ProbabilityLink):
     """p = 1 − exp(−exp(η)): the chance that a Poisson count with the mean exp(η) is not zero."""

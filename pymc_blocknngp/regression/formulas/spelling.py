@@ -24,7 +24,8 @@ _EXPRESSION_KEYWORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "Tr
 _FINDABLE_NAME = r"[^\W\d]([\w. ]*\w)?"
 
 # The calls that `splitting` takes out of a formula, as terms of their own.
-_SPECIAL_TERMS = ("s", "offset")
+_SPECIAL_TERMS = ("s", "offset", "rw", "ar1")
+_LEFT_SIDE_CALLS = ("censored", "weighted")  # these may hold each other
 
 _R_FUNCTIONS = {"as.factor": "C", "factor": "C"}
 _R_TOKENS = {"^": "**", "TRUE": "True", "FALSE": "False"}
@@ -33,6 +34,7 @@ _R_TOKENS = {"^": "**", "TRUE": "True", "FALSE": "False"}
 _ADVICE = {
     "cbind": 'model the successes, with family="binomial" and trials="name"',
     "ifelse": "write np.where(condition, a, b)",
+    "Surv": 'write censored(time, status), where status is "none" for an event and "right" otherwise',
     "relevel": "write C(name, contr.treatment('level'))",
     "ns": "write a spline as s(x), cr(x, df=5) or bs(x, df=5)",
     **dict.fromkeys(("te", "ti", "t2"), "add a smooth s(x) of each; a surface over the sites is a field, bn.Field()"),
@@ -102,7 +104,7 @@ def from_r(formula: str, columns: Container[Hashable], functions: Container[str]
         called = match[1]
         if called is not None and called in functions:
             token = f"{called}("
-            if called in _SPECIAL_TERMS and not in_code:
+            if called in (*_SPECIAL_TERMS, *_LEFT_SIDE_CALLS) and not in_code:
                 token = "{" + token
                 is_brace_open = True
         elif called is not None:

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 from pymc_blocknngp.regression.formulas.spelling import QUOTED
 
+COLUMN_NAME = r"`[^`]*`|[^\W\d]\w*"  # a pattern for one column, plain or in backticks
+
 
 class Call(NamedTuple):
     """The arguments of a term such as s(log(x), k=5): the positional ones as evenly spaced text, and the keywords."""
 
     arguments: list[str]
     keywords: dict[str, ast.expr]
+    keyword_texts: dict[str, str]
 
 
 def unquoted(text: str | None) -> str:
@@ -88,7 +91,9 @@ def parse_call(term: str, function: str) -> Call | None:
         raise ValueError(f"the formula's term {term.strip()} cannot be read: {error.msg}") from None
     if not isinstance(call, ast.Call) or re.search(r"_column_\d+_", inside):
         raise ValueError(f"the formula's term {term.strip()} cannot be read")
-    return Call([as_text(node) for node in call.args], {str(keyword.arg): keyword.value for keyword in call.keywords})
+    keywords = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    keyword_texts = {name: as_text(node) for name, node in keywords.items()}
+    return Call([as_text(node) for node in call.args], keywords, keyword_texts)
 
 
 def constant_value(node: ast.expr) -> float:

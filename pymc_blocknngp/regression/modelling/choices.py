@@ -21,6 +21,7 @@ from pymc_blocknngp.regression.datasets.study import Data, Study
 from pymc_blocknngp.regression.families.family import MEAN
 from pymc_blocknngp.regression.families.knee import KNEE
 from pymc_blocknngp.regression.modelling.stacking import RESPONSE_LEVELS, STACKED, stacked_graph
+from pymc_blocknngp.regression.terms.collinearity import spans_constant
 from pymc_blocknngp.regression.terms.field_covariance import has_own_parameters
 from pymc_blocknngp.regression.terms.field_term import FieldTerm, extent
 from pymc_blocknngp.regression.terms.specification import Specification
@@ -36,14 +37,19 @@ def check_fields(data: Data, method: str) -> None:
     """Refuse fields that these data cannot inform, and names that the model's other variables have."""
     for dataset in data.datasets:
         _check_names(dataset)
+        _check_classes(dataset)
+        if method == "full" and not dataset.marks.are_absent:
+            raise ValueError('method="full" cannot go with censored(...) or weighted(...); the other methods can')
     _check_own_covariances(data, method)
     outcomes = data.outcomes()
     for term in fields_in(outcomes):
         name = term.label
         field = term.field
         rows = fitted_rows_of(term, outcomes)
-        if field.dynamics == "ar1" and field.time is not None and not np.ptp(rows.columns[field.time]):
-            raise ValueError(f"the field '{name}' has dynamics=\"ar1\", but '{field.time}' has only one time")
+        if field.dynamics in ("ar1", "rw") and field.time is not None and not np.ptp(rows.columns[field.time]):
+            raise ValueError(
+                f"the field '{name}' has dynamics=\"{field.dynamics}\", but '{field.time}' has only one time"
+            )
         if field.anisotropic and rows.sites.shape[1] != (3 if term.lonlat else 2):
             raise ValueError(f"the field '{name}' is anisotropic, which needs two coordinates in sites=")
 
@@ -65,6 +71,12 @@ def _check_own_covariances(data: Data, method: str) -> None:
             )
 
 
+def _check_classes(data: Dataset) -> None:
+    """Refuse an ordinal response with no intercept, which stands for its first cutpoint."""
+    if data.family.has_classes and not spans_constant(data.predictors[MEAN].fixed_design(data.rows)):
+        raise ValueError(f'family="{data.family.name}" needs an intercept, for its cutpoints; leave out "0 +"')
+
+
 def _check_names(data: Dataset) -> None:
     """Refuse a field or a term that has the name of another part of one response's model."""
     terms = [term for predictor in data.predictors.values() for term in predictor.formula_terms]
@@ -73,10 +85,11 @@ def _check_names(data: Dataset) -> None:
         taken.add(KNEE)
     for term in terms:
         taken |= term.reserved_names()
-    for name in data.declaration.fields:
+    field_names = [*data.declaration.fields, *data.declaration.areas]
+    for name in field_names:
         if name in taken:
             raise ValueError(f"the field '{name}' has the name of another part of the model; give it another")
-    labels = [*data.declaration.fields, *(term.label for term in terms)]
+    labels = [*field_names, *(term.label for term in terms)]
     for predictor in data.family.predictors[1:]:
         clashes = [label for label in labels if label.startswith(predictor)]
         if clashes:
@@ -89,9 +102,11 @@ def is_latent(data: Data, method: str) -> bool:
     """Return whether the model must, or had better, be in the latent form."""
     if isinstance(data, Study) or len(data.fields()) != 1 or data.family.noise is None or method == "full":
         return True
+    if data.declaration.areas or not data.marks.are_absent:
+        return True
     (term,) = data.fields()
     graph = term.field.graph
-    if term.field.by or (graph is not None and not np.array_equal(graph.sites, term.sites(data.rows))):
+    if term.has_multiplier or (graph is not None and not np.array_equal(graph.sites, term.sites(data.rows))):
         return True
     return sum(term.level_count() for term in data.predictors[MEAN].formula_terms) > RESPONSE_LEVELS
 

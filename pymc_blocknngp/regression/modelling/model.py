@@ -109,7 +109,9 @@ def _add_likelihood(model: pm.Model, outcome: Outcome, specification: Specificat
     if specification.latent:
         marked = [PredictorMarker()(eta) for eta in etas]
         offset = np.array(outcome.predictors[0].offset(rows), float)
-        return outcome.family.add_likelihood(outcome.variable, marked, offset, parameters, rows.trials, outcome.y)
+        return outcome.family.add_marked_likelihood(
+            outcome.variable, marked, offset, parameters, rows.trials, outcome.y, outcome.marks
+        )
     (eta,) = etas
     (field,) = outcome.fields
     (nugget,) = parameters.values()

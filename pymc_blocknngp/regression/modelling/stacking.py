@@ -34,6 +34,10 @@ def can_stack(outcomes: Sequence[Outcome]) -> bool:
         return False
     if len(outcomes) > min(_MOST_RESPONSES, outcomes[0].fitted.sites.shape[1] + 1):
         return False
+    if any(not outcome.marks.are_absent or outcome.predictors[0].areas for outcome in outcomes):
+        return False
+    if any(term.has_barrier for term in fields_in(outcomes)):
+        return False
     for field in fields:
         if field.time or field.by or field.anisotropic or field.graph is not None or not isinstance(field.cov, str):
             return False

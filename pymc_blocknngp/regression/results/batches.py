@@ -10,6 +10,7 @@ from pymc_blocknngp.adapters.runtime.memory import check_memory
 from pymc_blocknngp.adapters.runtime.progress import progress
 from pymc_blocknngp.inference.prediction.joint import joint_draws
 from pymc_blocknngp.process.distribution.draws import Draws
+from pymc_blocknngp.process.distribution.markov_fields import chain_draws
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
 from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.linear_predictor import LinearPredictor
@@ -18,6 +19,7 @@ from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling, warn_o
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.request import coordinate, warn_of_fault
 from pymc_blocknngp.regression.terms.rows import NewRows, Rows, TermKey
+from pymc_blocknngp.regression.terms.term import NewLevels
 
 
 class ResponseMap(NamedTuple):
@@ -57,23 +59,26 @@ def map_batches(scale: str, rng: np.random.Generator, maps: Sequence[ResponseMap
     return response_batches(maps, draws, predictors, scale, ceilings, rng)
 
 
-class _NewEffects:
+class NewEffects:
     """Adds the effects of levels that were not fitted. Rows and responses that share such a level share its effect."""
 
-    def __init__(self, maps: Sequence[ResponseMap], draws: Draws, scale: str) -> None:
+    def __init__(self, by_predictor: Sequence[Sequence[NewLevels]], draws: Draws) -> None:
         self.entries = []
-        predictors = [(predictor, response.rows) for response in maps for predictor in response.predictors(scale)]
-        for number, (predictor, rows) in enumerate(predictors):
-            for levels in predictor.new_levels(draws.model, rows):
+        for number, all_levels in enumerate(by_predictor):
+            for levels in all_levels:
                 _, level_of_row = np.unique(levels.codes, return_inverse=True)
-                self.entries.append((number, levels.term, draws.evaluator([levels.sd]), level_of_row))
+                outputs = [levels.sd] if levels.correlations is None else [levels.sd, levels.correlations]
+                self.entries.append((number, levels.term, draws.evaluator(outputs), level_of_row))
 
     def add_to(self, etas: list[np.ndarray], numbers: np.ndarray, rng: np.random.Generator) -> None:
         white: dict[TermKey, np.ndarray] = {}
-        for number, term, sds_at, level_of_row in self.entries:
-            if term not in white:
+        for number, term, evaluate, level_of_row in self.entries:
+            sds, *chained = evaluate(numbers)
+            if term not in white and chained:
+                (correlations,) = chained
+                white[term] = chain_draws(rng, correlations, np.sqrt(np.maximum(1 - correlations**2, 0))).T
+            elif term not in white:
                 white[term] = rng.standard_normal((level_of_row.max() + 1, len(numbers)))
-            (sds,) = sds_at(numbers)
             etas[number] += sds.T * white[term][level_of_row]
 
 
@@ -83,7 +88,8 @@ def response_batches(
 ) -> MapBatches:  # fmt: skip
     """Add the effects of new levels to draws of the predictors, and yield each response's values on this scale."""
     evaluators = [response.fitted.parameter_evaluator(draws, response.rows) for response in maps]
-    new_effects = _NewEffects(maps, draws, scale)
+    pairs = [(predictor, response.rows) for response in maps for predictor in response.predictors(scale)]
+    new_effects = NewEffects([predictor.new_levels(draws.model, rows) for predictor, rows in pairs], draws)
     for numbers, etas in predictors:
         new_effects.add_to(etas, numbers, rng)
         if scale == "link":

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_blocknngp.regression.families.family import Family
+from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.results.record import Record
 
 _REACH = 2.5  # sds of x, over which the curve levels off
@@ -33,10 +33,15 @@ _VARIANCE_BINS = 8  # of the rows, from which the growth of the variance with th
 _CURVE_POINTS = np.linspace(-4 * _REACH, 4 * _REACH, 401)  # sds of x, at which the curve is kept
 
 
-def check_calibration(calibrate: object, family: Family, scale: str) -> None:
+def check_calibration(calibrate: object, data: Dataset, scale: str) -> None:
     """Refuse an argument that is not a flag, and a calibration of anything but a positive rate."""
     if not isinstance(calibrate, bool | np.bool_):
         raise TypeError(f"calibrate must be True or False; got {calibrate!r:.80}")
+    family = data.family
+    if calibrate and data.marks.has_censoring:
+        raise ValueError(
+            "calibrate=True needs the observed total, which censored rows do not give; leave calibrate out"
+        )
     if calibrate and not family.link.is_multiplicative:
         raise ValueError(
             f'calibrate=True corrects the upper tail of a log link, and family="{family.name}" has the '

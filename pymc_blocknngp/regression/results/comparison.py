@@ -26,6 +26,8 @@ def _check_same(names: tuple[str, str], first: Dataset, second: Dataset) -> None
                 'densities cannot be compared. In place of log(y), use family="lognormal" on y'
             )
         raise ValueError(f"{pair} are of different data: their values of '{first.label}' differ")
+    if not np.allclose(first.marks.filled(len(first.y)), second.marks.filled(len(second.y))):
+        raise ValueError(f"{pair} have different weights or censoring, so their densities cannot be compared")
     if (first.family.has_mass_at(first.y) != second.family.has_mass_at(first.y)).any():
         warn(
             f"of {pair}, one gives probabilities where the other gives densities, as for counts or for exact zeros. "

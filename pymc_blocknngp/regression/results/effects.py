@@ -7,7 +7,7 @@ import xarray as xr
 from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.prediction.streaming import predictive_mixture
 from pymc_blocknngp.process.distribution.draws import Draws
-from pymc_blocknngp.regression.results.batches import through_link
+from pymc_blocknngp.regression.results.batches import NewEffects, through_link
 from pymc_blocknngp.regression.results.ceiling import Tally, log_ceiling, warn_of_rows
 from pymc_blocknngp.regression.results.fitted import Advance, Fitted, silently
 from pymc_blocknngp.regression.results.request import SUMMARY_COLUMNS, coordinate, warn_of_fault
@@ -32,6 +32,13 @@ def effect_table(fitted: Fitted, column: str, scale: str, prob: float) -> pd.Dat
         for predictor in predictors
     ]
     etas = [eta.T for eta in draws.evaluator(expressions)(numbers)]
+    new_levels = [
+        [levels for term in predictor.covariate_terms for levels in term.new_levels(fitted.model, rows)]
+        for predictor in predictors
+    ]
+    if any(new_levels):  # between the fitted times of a trend
+        etas = [eta.copy() for eta in etas]
+        NewEffects(new_levels, draws).add_to(etas, np.arange(draws.count), np.random.default_rng(0))
     effect = etas[0]
     if scale != "link":
         at_no_place = fitted._replace(specification=fitted.specification._replace(local=None))

@@ -13,6 +13,7 @@ from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.engines.inla import FIT_VALUES
 from pymc_blocknngp.inference.prediction.mixture import Mixture
 from pymc_blocknngp.inference.prediction.streaming import Target, predictive_mixture
+from pymc_blocknngp.process.distribution.clustering import cluster_draws
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.graph.sites import as_new_sites
 from pymc_blocknngp.regression.datasets.dataset import Dataset
@@ -30,6 +31,7 @@ from pymc_blocknngp.regression.terms.specification import Specification
 
 FIT_DRAWS = (128, 2000)  # a `Fit` thins its draws to meet `FIT_VALUES`, within these bounds
 _ROWWISE_DRAWS = (8, 64)  # the same bounds for a family's parameter that differs from row to row
+_CUTPOINT_CLUSTERS = 16
 
 Advance = Callable[[int], None]  # tells a progress bar of so many more steps
 
@@ -122,9 +124,22 @@ class Fitted(NamedTuple):
 
     def predictive_of_mean(self, draws: Draws, rows: Rows, workers: Workers, advance: Advance) -> Predictive:
         """Return the distribution of the expected response, and of new observations unless their noise is normal."""
+        if self.data.family.has_classes and self.data.family.parameters:
+            return self._predictive_of_classes(draws, rows, workers, advance)
         sums = self.data.family.predictor_sums
         mixtures = [self.law_mixture(draws, rows, names, workers, advance) for names in sums]
         return self.predictive_given(mixtures, draws, rows)
+
+    def _predictive_of_classes(self, draws: Draws, rows: Rows, workers: Workers, advance: Advance) -> Predictive:
+        """Return an ordinal response's distribution, with a component for each cluster of draws of the cutpoints."""
+        gaps = self.parameter_evaluator(draws, rows)(range(draws.count))
+        labels = np.zeros(draws.count, int)
+        for label, cluster in enumerate(cluster_draws(np.vstack(list(gaps.values())).T, _CUTPOINT_CLUSTERS)):
+            labels[cluster.members] = label
+        target = self._target(rows, [MEAN])._replace(components=labels)
+        predictor = predictive_mixture(draws, target, "nearest", workers, advance)
+        mean_gaps = {name: np.bincount(labels, values[0])[None] / np.bincount(labels) for name, values in gaps.items()}
+        return self.data.family.predictive([predictor], mean_gaps, rows.trials)
 
     def predictive_given(self, mixtures: list[Mixture], draws: Draws, rows: Rows) -> Predictive:
         """Return the distribution of new observations, given those of the family's `predictor_sums`."""

@@ -14,6 +14,7 @@ from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.summary import (
     Naming,
     derived_draws,
+    family_draws,
     parameter_draws,
     parameter_places,
     terms_of,
@@ -31,6 +32,11 @@ def with_fixed_parameters(
     rows = parameter_draws(responses)
     model_names = {naming(name): name for name in (*rows, *derived_draws(responses, rows))}
     given = {model_names[name]: value for name, value in _checked(parameters, list(model_names)).items()}
+    of_families = sorted(given.keys() & family_draws(responses, rows).keys())
+    if of_families:
+        raise ValueError(
+            f"parameters= cannot set {of_families}; set the intercept and the gaps, from which they follow"
+        )
     places = parameter_places(responses)
     changed = {name: np.full(draws.count, value) for name, value in given.items() if name in places}
     for term in terms_of(responses):
@@ -53,9 +59,10 @@ def with_fixed_parameters(
     # Without the unit-free dispersion that was sampled, the model reads the one that the summary shows.
     for fitted in responses:
         values.pop(f"{RELATIVE}{fitted.data.prefix}{fitted.data.family.dispersion}", None)
+    changed_draws = Draws(draws.model, values, draws.shape, draws.backend)
     for term in terms_of(responses):
-        term.redraw_effects(values, variables, rng)
-    return Draws(draws.model, values, draws.shape, draws.backend), variables
+        term.redraw_effects(changed_draws, variables, rng)
+    return changed_draws, variables
 
 
 def _checked(parameters: object, names: list[str]) -> dict[str, float]:

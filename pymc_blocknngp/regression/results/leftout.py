@@ -1,6 +1,7 @@
 """Each fitted row's predictive distribution given all the other rows, and the checks that rest on it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,7 @@ from pymc_blocknngp.process.distribution.clustering import DrawCluster, cluster_
 from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.process.distribution.fields import find_field
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
+from pymc_blocknngp.regression.datasets.dataset import Dataset
 from pymc_blocknngp.regression.datasets.outcomes import Outcome, group_of
 from pymc_blocknngp.regression.families.knee import KNEE, log_mean_mixture
 from pymc_blocknngp.regression.families.predictive import Predictive
@@ -33,8 +35,15 @@ RESIDUAL_DRAWS = 16  # values of the hyperparameters behind leave-one-out residu
 CHECKED_DRAWS = 2  # those behind the check of a total, which needs only the sum over the rows
 _CLUSTERED_DRAWS = 256  # from which those values are chosen, and from which rows with no observation are predicted
 
-# By the name of an observed variable: its predictor given the other rows. Responses that share terms come at once.
-Cavities = dict[str, Mixture]
+
+class Cavity(NamedTuple):
+    """An outcome's `predictor` given the other rows, and the numbers of the `draws` at which it was found."""
+
+    predictor: Mixture
+    draws: list[int]
+
+
+Cavities = dict[str, Cavity]  # by the name of an observed variable; responses that share terms come at once
 
 
 def _cluster_weights(clusters: list[DrawCluster], draws: Draws) -> np.ndarray:
@@ -96,13 +105,16 @@ def _cavities(fitted: Fitted, group: list[Outcome], most_clusters: int, advance:
         if outcome.family.has_knee:
             knees = draws.values[outcome.prefix + KNEE][representatives]
             mixture = log_mean_mixture(mixture, knees, outcome.predictors[0].offset(outcome.rows()))
-        cavities[outcome.variable] = _simplified(mixture, outcome)
+        cavities[outcome.variable] = Cavity(_simplified(mixture, outcome), representatives)
     return cavities
 
 
 def _simplified(mixture: Mixture, outcome: Outcome) -> Mixture:
-    """Return one normal for each row, in place of a mixture over the hyperparameters. A skewed log mean stays."""
-    if outcome.family.has_knee:
+    """Return one normal for each row, in place of a mixture over the hyperparameters.
+
+    A skewed log mean stays, and so do components that each go with their own cutpoints.
+    """
+    if outcome.family.has_knee or outcome.family.has_classes:
         return mixture
     return Mixture(np.ones(1), mixture.mean()[:, None], mixture.sd()[:, None] ** 2)
 
@@ -139,8 +151,11 @@ def left_out(fitted: Fitted, advance: Advance, most_clusters: int, known: Caviti
     for outcome in fitted.data.outcomes():
         if outcome.variable not in known:
             known.update(_cavities(fitted, group_of(outcome, fitted.whole.outcomes()), most_clusters, advance))
-        by_names |= _left_out_predictors(fitted, outcome, known[outcome.variable])
+        by_names |= _left_out_predictors(fitted, outcome, known[outcome.variable].predictor)
     mixtures = [by_names[names] for names in fitted.data.family.predictor_sums]
+    if fitted.data.family.has_classes:
+        gaps = fitted.parameter_evaluator(fitted.draws(), fitted.data.rows)(known[outcome.variable].draws)
+        return fitted.data.family.predictive(mixtures, gaps, fitted.data.rows.trials)
     return fitted.predictive_given(mixtures, fitted.draws(), fitted.data.rows)
 
 
@@ -178,10 +193,10 @@ def pointwise_log_likelihood(responses: Sequence[Fitted], kind: str, progressbar
     return new_trace({"log_likelihood": trace_group(first.model, {"y": values}, draws.shape)})
 
 
-def randomised_pit(predictive: Predictive, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the cdf at y, or a uniform point in its jump there (Dunn and Smyth 1996)."""
-    below, up_to = predictive.cdf(y)
-    return below + rng.random(len(y)) * (up_to - below)
+def randomised_pit(predictive: Predictive, data: Dataset, rng: np.random.Generator) -> np.ndarray:
+    """Return the cdf at each response, or a uniform point in its jump or its censored tail (Dunn and Smyth 1996)."""
+    below, up_to = data.marks.cdf_range(predictive, data.y)
+    return below + rng.random(len(data.y)) * (up_to - below)
 
 
 def normal_scores(pit: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class Record(NamedTuple):
     """The `observed` and `expected` response, the `offset`, and the predictive `variance` of each fitted row.
 
     A row whose expectation rests on the ceiling is left out: the model knows next to nothing of it, which is no bias.
+    A row with the weight w stands for the sum of w such rows.
     """
 
     observed: np.ndarray
@@ -28,9 +29,11 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset, left_out: Predictive) -> "Record":
-        is_known = ~left_out.rests_on_ceiling()
+        weights, _ = data.marks.filled(len(data.y))
+        is_known = ~left_out.rests_on_ceiling() & (weights > 0)
         expected, variance = left_out.moments()
-        return cls(data.y[is_known], expected[is_known], data.offset(data.rows)[is_known], variance[is_known])
+        observed, expected, variance = ((weights * values)[is_known] for values in (data.y, expected, variance))
+        return cls(observed, expected, data.offset(data.rows)[is_known] + np.log(weights[is_known]), variance)
 
     def ratio(self) -> float:
         """Return the expected total over the observed one."""

@@ -1,5 +1,6 @@
 """What `Fit.predict` is asked for, and its answer."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_blocknngp.cluster.workers import Workers
 from pymc_blocknngp.inference.diagnostics.alignment import aligned
 from pymc_blocknngp.notices import warn
 from pymc_blocknngp.regression.families.family import MEAN
+from pymc_blocknngp.regression.families.ordinal_predictive import OrdinalPredictive
 from pymc_blocknngp.regression.results.ceiling import warn_of_rows
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.tables.containers import as_table, has_index
@@ -35,13 +37,25 @@ def check_scale(scale: str) -> None:
         raise ValueError(f'scale must be "response", "mean" or "link"; got {scale!r}')
 
 
-def answer_table(names: list[str], new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
+def answer_table(names: Sequence[str | int], new: NewRows, values: np.ndarray | None) -> pd.DataFrame:
     """Return the complete rows' values under the user's index, with NaN in the other rows."""
     warn_of_fault(new)
     table = np.full((len(new.labels), len(names)), np.nan)
     if values is not None:
         table[new.complete] = values
     return pd.DataFrame(table, new.labels, names)
+
+
+def class_table(fitted: Fitted, new: NewRows, progressbar: bool) -> pd.DataFrame:
+    """Return the answer of `Fit.probabilities`."""
+    classes = fitted.data.family.classes
+    if new.rows is None:
+        return answer_table(classes, new, None)
+    draws = fitted.draws(new.rows.size)
+    with progress("Kriging", draws.count, progressbar) as advance:
+        predictive = fitted.predictive(draws, new.rows, Workers(), advance)
+    assert isinstance(predictive, OrdinalPredictive)
+    return answer_table(classes, new, predictive.class_probabilities(np.unique(fitted.data.y)))
 
 
 class Request(NamedTuple):

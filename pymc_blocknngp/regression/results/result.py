@@ -40,7 +40,7 @@ from pymc_blocknngp.regression.results.leftout import (
     randomised_pit,
 )
 from pymc_blocknngp.regression.results.record import Record
-from pymc_blocknngp.regression.results.request import Request, answer_table, check_scale
+from pymc_blocknngp.regression.results.request import Request, answer_table, check_scale, class_table
 from pymc_blocknngp.regression.results.simulation import Scenario
 from pymc_blocknngp.regression.results.summary import description, parameter_table
 from pymc_blocknngp.regression.results.totals import (
@@ -220,6 +220,29 @@ class Fit:
             new, request.values(self._fitted, new.rows, workers or Workers(), progressbar, new.complete)
         )
 
+    @keeps_warning_filters
+    def probabilities(self, new_data: Any, *, progressbar: bool = True) -> Any:
+        """Give the probability of each class of an ordinal response, averaged over the posterior.
+
+        Parameters
+        ----------
+        new_data : table or raster
+            As in `predict`.
+        progressbar : bool
+
+        Returns
+        -------
+        DataFrame or Dataset
+            As from `predict`, with a column for each class, in their order.
+        """
+        family = self._data.family
+        if not family.has_classes:
+            raise ValueError(f'probabilities is for family="ordinal", and this fit has "{family.name}"; use predict')
+        if is_raster(new_data):
+            raster = self._raster(new_data)
+            return raster.filled(self.probabilities(raster.table, progressbar=progressbar).rename(columns=str))
+        return class_table(self._fitted, self._fitted.new_rows(in_memory(new_data), "mean"), progressbar)
+
     def _raster(self, raster: Any, others: Sequence[Any] = ()) -> Raster:
         """Read the layers that the fit needs, and any `others`, from a user's raster."""
         datasets = [fitted.data for fitted in self._responses]
@@ -285,8 +308,8 @@ class Fit:
         return Record.of(local._data, local._left_out(progressbar, most_clusters))
 
     def _warn_of_biased_total(self, scale: str, progressbar: bool) -> None:
-        """Check the fitted rows' total, which only a link that is not linear can bias."""
-        if scale != "link" and not self._data.family.link.is_linear:
+        """Check the fitted rows' total, which only a link that is not linear can bias, and which censoring hides."""
+        if scale != "link" and not self._data.family.link.is_linear and not self._data.marks.has_censoring:
             self._record(progressbar, CHECKED_DRAWS).warn_if_biased(self._data.family)
 
     @keeps_warning_filters
@@ -374,7 +397,7 @@ class Fit:
         """
         check_scale(scale)
         check_prob(prob)
-        check_calibration(calibrate, self._data.family, scale)
+        check_calibration(calibrate, self._data, scale)
         keys = _as_list(by)
         needed = self._data.needed_columns
         if is_raster(new_data):
@@ -487,7 +510,8 @@ class Fit:
         """Compute leave-one-out quantile residuals, which are N(0, 1) if the model is right.
 
         Each is the normal score of a response in its distribution given all the other rows. For counts and for
-        zeros that distribution has a jump, in which the residual is placed at random.
+        zeros that distribution has a jump, in which the residual is placed at random. A censored row's is placed at
+        random beyond its limit.
 
         Parameters
         ----------
@@ -499,7 +523,7 @@ class Fit:
         Series
             Indexed like the fitted rows.
         """
-        pit = randomised_pit(self._left_out(progressbar), self._data.y, as_generator(random_seed))
+        pit = randomised_pit(self._left_out(progressbar), self._data, as_generator(random_seed))
         return pd.Series(normal_scores(pit), self._index[self._data.kept], name="residual")
 
     @keeps_warning_filters
@@ -575,13 +599,14 @@ class Context(NamedTuple):
     """What plots need of a fit: the response's name, the rows' sites, and those as the user gave them.
 
     Each row's `predictor` given the others, and the `record` of its expected response, are computed when asked for.
+    Censored data have no record.
     """
 
     response: str
     sites: np.ndarray
     places: pd.DataFrame
     predictor: Callable[[], np.ndarray]
-    record: Callable[[], Record]
+    record: Callable[[], Record] | None
 
 
 def residual_context(fit: Fit) -> Context:
@@ -594,7 +619,7 @@ def residual_context(fit: Fit) -> Context:
         sites=data.rows.sites,
         places=places,
         predictor=lambda: local._left_out(False).on_link_scale(),
-        record=lambda: local._record(False),
+        record=None if data.marks.has_censoring else lambda: local._record(False),
     )
 
 

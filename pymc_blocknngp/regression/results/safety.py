@@ -40,6 +40,7 @@ class _Pieces(NamedTuple):
     fixed: str  # the fixed terms of the right side
     single_formulas: list[str]  # a formula for every smooth, offset and slope that needs one column of numbers
     basis_width: int  # the columns of all the smooths' bases
+    by_formulas: list[tuple[str, int]]  # of by= and of correlated effects, with the columns that each column makes
     n_random_terms: int
     group_columns: set[str]  # the columns that the random terms group by
 
@@ -48,10 +49,12 @@ def _pieces_of(text: str) -> _Pieces:
     """Split a formula. The texts that are vetted are the very ones that `RightSide` parses."""
     parts = split_formula(text)
     groupings = [term for term in parts.terms if term.grouping_columns]
+    weights = [] if parts.weights is None else [f"1 ~ 0 + I({parts.weights})"]
     return _Pieces(
         left=parts.left,
         fixed=parts.fixed,
-        single_formulas=list(parts.expressions().values()),
+        single_formulas=[*parts.expressions().values(), *weights],
+        by_formulas=[(f"1 ~ {term.by_formula}", term.width + 2) for term in parts.terms if term.by_formula],
         basis_width=sum(term.width for term in parts.terms),
         n_random_terms=len(groupings),
         group_columns={name for term in groupings for name in term.grouping_columns},
@@ -83,7 +86,7 @@ def _check_formula(text: str, table: pd.DataFrame, has_response: bool) -> None:
     """Vet every piece of a formula, and bound the size of the design that they make together."""
     if len(text) > _MOST_CHARACTERS:
         raise Refused(f"has more than {_MOST_CHARACTERS:,} characters")
-    if len(re.findall(r"\b(?:s|offset)\s*\(", text)) > _MOST_SPECIAL_TERMS:
+    if len(re.findall(r"\b(?:s|offset|rw|ar1)\s*\(", text)) > _MOST_SPECIAL_TERMS:
         raise Refused("has too many terms")
     pieces = _pieces_of(text)
     if pieces.n_random_terms > _MOST_SPECIAL_TERMS:
@@ -98,6 +101,8 @@ def _check_formula(text: str, table: pd.DataFrame, has_response: bool) -> None:
     for single in pieces.single_formulas:
         _, single_width = _check_fixed_terms(single, fitted_rows)
         width += single_width
+    for by_formula, multiple in pieces.by_formulas:
+        width += multiple * _check_fixed_terms(by_formula, fitted_rows)[1]
     width += pieces.basis_width
     if width > MOST_COLUMNS:
         raise Refused(f"asks for more than {MOST_COLUMNS:,} columns")

@@ -56,7 +56,14 @@ _POSTERIOR = {
     "objects": {str: [str]},
     "attrs": {str: {str: object}},
 }
-_MODEL = _POSTERIOR | {"fields": {str: _FIELD}, "graphs": [str], "backend?": str, "approximation?": str}
+_MODEL = _POSTERIOR | {
+    "fields": {str: _FIELD},
+    "graphs": [str],
+    "backend?": str,
+    "approximation?": str,
+    "areas?": {str: {"column": str, "model": str, "labels": [str]}},
+    "barriers?": [str],
+}
 _RESPONSE = {"roles": _ROLES, "columns": _COLUMNS, "sample?": _COLUMNS, "index": [(str | int | None, str, list | None)]}
 
 # The headers. Format 2 is that of one response in format 3.
@@ -64,7 +71,7 @@ FORMAT_1 = _POSTERIOR | {"roles": _ROLES, "columns": _COLUMNS, "cov": str}
 ONE_RESPONSE = _RESPONSE | _MODEL
 SEVERAL_RESPONSES = _MODEL | {
     "responses": {str: _RESPONSE},
-    "shared?": {"formula": str, "columns": _COLUMNS, "kinds": {str: str}, "factors": [str | int]},
+    "shared?": {"formula": str, "columns": _COLUMNS, "kinds": {str: str}, "factors": [str | int], "times?": {str: str}},
     "chosen?": str,
 }
 

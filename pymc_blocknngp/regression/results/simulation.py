@@ -14,7 +14,8 @@ from pymc_blocknngp.regression.results.batches import MapBatches, PredictorBatch
 from pymc_blocknngp.regression.results.ceiling import log_ceiling
 from pymc_blocknngp.regression.results.fitted import Fitted
 from pymc_blocknngp.regression.results.fixed_parameters import with_fixed_parameters
-from pymc_blocknngp.regression.results.summary import Naming
+from pymc_blocknngp.regression.results.summary import Naming, terms_of
+from pymc_blocknngp.regression.terms.areal_term import ArealTerm
 
 FIELD_CHOICES = ("fitted", "new")
 
@@ -33,12 +34,18 @@ class Scenario:
         self.posterior = Draws.of(fitted.idata, fitted.model)
         self.draws, self.fixed_variables = with_fixed_parameters(responses, naming, self.posterior, parameters, rng)
         of_fields = self.posterior.sources([field.parameters for field in fields_of(fitted.model)])
+        areas = [term for term in terms_of(responses) if isinstance(term, ArealTerm)]
+        of_fields += [name for term in areas for name in term.parameters]
         without_effect = sorted(self.fixed_variables.intersection(of_fields))
         if without_effect and not self.has_new_fields:
             raise ValueError(
                 f"parameters= sets {without_effect}, which cannot change a field that is already fitted; "
                 'give fields="new" to draw the fields afresh'
             )
+        if self.has_new_fields and areas:
+            self.draws = Draws(fitted.model, dict(self.draws.values), self.draws.shape, self.draws.backend)
+            for term in areas:
+                term.draw_afresh(self.draws, rng)
 
     def batches(self, maps: Sequence[ResponseMap], count: int) -> MapBatches:
         """Return an iterator over `count` simulations in all.

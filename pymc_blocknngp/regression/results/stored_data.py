@@ -22,9 +22,11 @@ from pymc_blocknngp.regression.results.index import decode_index, encode_index
 from pymc_blocknngp.regression.results.netcdf import Groups
 from pymc_blocknngp.regression.results.safety import check_safe
 from pymc_blocknngp.regression.results.schema import require, take_group
+from pymc_blocknngp.regression.results.stored_geography import attach_stored_barriers, decode_areas, encode_geography
 from pymc_blocknngp.regression.results.upgrades import with_old_rules
 from pymc_blocknngp.regression.tables.labels import spelled_value
 from pymc_blocknngp.regression.tables.table import is_categorical
+from pymc_blocknngp.regression.terms.areal import Areal
 
 
 def _check_formulas(texts: Sequence[str], columns: pd.DataFrame, types: ColumnTypes, has_response: bool = True) -> None:
@@ -43,15 +45,15 @@ def _check_formulas(texts: Sequence[str], columns: pd.DataFrame, types: ColumnTy
 
 def encode_data(data: Data, indexes: Sequence[pd.Index], groups: Groups) -> Header:
     """Add the arrays of the rows to a file's `groups`, and return the header's entries for them and for the fields."""
+    geography = encode_geography(data, groups)
     if isinstance(data, Dataset):
-        return _encode_response(data, indexes[0], groups, suffix="") | {
-            "fields": stored_fields(data.declaration.fields)
-        }
+        fields = stored_fields(data.declaration.fields)
+        return _encode_response(data, indexes[0], groups, suffix="") | {"fields": fields} | geography
     responses = {}
     for number, (name, dataset) in enumerate(data.by_name.items()):
         responses[name] = _encode_response(dataset, indexes[number], groups, suffix=f"_{number}")
     shared = None if data.shared is None else _encode_shared(data.shared, groups)
-    return {"responses": responses, "shared": shared, "fields": stored_fields(data.named_fields)}
+    return {"responses": responses, "shared": shared, "fields": stored_fields(data.named_fields)} | geography
 
 
 def _encode_response(data: Dataset, index: pd.Index, groups: Groups, suffix: str) -> Header:
@@ -69,39 +71,47 @@ def _encode_shared(shared: SharedFormula, groups: Groups) -> Header:
     types = shared.encoder.types
     _check_formulas([f"shared ~ {shared.text}"], shared.columns, types, has_response=False)
     labels, groups["fit_shared"] = encode_columns(shared.columns)
-    return {"formula": shared.text, "columns": labels, "kinds": dict(types.kinds), "factors": list(types.factors)}
+    return {
+        "formula": shared.text,
+        "columns": labels,
+        "kinds": dict(types.kinds),
+        "factors": list(types.factors),
+        "times": dict(types.times),
+    }
 
 
 def decode_data(header: Header, groups: Groups) -> tuple[Data, list[pd.Index]]:
     """Take the rows' groups from a file's, and return the data and each response's index."""
     has_several = "responses" in header
+    areas = decode_areas(header, groups)
     datasets = {}
     indexes = []
     for number, (name, stored) in enumerate(responses_in(header).items()):
         suffix = f"_{number}" if has_several else ""
-        datasets[name] = _decode_response(header, name, groups, suffix)
+        datasets[name] = _decode_response(header, name, areas, groups, suffix)
         arrays = {f"level_{level}": ("iuf", (1,)) for level in range(len(stored["index"]))}
         indexes.append(decode_index(stored["index"], take_group(groups, f"fit_index{suffix}", arrays)))
         require(len(indexes[-1]) == len(datasets[name].kept), "its index does not match its columns")
-    if not has_several:
-        return datasets[""], indexes
     shared = None
-    if header.get("shared") is not None:
+    if has_several and header.get("shared") is not None:
         shared = _decode_shared(header["shared"], groups, row_count=sum(len(data.y) for data in datasets.values()))
-    return Study(datasets, fields_in_header(header), shared), indexes
+    data = Study(datasets, fields_in_header(header), shared) if has_several else datasets[""]
+    attach_stored_barriers(data, header, groups)
+    return data, indexes
 
 
-def _decode_response(header: Header, name: str, groups: Groups, suffix: str) -> Dataset:
+def _decode_response(header: Header, name: str, areas: dict[str, Areal], groups: Groups, suffix: str) -> Dataset:
     """Return one response's fitted rows. No formula is parsed until it is known to be safe on them."""
     stored = responses_in(header)[name]
     types = column_types_in(stored)
     texts = [stored["roles"]["formula"], *stored["roles"]["others"]]
     table = decode_columns(stored["columns"], groups, f"fit_columns{suffix}")
     _check_formulas(texts, table, types)
-    declaration = with_old_rules(declaration_in(header, name), types)
-    used = {*declaration.needed_columns, *declaration.formulas.response_columns}
+    declaration = with_old_rules(declaration_in(header, name), types)._replace(areas=areas)
+    used = {*declaration.needed_columns, *declaration.formulas.response_columns, *declaration.formulas.mark_columns}
     require(used <= set(table), "its roles name unknown columns")
-    has_labels = any(is_categorical(table[column]) for column in declaration.numeric_columns)
+    numeric = [*declaration.numeric_columns, *declaration.formulas.weight_columns, *declaration.formulas.time_columns]
+    has_labels = any(is_categorical(table[column]) for column in numeric)
     require(not has_labels, "it has labels in place of numbers")
     if not stored.get("sample"):
         return Dataset(declaration, table, types)
@@ -115,7 +125,7 @@ def _decode_shared(stored: Header, groups: Groups, row_count: int) -> SharedForm
     table = decode_columns(stored["columns"], groups, "fit_shared")
     fault = "its shared formula does not match its columns"
     require(set(stored["kinds"]) <= set(table) and (len(table) == row_count or not stored["columns"]), fault)
-    types = ColumnTypes(stored["kinds"], stored["factors"], times={})
+    types = ColumnTypes(stored["kinds"], stored["factors"], times=stored.get("times") or {})
     _check_formulas([f"shared ~ {stored['formula']}"], table, types, has_response=False)
     declaration = stored_shared_declaration(stored["formula"])
     require(set(declaration.needed_columns) <= set(table), fault)

@@ -87,9 +87,19 @@ def terms_of(responses: Sequence[Fitted]) -> list[Term]:
     return distinct_terms(term for fitted in responses for term in fitted.data.terms())
 
 
-def derived_draws(responses: Sequence[Fitted], parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return the draws behind the summary's other rows, which the terms derive from the parameters."""
+def family_draws(responses: Sequence[Fitted], parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the draws that the families derive from the parameters."""
     derived: dict[str, np.ndarray] = {}
+    for fitted in responses:
+        prefix = fitted.data.prefix
+        own = {name.removeprefix(prefix): draws for name, draws in parameters.items() if name.startswith(prefix)}
+        derived |= {prefix + name: draws for name, draws in fitted.data.family.derived_quantities(own).items()}
+    return derived
+
+
+def derived_draws(responses: Sequence[Fitted], parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the draws behind the summary's other rows, which the families and terms derive from the parameters."""
+    derived = family_draws(responses, parameters)
     for term in terms_of(responses):
         derived |= term.derived_quantities(parameters)
     return derived

@@ -128,8 +128,8 @@ def _scored(fitted: Fitted, held: Dataset, rng: np.random.Generator) -> np.ndarr
     """Return the table's columns for rows that the fit has not seen."""
     predictive = fitted.predictive(fitted.draws(), held.rows, Workers(), silently)
     columns = predictive.summary("response", 0.95, None)
-    columns["log_density"] = predictive.log_density(held.y)
-    columns["pit"] = randomised_pit(predictive, held.y, rng)
+    columns["log_density"] = held.marks.log_density(predictive, held.y)
+    columns["pit"] = randomised_pit(predictive, held, rng)
     warn_of_rows(predictive.rests_on_ceiling(), held.kept)
     return np.column_stack([columns[name] for name in _COLUMNS])
 

@@ -124,10 +124,12 @@ def text_error(values: pd.Series) -> ValueError:
         examples = censored
         remedy = (
             "Such a value is censored: it says only that the measurement lay beyond a limit. Making it missing, or "
-            "putting the limit in its place, biases the fit. Model it with pm.Censored and a BlockNNGP"
+            "putting the limit in its place, biases the fit. For a response, put the limit in the column, add a column "
+            f'status that holds "left" below a limit, "right" above one and "none" elsewhere, and write '
+            f"censored({values.name}, status) ~ ..."
         )
     elif _is_ordered(values):
-        remedy = "It is an ordered categorical: for an ordinal model use pm.OrderedLogistic with a BlockNNGP"
+        remedy = 'It is an ordered categorical: for an ordinal response give family="ordinal"'
     elif _may_be_headers(unreadable, len(present)):
         remedy += "; if that is a second header row, such as units, leave it out with skiprows="
     return ValueError(

@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_blocknngp.arguments import as_count
 from pymc_blocknngp.process.covariance.functions import Matern, Spherical
 from pymc_blocknngp.process.graph.blockgraph import BlockGraph, check_graph
+from pymc_blocknngp.regression.barriers.water import check_polygons
 
 COVARIANCES = {
     "matern12": pm.gp.cov.Matern12,
@@ -37,9 +38,10 @@ class Field:
         so put the column in the formula too.
     time : str, optional
         A column of numbers or datetimes, which count in days.
-    dynamics : {None, "iid", "ar1"}
+    dynamics : {None, "iid", "ar1", "rw"}
         With ``time``: one scaled distance in space and time; an independent copy for each time, with shared
-        parameters; or a correlation of ``rho ** abs(t - u)`` between times, which need not be evenly spaced.
+        parameters; a correlation of ``rho ** abs(t - u)`` between times; or a random walk, whose ``a_variance`` is
+        that of its change in one unit of time. The times need not be evenly spaced.
     anisotropic : bool
         Estimate a direction in which the range is longer, and by how much.
     graph : BlockGraph, optional
@@ -52,6 +54,10 @@ class Field:
         gets an independent field with parameters of its own.
     responses : list of str, optional
         For several responses: only these get the field.
+    barrier : shapely polygon, GeoSeries or GeoDataFrame, optional
+        Where no site can lie, such as the land in a survey of fish. Distances then go round it.
+    domain : shapely polygon, GeoSeries or GeoDataFrame, optional
+        In place of ``barrier``: where all the sites lie, such as a lake.
 
     Examples
     --------
@@ -69,6 +75,8 @@ class Field:
     factors: int | None = None
     shared: bool = False
     responses: Sequence[str] | None = None
+    barrier: Any = dataclasses.field(default=None, repr=False, hash=False)
+    domain: Any = dataclasses.field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         is_known = self.cov in COVARIANCES if isinstance(self.cov, str) else callable(self.cov)
@@ -77,8 +85,8 @@ class Field:
         for name, value in (("by", self.by), ("time", self.time)):
             if not isinstance(value, str | None):
                 raise TypeError(f"{name}= takes a column's name, not values; got {type(value).__name__}")
-        if not isinstance(self.dynamics, str | None) or self.dynamics not in (None, "iid", "ar1"):
-            raise ValueError(f'dynamics must be None, "iid" or "ar1"; got {self.dynamics!r}')
+        if not isinstance(self.dynamics, str | None) or self.dynamics not in (None, "iid", "ar1", "rw"):
+            raise ValueError(f'dynamics must be None, "iid", "ar1" or "rw"; got {self.dynamics!r}')
         if self.dynamics is not None and self.time is None:
             raise ValueError(f'dynamics="{self.dynamics}" needs time=, the name of a column')
         if not isinstance(self.anisotropic, bool | np.bool_):
@@ -87,7 +95,23 @@ class Field:
             raise ValueError("a covariance of your own takes no dynamics= or anisotropic=; write those into it")
         if self.graph is not None:
             check_graph(self.graph)
+            if self.dynamics == "rw":
+                raise ValueError('dynamics="rw" takes no graph=, as it works on a time scale of its own')
         self._check_sharing()
+        self._check_barrier()
+
+    def _check_barrier(self) -> None:
+        """Refuse what cannot go with the coordinates that a barrier adds."""
+        check_polygons(self.barrier, self.domain)
+        is_given = {
+            "anisotropic=True": self.anisotropic,
+            "graph=": self.graph is not None,
+            'cov="spherical"': isinstance(self.cov, str) and self.cov == "spherical",
+            "a covariance of your own": not isinstance(self.cov, str),
+        }
+        clashes = [argument for argument in is_given if is_given[argument]]
+        if clashes and (self.barrier is not None or self.domain is not None):
+            raise ValueError(f"a barrier or a domain adds coordinates, so it cannot go with {' or '.join(clashes)}")
 
     def _check_sharing(self) -> None:
         """Check the arguments for several responses, and keep them as plain Python values."""

@@ -68,6 +68,8 @@ def _correlation(
     in_space = kind(column_count, ls=lengthscale, active_dims=range(time), **options)
     if field.dynamics == "ar1":
         return in_space * pm.gp.cov.Matern12(column_count, ls_inv=parameters["decay_rate"], active_dims=[time])
+    if field.dynamics == "rw":  # the last column is the logarithm of the walk's age
+        return in_space * pm.gp.cov.Matern12(column_count, ls=2.0, active_dims=[time])
     if field.dynamics == "iid":
         return IndependentCopies(in_space)
     time_lengthscale = ratio * parameters["time_lengthscale"]

@@ -19,9 +19,9 @@ from pymc_blocknngp.process.numerics.matern import SMOOTHNESS
 from pymc_blocknngp.regression.priors import POSITIVE_PRIORS, PredictorScale, Prior
 from pymc_blocknngp.regression.terms.field import Field
 from pymc_blocknngp.regression.terms.field_covariance import covariance_of, stretches
-from pymc_blocknngp.regression.terms.persistence import add_rho, decay_rate, extreme_step, step_name
+from pymc_blocknngp.regression.terms.persistence import add_rho, decay_rate, extreme_step, step_name, typical_step
 from pymc_blocknngp.regression.terms.published import published, sampled
-from pymc_blocknngp.regression.terms.rows import Rows
+from pymc_blocknngp.regression.terms.rows import Rows, embedded_column
 from pymc_blocknngp.regression.terms.specification import Specification
 from pymc_blocknngp.regression.terms.term import Dimension, ParameterBuilder, Term
 
@@ -33,20 +33,11 @@ _PARAMETERS = (
 # An exponential prior on 1 / lengthscale is InverseGamma(1, λ). With λ this share of the sites' extent,
 # P(lengthscale < extent / 100) = 0.05 (Fuglstad et al. 2019).
 _LENGTHSCALE_SHARE = 0.03
-_MOST_TYPICAL_STEPS = 20  # across the whole span of times, for times that are all but continuous
 
 
 def extent(sites: np.ndarray) -> float:
     """Return the diagonal of a box that the sites would fill evenly. It does not change when they are rotated."""
     return float(np.sqrt(12 * sites.var(axis=0).sum())) or 1.0
-
-
-def _typical_step(times: np.ndarray) -> float:
-    """Return the usual gap between surveys."""
-    if not np.ptp(times):
-        return 1.0
-    median_gap = float(np.median(np.diff(np.unique(times))))
-    return max(median_gap, float(np.ptp(times)) / _MOST_TYPICAL_STEPS)
 
 
 def _lengthscale_prior(coordinates: np.ndarray) -> Prior:
@@ -83,6 +74,9 @@ class FieldTerm(Term):
     """The field that the user named `label`. The one field of a call without `fields=` has the label ""."""
 
     is_covariate_effect = False
+    has_barrier = False
+    first_time = 0.0  # of a random walk, which starts from zero one `step` before that
+    step = 1.0
 
     def __init__(self, label: str, field: Field, lonlat: bool) -> None:
         self.label = label
@@ -111,15 +105,42 @@ class FieldTerm(Term):
     def has_continuous_time(self) -> bool:
         return self.field.time is not None and self.field.dynamics is None
 
+    @property
+    def has_multiplier(self) -> bool:
+        return self.field.by is not None or self.field.dynamics == "rw"
+
+    def learn_start(self, rows: Rows) -> None:
+        """Keep when a random walk starts, from all the fitted rows that it enters."""
+        if self.field.dynamics == "rw" and self.field.time is not None:
+            self.first_time = float(rows.columns[self.field.time].min())
+            self.step = typical_step(rows.columns[self.field.time])
+
+    def _ages(self, rows: Rows) -> np.ndarray:
+        """Return the time u for which a random walk has run at each row.
+
+        Its covariance in time is min(u, u′) = √(uu′) exp(−|log u − log u′| / 2). So it is √u times a stationary field
+        in log u, and the engines need nothing new.
+        """
+        times = rows.columns[str(self.field.time)]
+        if (times < self.first_time).any():
+            raise ValueError(
+                f"the field '{self.label}' is a random walk that starts at the first fitted '{self.field.time}', so it "
+                'has no earlier values; dynamics="ar1" has'
+            )
+        return times - self.first_time + self.step
+
     def sites(self, rows: Rows) -> np.ndarray:
-        """Return the rows' coordinates, with the time as a last column if the field has one."""
+        """Return the rows' coordinates, with those that a barrier adds, and then the time if the field has one."""
+        space = rows.columns.get(embedded_column(self.label), rows.sites)
         if self.field.time is None:
-            return rows.sites
-        return np.column_stack([rows.sites, rows.columns[self.field.time]])
+            return space
+        times = np.log(self._ages(rows)) if self.field.dynamics == "rw" else rows.columns[self.field.time]
+        return np.column_stack([space, times])
 
     def multiplier(self, rows: Rows) -> np.ndarray | float:
-        """Return what multiplies the field in each row: its `by` column, or 1."""
-        return 1.0 if self.field.by is None else rows.columns[self.field.by]
+        """Return what multiplies the field in each row: its `by` column or 1, times a random walk's sd."""
+        by = 1.0 if self.field.by is None else rows.columns[self.field.by]
+        return by * np.sqrt(self._ages(rows)) if self.field.dynamics == "rw" else by
 
     def typical_multiplier(self, rows: Rows) -> float:
         """Return the root mean square of the `multiplier`."""
@@ -144,7 +165,7 @@ class FieldTerm(Term):
         if field.time is not None and field.dynamics is None:
             priors["time_lengthscale"] = _lengthscale_prior(rows.columns[field.time])
         if field.time is not None and field.dynamics == "ar1":  # uniform on the correlation across a typical step
-            priors["rho"] = Prior("Beta", {"alpha": _typical_step(rows.columns[field.time]), "beta": 1.0})
+            priors["rho"] = Prior("Beta", {"alpha": typical_step(rows.columns[field.time]), "beta": 1.0})
         if field.cov == "matern":
             priors["nu"] = Prior("LogNormal", {"mu": 0.0, "sigma": 0.7})
         if field.anisotropic:  # P(ratio > 3.4) = 0.05
@@ -190,7 +211,7 @@ class FieldTerm(Term):
         places = _rows_in(specification.graphs[self.variable], self.sites(rows))
         parts = [_weighted(model[variable][places], weight) for variable, weight in self.weights(model).items()]
         at_rows = functools.reduce(operator.add, parts)
-        return at_rows if self.field.by is None else at_rows * self.multiplier(rows)
+        return at_rows * self.multiplier(rows) if self.has_multiplier else at_rows
 
     def summands(self, model: pm.Model, specification: Specification, rows: Rows) -> list[Summand]:
         if not specification.latent:  # the response is then the model's only field
@@ -248,6 +269,8 @@ class FieldTerm(Term):
             words.insert(0, "shared")
         if field.anisotropic:
             words.append("anisotropic")
+        if self.has_barrier:
+            words.append("round a barrier")
         if specification.local:
             low, high = np.quantile(specification.local.fitted, [0.01, 0.99]) ** 0.5
             words.append(f"local sd from {low:.2f} to {high:.2f}")

@@ -77,20 +77,23 @@ class FixedEffects(Term):
         """Name the coefficients, and adopt the unpenalised columns of the `others`, which have learnt already."""
         names = list(covariates.fixed)
         self.columns_by_label = self.formula.term_columns()
-        self._adopted: list[FormulaTerm] = []
+        self._adopted: dict[FormulaTerm, list[str]] = {}
         columns = [covariates.fixed.to_numpy()]
         for term in self.others:
-            column = term.unpenalised(covariates)
-            if column is not None and not is_spanned(column, np.column_stack(columns)):
-                self._adopted.append(term)
-                self.columns_by_label[term.label] = [len(names)]
-                names.append(term.label)
-                columns.append(column)
+            for name, column in term.unpenalised(covariates).items():
+                if not is_spanned(column, np.column_stack(columns)):
+                    self._adopted.setdefault(term, []).append(name)
+                    self.columns_by_label.setdefault(term.label, []).append(len(names))
+                    names.append(name)
+                    columns.append(column)
         self.coefficients = with_dates(names, covariates.dated)
 
     def design(self, covariates: Covariates) -> np.ndarray:
-        adopted = [np.asarray(term.unpenalised(covariates)) for term in self._adopted]
-        return np.column_stack([covariates.fixed.to_numpy(), *adopted])
+        columns = [covariates.fixed.to_numpy()]
+        for term, names in self._adopted.items():
+            unpenalised = term.unpenalised(covariates)
+            columns += [unpenalised[name] for name in names]
+        return np.column_stack(columns)
 
     def matrix(self, rows: Rows) -> np.ndarray:
         return np.asarray(rows.designs[self.key])[:, self._first_column :]

@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.prediction.streaming import Target
-from pymc_blocknngp.regression.formulas.splitting import cut, in_brackets, summands, unquoted
+from pymc_blocknngp.regression.formulas.splitting import COLUMN_NAME, cut, in_brackets, summands, unquoted
 from pymc_blocknngp.regression.tables.times import as_dates
 from pymc_blocknngp.regression.terms.levels import Crossing
 from pymc_blocknngp.regression.terms.penalised import PenalisedTerm
@@ -19,7 +19,6 @@ from pymc_blocknngp.regression.terms.specification import Specification
 from pymc_blocknngp.regression.terms.term import Covariates, NewLevels
 
 _MOST_EFFECTS = 100  # that one summand of a formula may stand for
-_COLUMN_NAME = r"`[^`]*`|[^\W\d]\w*"
 
 
 class GroupDesign(NamedTuple):
@@ -43,21 +42,10 @@ class Grouping(PenalisedTerm):
 
     @classmethod
     def parse(cls, text: str) -> list[Self]:
-        pieces = cut(in_brackets(text) or "", r"\|\|?")
-        if len(pieces) != 3:
+        term = parse_random_term(text)
+        if term is None or term.is_correlated:
             return []
-        effects, bar, groups = pieces
-        slopes = _slopes(text, effects)
-        if not slopes:
-            raise ValueError(f"{text} has no effect in it; write (1 |{groups}) or (0 + x |{groups})")
-        if len(slopes) > 1 and bar == "|":
-            independent = " + ".join(f"({f'0 + {slope}' if slope else 1} | {groups.strip()})" for slope in slopes)
-            raise ValueError(
-                f"{text} asks for correlated effects, which are not offered; for independent ones write {independent}"
-            )
-        if len(slopes) * (groups.count("/") + 1) > _MOST_EFFECTS:
-            raise ValueError(f"the formula's term {text[:100]} has more than {_MOST_EFFECTS} effects")
-        return [cls(columns, slope) for columns in _nested_columns(text, groups) for slope in slopes]
+        return [cls(columns, slope) for columns in term.groupings for slope in term.slopes]
 
     @classmethod
     def distinct(cls, terms: Sequence[Self]) -> list[Self]:
@@ -104,21 +92,46 @@ class Grouping(PenalisedTerm):
         is_fitted = codes >= 0
         return model[self.variable("effect")][np.maximum(codes, 0)] * (weights * is_fitted)
 
-    def new_levels(self, model: pm.Model, rows: Rows) -> NewLevels | None:
+    def new_levels(self, model: pm.Model, rows: Rows) -> list[NewLevels]:
         codes, weights = self._design_in(rows)
         is_new = codes < 0
         if not is_new.any():
-            return None
-        return NewLevels(self.key, model[self.variable("sd")] * (weights * is_new), codes)
+            return []
+        return [NewLevels(self.key, model[self.variable("sd")] * (weights * is_new), codes)]
+
+    @property
+    def shown_label(self) -> str:
+        """The term as a formula would have it."""
+        slope, _, group = self.label.rpartition("|")
+        return f"(0 + {slope} | {group})" if slope else f"(1 | {group})"
 
     def add_components(
         self, components: dict[str, Target], model: pm.Model, specification: Specification, rows: Rows
     ) -> None:
-        slope, _, group = self.label.rpartition("|")
-        name = f"(0 + {slope} | {group})" if slope else f"(1 | {group})"
-        new_levels = self.new_levels(model, rows)
-        variance = 0.0 if new_levels is None else new_levels.sd**2
-        components[name] = Target(rows.size, self.value(model, rows), [], variance)
+        variance = sum((levels.sd**2 for levels in self.new_levels(model, rows)), 0.0)
+        components[self.shown_label] = Target(rows.size, self.value(model, rows), [], variance)
+
+
+class RandomTerm(NamedTuple):
+    """The parts of a summand such as (1 + x | a/b): slopes, with None for the intercept, and groupings of columns."""
+
+    slopes: list[str | None]
+    groupings: list[tuple[str, ...]]
+    is_correlated: bool
+
+
+def parse_random_term(text: str) -> RandomTerm | None:
+    """Return the parts of a summand, or None if it has no bar."""
+    pieces = cut(in_brackets(text) or "", r"\|\|?")
+    if len(pieces) != 3:
+        return None
+    effects, bar, groups = pieces
+    slopes = _slopes(text, effects)
+    if not slopes:
+        raise ValueError(f"{text} has no effect in it; write (1 |{groups}) or (0 + x |{groups})")
+    if len(slopes) * (groups.count("/") + 1) > _MOST_EFFECTS:
+        raise ValueError(f"the formula's term {text[:100]} has more than {_MOST_EFFECTS} effects")
+    return RandomTerm(slopes, _nested_columns(text, groups), is_correlated=len(slopes) > 1 and bar == "|")
 
 
 def _slopes(text: str, effects: str) -> list[str | None]:
@@ -146,7 +159,7 @@ def _nested_columns(text: str, groups: str) -> list[tuple[str, ...]]:
     for level in cut(groups, "/")[::2]:
         for factor in cut(level, ":")[::2]:
             name = (in_brackets(factor, "C") or factor).strip()
-            if not re.fullmatch(_COLUMN_NAME, name):
+            if not re.fullmatch(COLUMN_NAME, name):
                 raise ValueError(f"{text} must group by columns, as in (1 | g), (1 | a:b) or (1 | a/b)")
             columns.append(unquoted(name))
         nested.append(tuple(dict.fromkeys(columns)))

@@ -8,6 +8,7 @@ import pymc as pm
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.prediction.joint import Regressors
 from pymc_blocknngp.inference.prediction.streaming import Target
+from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.regression.priors import PredictorScale, Prior
 from pymc_blocknngp.regression.terms.rows import Rows
 from pymc_blocknngp.regression.terms.specification import Specification
@@ -45,9 +46,10 @@ class PenalisedTerm(FormulaTerm):
         else:
             pm.Normal(self.variable("effect"), 0, sd, dims=dims)
 
-    def redraw_effects(self, values: dict[str, np.ndarray], fixed: set[str], rng: np.random.Generator) -> None:
+    def redraw_effects(self, draws: Draws, fixed: set[str], rng: np.random.Generator) -> None:
         if self.variable("sd") not in fixed:
             return
+        values = draws.values
         white = rng.standard_normal(values[self.variable("effect")].shape)
         values[self.variable("effect")] = values[self.variable("sd")][:, None] * white
         if self.variable("white") in values:

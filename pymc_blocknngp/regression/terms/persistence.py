@@ -1,4 +1,4 @@
-"""The correlation in time, ρ, of an "ar1" field, as a variable of the model.
+"""The correlation in time, ρ, of an "ar1" field or term, as a variable of the model.
 
 ρ is the correlation across one unit of time. If the surveys are days apart and time counts in years, or in
 nanoseconds, ρ is too close to 0 or 1 for a float to hold. The model then samples `step_rho`, the correlation across a
@@ -14,6 +14,7 @@ from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.regression.priors import Prior
 
 _SAFE_STEPS = (0.1, 1e6)  # within these, ρ keeps the digits of any correlation across a step from 1e-30 to 0.999
+_MOST_TYPICAL_STEPS = 20  # across the whole span of times, for times that are all but continuous
 
 
 class _LogRate(Transform):
@@ -30,6 +31,14 @@ class _LogRate(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value - pt.exp(value)
+
+
+def typical_step(times: np.ndarray) -> float:
+    """Return the usual gap between surveys."""
+    if not np.ptp(times):
+        return 1.0
+    median_gap = float(np.median(np.diff(np.unique(times))))
+    return max(median_gap, float(np.ptp(times)) / _MOST_TYPICAL_STEPS)
 
 
 def step_name(name: str) -> str:

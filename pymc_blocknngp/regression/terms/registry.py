@@ -3,25 +3,40 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pymc_blocknngp.regression.formulas.left_side import split_left_side
 from pymc_blocknngp.regression.formulas.spelling import outline
 from pymc_blocknngp.regression.formulas.splitting import cut, parse_call, summands, unquoted
+from pymc_blocknngp.regression.terms.correlated_grouping import CorrelatedGrouping
 from pymc_blocknngp.regression.terms.grouping import Grouping
 from pymc_blocknngp.regression.terms.smooth import Smooth
 from pymc_blocknngp.regression.terms.term import FormulaTerm
+from pymc_blocknngp.regression.terms.trends import Autoregression, RandomWalk
 
 TERM_KINDS: list[type[FormulaTerm]] = [
     Smooth,
     Grouping,
+    CorrelatedGrouping,
+    RandomWalk,
+    Autoregression,
 ]
 
 
 class SplitFormula(NamedTuple):
-    """A formula's left side, the text of its fixed terms, its other terms, and its offsets' code by their labels."""
+    """A formula's left side, the text of its fixed terms, its other terms, and its offsets' code by their labels.
+
+    `left` is the response alone, without the column of its censoring `status` and the code of its `weights`.
+    """
 
     left: str
     fixed: str
     terms: list[FormulaTerm]
     offsets: dict[str, str]
+    status: str | None = None
+    weights: str | None = None
+
+    def by_formulas(self) -> dict[str, str]:
+        """Return, by label, a formula for each term that needs several columns."""
+        return {term.label: f"1 ~ {term.by_formula}" for term in self.terms if term.by_formula}
 
     def expressions(self) -> dict[str, str]:
         """Return, by label, a formula for each term or offset that needs one column of numbers."""
@@ -44,7 +59,8 @@ def split_formula(text: str) -> SplitFormula:
     sides = cut(text, "~")
     if len(sides) != 3 or not sides[0].strip():
         raise ValueError(f"formula must look like 'y ~ x1 + x2'; got {text!r}")
-    left, _, right = sides
+    left, status, weights = split_left_side(sides[0])
+    right = sides[2]
     fixed = "1 "
     terms: list[FormulaTerm] = []
     offsets: dict[str, str] = {}
@@ -61,10 +77,10 @@ def split_formula(text: str) -> SplitFormula:
     if not terms and not offsets:
         fixed = right
     terms = arranged(terms)
-    slopes = [term.expression or "" for term in terms]
+    slopes = [part or "" for term in terms for part in (term.expression, term.by_formula)]
     for part in (left, fixed, *slopes):
         _refuse_nested_terms(part, text)
-    return SplitFormula(left.strip(), fixed, terms, offsets)
+    return SplitFormula(left, fixed, terms, offsets, status, weights)
 
 
 def _offsets_in(summand: str) -> dict[str, str]:

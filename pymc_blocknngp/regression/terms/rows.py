@@ -17,6 +17,11 @@ class TermKey(NamedTuple):
     label: str
 
 
+def embedded_column(field: str) -> str:
+    """Return the key of `Rows.columns` under which a field with a barrier has its coordinates, as a matrix."""
+    return f"the coordinates of the field {field}"
+
+
 class Rows(NamedTuple):
     """All that a model needs of some rows, but their responses. A scalar stands for the same value in every row.
 

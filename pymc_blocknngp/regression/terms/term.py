@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.inference.prediction.joint import Regressors
 from pymc_blocknngp.inference.prediction.streaming import Summand, Target
+from pymc_blocknngp.process.distribution.draws import Draws
 from pymc_blocknngp.regression.priors import PredictorScale, Prior
 from pymc_blocknngp.regression.terms.rows import Design, Rows, TermKey
 from pymc_blocknngp.regression.terms.specification import Specification
@@ -23,7 +24,8 @@ class Covariates(NamedTuple):
 
     `table` has the columns that the fit uses, and `values` each term's evaluated `expression`, by its label. `fixed` is
     the design of the formula's fixed terms. `levels` has the fitted labels of each column that has some, and `dated`
-    the kind of time of each column of dates, which `table` holds as days.
+    the kind of time of each column of dates, which `table` holds as days. `by` has the design of each term's
+    `by_formula`, by its label.
     """
 
     table: pd.DataFrame
@@ -31,6 +33,7 @@ class Covariates(NamedTuple):
     fixed: pd.DataFrame
     levels: Mapping[str, pd.Index]
     dated: Mapping[str, str]
+    by: Mapping[str, pd.DataFrame]
 
 
 class Dimension(NamedTuple):
@@ -41,11 +44,16 @@ class Dimension(NamedTuple):
 
 
 class NewLevels(NamedTuple):
-    """A term's effects that were not fitted: each row's prior `sd`, and `codes` that are equal where rows share one."""
+    """A term's effects that were not fitted: each row's prior `sd`, and `codes` that are equal where rows share one.
+
+    The effects are independent, or else a Markov chain in the order of their codes, and each then has its entry of
+    `correlations` with the one before.
+    """
 
     term: TermKey
     sd: Tensor
     codes: np.ndarray
+    correlations: Tensor | None = None
 
 
 class Term(abc.ABC):
@@ -108,9 +116,9 @@ class Term(abc.ABC):
         """Return its `value` as a dense matrix and its coefficients, if it is one: joint draws are then faster."""
         return None
 
-    def new_levels(self, model: pm.Model, rows: Rows) -> NewLevels | None:
-        """Return the effects that these rows need and the fit has not seen, if there are any."""
-        return None
+    def new_levels(self, model: pm.Model, rows: Rows) -> list[NewLevels]:
+        """Return independent sets of the effects that these rows need and the fit has not seen."""
+        return []
 
     def summands(self, model: pm.Model, specification: Specification, rows: Rows) -> list[Summand]:
         """Return the fields that must be kriged to these rows."""
@@ -143,8 +151,8 @@ class Term(abc.ABC):
         """
         return {}
 
-    def redraw_effects(self, values: dict[str, np.ndarray], fixed: set[str], rng: np.random.Generator) -> None:
-        """Replace its effects among the `values` by draws from their prior, if a parameter of that prior is `fixed`."""
+    def redraw_effects(self, draws: Draws, fixed: set[str], rng: np.random.Generator) -> None:
+        """Replace its effects in `draws` by some from their prior, if a parameter of that prior is `fixed`."""
         return
 
     def description(self, specification: Specification) -> str | None:
@@ -169,8 +177,10 @@ class FormulaTerm(Term):
     function: str | None = None  # the name that it is written with, as "s" is for s(x)
     advice = ""  # for the error when that function is used inside another term
     expression: str | None = None  # a formula's term for the one column of numbers that it needs, if any
+    by_formula: str | None = None  # a formula's right side for further columns that it needs, such as those of by=
     grouping_columns: tuple[str, ...] = ()  # the columns that it needs as labels
-    width = 0  # the most dense columns that its design may have, which bounds the work of opening a file
+    time_columns: tuple[str, ...] = ()  # those that it needs as times, which may be dates
+    width = 0  # the most dense columns that its design may have for each of `by_formula`; it bounds a file's work
 
     @classmethod
     @abc.abstractmethod
@@ -189,9 +199,9 @@ class FormulaTerm(Term):
                 raise ValueError(f"the formula has {term.label} twice, with different arguments; keep one")
         return list(by_label.values())
 
-    def unpenalised(self, covariates: Covariates) -> np.ndarray | None:
-        """Return a column that the fixed effects must span, if it has one."""
-        return None
+    def unpenalised(self, covariates: Covariates) -> dict[str, np.ndarray]:
+        """Return any columns that the fixed effects must span, by the names that their coefficients would have."""
+        return {}
 
     def level_count(self) -> int:
         """Return how many of its effects have a sparse design."""

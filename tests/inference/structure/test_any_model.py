@@ -143,9 +143,9 @@ def test_batched_priors_give_the_evidence_of_dense_algebra(name):
 
 
 def test_a_misread_prior_or_predictor_is_refused_by_name(monkeypatch):
-    scaled, times = gaussians._standardised, linear.LinearReader._multiply_rows
+    scaled, times = gaussians.standardised, linear.LinearReader._multiply_rows
     with monkeypatch.context() as patch:
-        patch.setattr(gaussians, "_standardised", lambda distance, sd, count: scaled(distance, sd.T, count))
+        patch.setattr(gaussians, "standardised", lambda distance, sd, count: scaled(distance, sd.T, count))
         with pytest.raises(ValueError, match="cannot read the distribution of 'u'"):
             parse_model(batched_model("zero sum"))
     with pm.Model() as model:

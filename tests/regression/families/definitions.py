@@ -3,8 +3,12 @@
 import numpy as np
 from scipy import special, stats
 
+from pymc_blocknngp.regression.families import catalogue
+
+SCORES = np.array([0.0, 1.0, 2.0, 4.0])
+FAMILIES = catalogue.FAMILIES | {"ordinal": catalogue.FAMILIES["ordinal"].with_classes(SCORES, None)}
 OWN = {"nugget": 0.6, "shape": 3.0, "alpha": 2.5, "psi": 0.7, "phi": 1.3, "power": 1.4, "sigma": 0.6, "df": 9.0}
-OWN["precision"] = 7.0
+OWN |= {"precision": 7.0, "gap_1": 0.8, "gap_2": 1.3}
 
 
 class CompoundPoisson:
@@ -52,6 +56,25 @@ class Reweighted:
                 return y
 
 
+class Cumulative:
+    """The class of `SCORES` in which η plus logistic noise falls."""
+
+    def __init__(self, eta, *gaps):
+        cutpoints = np.stack(np.broadcast_arrays(0.0, *gaps), axis=-1).cumsum(axis=-1)
+        self.up_to = stats.logistic.cdf(cutpoints - np.asarray(eta)[..., None])
+        self.probabilities = np.diff(self.up_to, prepend=0, append=1)
+
+    def logpmf(self, y):
+        with np.errstate(divide="ignore"):
+            return np.log((self.probabilities * (np.asarray(y)[..., None] == SCORES)).sum(axis=-1))
+
+    def cdf(self, y):
+        return (self.probabilities * (np.asarray(y)[..., None] >= SCORES)).sum(axis=-1)
+
+    def rvs(self, random_state):
+        return SCORES[(random_state.random(self.up_to.shape[:-1])[..., None] > self.up_to).sum(axis=-1)]
+
+
 def typical(family):
     return {name: OWN[name] for name in family.parameters}
 
@@ -71,6 +94,10 @@ def definition(name, eta, own, n):
             return stats.gamma(shape, scale=mu / shape)
         case "lognormal", [sigma]:
             return stats.lognorm(sigma, scale=mu * np.exp(-(sigma**2) / 2))
+        case "weibull", [shape]:
+            return stats.weibull_min(shape, scale=mu / special.gamma(1 + 1 / shape))
+        case "ordinal", gaps:
+            return Cumulative(eta, *gaps)
         case "tweedie", [phi, power]:
             return CompoundPoisson(mu, phi, power)
         case "beta", [precision]:
@@ -90,7 +117,8 @@ def log_density(distribution, y):
 
 
 def _is_discrete(distribution):
-    return isinstance(distribution, Reweighted) or isinstance(getattr(distribution, "dist", None), stats.rv_discrete)
+    is_from_scipy = hasattr(distribution, "dist")
+    return isinstance(distribution.dist, stats.rv_discrete) if is_from_scipy else hasattr(distribution, "logpmf")
 
 
 def predictors(mean, presence):

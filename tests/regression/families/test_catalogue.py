@@ -8,9 +8,8 @@ from scipy import stats
 
 import pymc_blocknngp as bn
 from pymc_blocknngp.adapters.bridge.interpreter import interpreted
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
 from pymc_blocknngp.regression.families.likelihoods import LogNegativeBinomial
-from tests.regression.families.definitions import definition, log_density, trials_of, typical
+from tests.regression.families.definitions import FAMILIES, definition, log_density, trials_of, typical
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
@@ -60,9 +59,10 @@ def test_the_likelihood_its_derivatives_and_its_draws(name, rng):
 
 
 RELEASED = list(FAMILIES)[:7]
+UNBOUNDED_COUNTS = [name for name in FAMILIES if FAMILIES[name].is_count and name not in ("bernoulli", "ordinal")]
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].is_count and name != "bernoulli"])
+@pytest.mark.parametrize("name", UNBOUNDED_COUNTS)
 def test_counts_beyond_32_bits(name):
     family, y = FAMILIES[name], np.array([5e9, 6e9])
     eta, n = (np.zeros(2), np.array([10**10] * 2)) if family.has_trials else (np.log(y), 1)

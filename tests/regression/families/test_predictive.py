@@ -5,11 +5,10 @@ import pytest
 from scipy import special, stats
 
 from pymc_blocknngp.inference.prediction.mixture import Mixture
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
 from pymc_blocknngp.regression.families.hurdle import Hurdle
-from tests.regression.families.definitions import definition, log_density, predictors, trials_of, typical
+from tests.regression.families.definitions import FAMILIES, definition, log_density, predictors, trials_of, typical
 
-every_family = pytest.mark.parametrize("name", FAMILIES)
+every_family = pytest.mark.parametrize("name", [name for name in FAMILIES if name != "ordinal"])  # see test_ordinal
 LINK = Mixture(np.array([0.3, 0.7]), np.array([[1.0, 2.0]]), np.array([[0.5, 0.1]]))
 PRESENCE = Mixture(np.ones(1), np.array([[0.8]]), np.array([[0.7]]))
 

@@ -16,12 +16,11 @@ from hypothesis import strategies as st
 import pymc_blocknngp as bn
 from pymc_blocknngp.cluster.partitions import sample_rows
 from pymc_blocknngp.inference.prediction.mixture import Mixture
-from pymc_blocknngp.regression.families.catalogue import FAMILIES
 from pymc_blocknngp.regression.families.hurdle import Hurdle
 from pymc_blocknngp.regression.formulas.formula import Formula
 from tests.cases import fit, predict
 from tests.datasets import arrays, dataset, design
-from tests.regression.families.definitions import predictors
+from tests.regression.families.definitions import FAMILIES, predictors
 
 TERMS = [
     "I(center(x) * center(x))", "scale(log(cover.frac / (1 - cover.frac)))", "poly(yield, 2)", "bs(e, df=4)",
@@ -85,7 +84,8 @@ def test_many_new_rows_share_the_covariances_that_few_do():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_rows_interval_is_its_own(family, rng):
     link = Mixture(np.array([0.3, 0.7]), rng.normal(2, 1, (9, 2)), rng.random((9, 2)))
-    own = {name: (name == "power") + rng.uniform(0.5, 0.9, (1, 50)) for name in FAMILIES[family].parameters}
+    draws = 2 if family == "ordinal" else 50  # cutpoints go with the components
+    own = {name: (name == "power") + rng.uniform(0.5, 0.9, (1, draws)) for name in FAMILIES[family].parameters}
     own, trials, cut = (
         own | ({"df": own["df"] + 4} if "df" in own else {}),
         rng.integers(1, 99, 9),
