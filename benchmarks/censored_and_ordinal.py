@@ -12,7 +12,7 @@ NUTS_DRAWS = 5000  # in each of two chains
 
 
 def dioxin():
-    """Distances along the road are divided by 100, as in Zirschky and Harris's analysis."""
+    """Distances along the road are divided by 100, since the dioxin varies far faster across it."""
     samples = real_data("missouri_tcdd.csv")
     table = samples.assign(e=samples.x / 100, n=samples.y, status=np.where(samples.censored == 1, "left", "none"))
     return "censored(log(tcdd), status) ~ 1", table, "gaussian"
