@@ -11,7 +11,7 @@ from benchmarks.harness import FIGURES, QUIET, isolated, on_two_cores, peak_gb, 
 from tests import horseshoe
 
 REPLICATES = 30
-SOAP_FILM = {0.1: 0.0022, 1.0: 0.051}  # mean squared errors in Miller's thesis, by the noise's sd
+SOAP_FILM = {0.1: 0.00237, 1.0: 0.0396}  # mean squared errors by the noise's sd; the manual says how they were found
 
 
 def horseshoe_errors(seed, noise_sd):

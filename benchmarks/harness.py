@@ -168,7 +168,7 @@ def agreement(inla, nuts):
     import arviz as az
     import xarray as xr
 
-    names = [str(variable) for variable in inla.posterior.data_vars]
+    names = [str(variable) for variable in inla.posterior.data_vars if variable in nuts.posterior]
     ours, theirs = (scalars(trace.posterior, names) for trace in (inla, nuts))
     shifts = pd.Series({key: (ours[key].mean() - draws.mean()) / draws.std() for key, draws in theirs.items()}).abs()
     ratios = pd.Series({key: ours[key].std() / draws.std() for key, draws in theirs.items()})

@@ -16,6 +16,7 @@ _MOST_AXES = 8
 # The fewest axes are taken whose stress, the mean squared error in the log distance, is this near to the least.
 _STRESS_RATIO = 1.1
 _NEGLIGIBLE_STRESS = 1e-5
+_FEWEST_AXES = 2  # if any: one parts the sides of a peninsula, and the next tells its shore from the water off it
 # There is a warning if this share of the closest tenth of the pairs have a distance that is off by a factor of two.
 _POOR_SHARE = 0.1
 
@@ -75,6 +76,8 @@ def detour_axes(network: Network, sites: np.ndarray, candidates: np.ndarray) -> 
         log_errors.append(0.5 * np.log(squares[is_pair] / wanted))
     stresses = np.mean(np.square(log_errors), axis=1)
     count = int(np.argmax(stresses <= _STRESS_RATIO * stresses.min() + _NEGLIGIBLE_STRESS))
+    if count:
+        count = max(count, _FEWEST_AXES)
 
     is_close = straight[is_pair] <= np.quantile(straight[is_pair], 0.1)
     poor_share = np.mean(np.abs(log_errors[count][is_close]) > np.log(2))

@@ -17,8 +17,8 @@ from pymc_blocknngp.regression.barriers.water import Plane, are_visible, with_sh
 if TYPE_CHECKING:
     import shapely
 
-_LATTICE_NODES = 25_000
-_LONGEST_STEP = 2.3  # in lattice spacings, which gives sixteen directions
+_LATTICE_NODES = 16_000
+_LONGEST_STEP = 3.7  # in lattice spacings, which gives 32 directions
 _SHORE_TOLERANCE = 0.2  # spacings, by which the shore may be simplified
 
 
