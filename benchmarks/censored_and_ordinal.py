@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.harness import QUIET, agreement, isolated, real_data, report
 from tests import oracle
 
-NUTS_DRAWS = 5000  # in each of two chains
+NUTS_DRAWS = {"dioxin": 5000, "classes": 15_000}  # in each of two chains
 
 
 def dioxin():
@@ -26,14 +26,16 @@ def dioxin():
     fit = bn.fit("censored(log(tcdd), status) ~ 1", table, sites=["e", "n"], draws=2000, **QUIET)
     censored = np.flatnonzero(table.censored)
     with pm.Model():
-        variables = {name: prior.add(name) for name, prior in fit._fitted.specification.priors.items() if name != "beta"}
+        variables = {
+            name: prior.add(name) for name, prior in fit._fitted.specification.priors.items() if name != "beta"
+        }
         intercept = pm.Flat("beta", shape=1)
         shortfalls = pm.HalfFlat("shortfall", shape=len(censored))
         y = pt.as_tensor(np.log(table.tcdd.to_numpy()))[censored].inc(-shortfalls)
         correlation = pt.exp(-cdist(table[["e", "n"]], table[["e", "n"]]) / variables["lengthscale"])
         covariance = variables["variance"] * correlation + variables["nugget"] * np.eye(len(table))
         pm.Potential("y", pm.logp(pm.MvNormal.dist(intercept * np.ones(len(table)), covariance), y))
-        nuts = pm.sample(NUTS_DRAWS, chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
+        nuts = pm.sample(NUTS_DRAWS["dioxin"], chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
     return {"survey": "Missouri's dioxin"} | agreement(fit.idata, nuts)
 
 
@@ -48,7 +50,7 @@ def cover_classes():
     table["cover"] = np.digitize(table.x + field - field.mean() + rng.logistic(size=300), [-1.5, 0, 2])
     options = {"sites": ["e", "n"], "family": "ordinal"} | QUIET
     inla = bn.fit("cover ~ x", table, draws=2000, **options)
-    nuts = bn.fit("cover ~ x", table, method="nuts", draws=NUTS_DRAWS, **options)
+    nuts = bn.fit("cover ~ x", table, method="nuts", draws=NUTS_DRAWS["classes"], **options)
     return {"survey": "four classes of cover"} | agreement(inla.idata, nuts.idata)
 
 

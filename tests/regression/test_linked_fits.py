@@ -51,7 +51,7 @@ def fit_of(case, table, **options):
 
 
 @pytest.mark.parametrize(
-    "case", [case if case in ("softplus", "poisson") else pytest.param(case, marks=pytest.mark.slow) for case in CASES]
+    "case", [case if case == "softplus" else pytest.param(case, marks=pytest.mark.slow) for case in CASES]
 )
 def test_a_linked_fit_answers_every_question(case, tmp_path):
     table = table_for(case)

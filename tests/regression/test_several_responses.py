@@ -113,6 +113,7 @@ def test_cokriging_matches_dense_algebra(cokriging, table):
     assert found["mean"] == pytest.approx(weights @ correlations, abs=0.15 * found.sd)
 
 
+@pytest.mark.slow
 def test_a_response_s_lpml_matches_dense_algebra(cokriging):
     small, fit = cokriging
     y = np.concatenate([small.a, small.b])
@@ -131,6 +132,7 @@ def test_a_response_s_lpml_matches_dense_algebra(cokriging):
     assert fit.lpml(progressbar=False).value == pytest.approx(log_cpo.sum(), abs=0.7)
 
 
+@pytest.mark.slow
 def test_stacked_responses_give_the_posterior_of_the_latent_form(table, monkeypatch):
     """So few rows fit into one block of either graph, so both forms are exact."""
     options = OPTIONS | {"fields": {"common": bn.Field(factors=1), "own": bn.Field(responses=["b"])}, "shared": "x"}
@@ -165,7 +167,7 @@ def mixed(table):
     return bn.fit(responses, table, fields={"common": bn.Field(factors=1)}, shared="(1 | g)", **OPTIONS)
 
 
-@pytest.mark.parametrize("name", ["a", "k", "seen"])
+@pytest.mark.parametrize("name", ["k", *(pytest.param(name, marks=pytest.mark.slow) for name in ("a", "seen"))])
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_a_response_answers_every_question(mixed, table, name):
     fit = mixed[name]
@@ -200,6 +202,7 @@ def test_responses_share_the_effect_of_a_new_level(mixed, table):
     assert ((draws.sel(response="a") > 1) == draws.sel(response="seen")).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_fresh_fields_have_the_fitted_correlation(cokriging, table):
     _, fit = cokriging
     parameters = {"a_nugget": 0.0, "b_nugget": 0.0, "a_beta[Intercept]": 0, "a_beta[x]": 0, "b_beta[Intercept]": 0}
@@ -224,6 +227,7 @@ def test_a_joint_fit_and_one_response_of_it_reopen(mixed, table, tmp_path, reope
     pd.testing.assert_series_equal(reopened(mixed["seen"]).residuals(**QUIET), mixed["seen"].residuals(**QUIET))
 
 
+@pytest.mark.slow
 def test_holding_out_one_response_keeps_the_others(table):
     fit = bn.fit({"a": "a ~ x", "b": "b ~ 1"}, table, fields={"common": bn.Field(factors=1)}, **OPTIONS)
     one = fit["a"].cross_validate(3, **QUIET)
@@ -303,6 +307,7 @@ def test_every_kind_of_family_and_field_can_be_joined(table, tmp_path, response,
     assert np.isfinite(fit.simulate(fields="new", random_seed=0)).all() and len(fit.correlations()) == 1
 
 
+@pytest.mark.slow
 def test_the_order_of_the_responses_changes_no_correlation(table):
     responses = {"a": "a ~ x", "b": "b ~ 1", "k": bn.Response("k ~ 1", family="poisson")}
     options = OPTIONS | {"fields": {"common": bn.Field(factors=2)}, "draws": 500}

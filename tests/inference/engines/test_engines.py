@@ -203,7 +203,7 @@ def test_refusals_name_the_part_and_an_engine(rng):
         for engine in ENGINES.values():
             with pytest.raises(ValueError, match="var_names has"):
                 engine(10, var_names=["nothing"])
-        pm.StudentT("many", nu=3, shape=45)
+        pm.StudentT("many", nu=3, shape=1001)
         with pytest.raises(ValueError, match=r"'many'.*sample_collapsed"):
             bn.sample_inla()
         pm.Poisson("count", 3)

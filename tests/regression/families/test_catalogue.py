@@ -55,7 +55,8 @@ def test_the_likelihood_its_derivatives_and_its_draws(name, rng):
     np.testing.assert_allclose(found[0][inside], family.log_density(y, at, own, n)[inside], rtol=1e-8, atol=1e-8)
     for k in range(3):
         np.testing.assert_allclose(found[k + 1][inside], (up[k] - down[k])[inside] / 2e-4, rtol=1e-4, atol=1e-5)
-    assert stats.ks_2samp(interpreted([eta], [rv], seed=1)(np.full(2000, 0.4))[0], y).pvalue > 1e-3
+    (drawn,) = interpreted([eta], [rv], seed=1)(np.full(2000, 0.4))
+    assert stats.ks_2samp(family.scores[drawn] if family.has_classes else drawn, y).pvalue > 1e-3
 
 
 RELEASED = list(FAMILIES)[:7]

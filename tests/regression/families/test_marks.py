@@ -103,6 +103,7 @@ def test_leukaemia_matches_survreg():
     np.testing.assert_allclose(draws.std(axis=0), expected["se"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_censoring_and_weights_work_with_everything(table, tmp_path):
     result = fit("weighted(censored(log(limited), status), w) ~ x", table)
     assert abs(result.summary().loc["beta[x]", "mean"] - 0.5) < 0.2

@@ -56,6 +56,7 @@ def test_left_out_residuals_are_standard_normal(mapped):
     assert stats.kstest(mapped.residuals(0, progressbar=False), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_it_works_with_everything(mapped, table, tmp_path):
     assert_answers_everything(mapped, table[:9], tmp_path)
     pd.testing.assert_frame_equal(

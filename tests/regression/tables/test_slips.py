@@ -67,7 +67,7 @@ def test_a_point_pattern_among_quadrature_nodes_gets_a_warning(survey):
 def test_classes_and_detection_limits_are_not_taken_for_numbers(survey):
     with pytest.warns(UserWarning, match="ordered categorical"):
         fit("y ~ x", survey.assign(y=pd.qcut(survey.y, 4, labels=[0, 1, 3, 9])), fields={})
-    with pytest.raises(ValueError, match="ordinal model"):
+    with pytest.raises(ValueError, match='family="ordinal"'):
         fit("y ~ x", survey.assign(y=pd.qcut(survey.y, 3, labels=["low", "fair", "high"])))
     for text in (">200", "< 0,5", "BDL"):
         with pytest.raises(ValueError, match="censored"):
