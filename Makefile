@@ -1,7 +1,7 @@
 # Each target sets up its own environment, with whichever python3 is first on the PATH.
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= test,lint,docs
+EXTRAS ?= test,lint,docs,jax
 BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the core of the other test process.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal

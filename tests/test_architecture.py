@@ -11,6 +11,7 @@ import pytest
 
 import pymc_blocknngp as bn
 from docs import analyses
+from pymc_blocknngp import sklearn
 
 SOURCE = Path(bn.__file__).parent
 LAYERS = {  # folders or files, lowest first, with the libraries that each is the first to use
@@ -19,7 +20,7 @@ LAYERS = {  # folders or files, lowest first, with the libraries that each is th
     "process.graph": {"scipy"},
     "process.numerics": {"numba", "llvmlite", "pymetis", "sksparse", "threadpoolctl"},
     "adapters.runtime": {"psutil", "rich"},
-    "adapters.bridge": {"pymc", "pytensor", "xarray", "arviz", "pandas"},
+    "adapters.bridge": {"pymc", "pytensor", "xarray", "arviz", "pandas", "jax"},
     "process.ops": set(),
     "process.covariance": set(),
     "process.distribution": set(),
@@ -44,6 +45,7 @@ LAYERS = {  # folders or files, lowest first, with the libraries that each is th
     "plots": {"matplotlib"},
     "regression.reading": set(),
     "regression.fitting": set(),
+    "sklearn": set(),
     "demo": set(),
 }
 TREES = {
@@ -122,6 +124,11 @@ def signatures():
         )
         yield name if name == "Fit" else _signature(name, maker)
         yield from (_signature(f"{name}.{each}", getattr(value, each)) for each in methods.get(name, []))
+    for name in sklearn.__all__:
+        estimator = getattr(sklearn, name)
+        for method in ("__init__", "fit", "predict", "predict_proba"):
+            if hasattr(estimator, method):
+                yield _signature(f"sklearn.{name}.{method}", getattr(estimator, method))
 
 
 def test_the_promised_signatures_hold():

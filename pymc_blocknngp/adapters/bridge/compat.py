@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ register_logp = _logprob.register
 register_support_point = _support_point.register
 register_resize = _change_dist_size.register
 
+ArrayShape = tuple[int, ...]
 Trace = Any  # an xarray.DataTree under PyMC 6, an arviz.InferenceData under PyMC 5
 _LooResult = Any  # ArviZ's ELPDData, whose module and attributes differ between its versions
 
@@ -49,12 +50,29 @@ _LooResult = Any  # ArviZ's ELPDData, whose module and attributes differ between
 
 
 class DifferentiableOp(Op):
-    """An Op that defines `pullback`, which PyTensor 2 knows as `L_op`."""
+    """An Op that defines `pullback`, which PyTensor 2 knows as `L_op`.
+
+    Its first `n_fixed` inputs describe a structure that never changes, and have no gradient.
+    """
+
+    n_fixed: ClassVar[int] = 0
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        """Return the outputs' shapes, which JAX needs beforehand, from the fixed inputs and the others' shapes."""
+        return [shapes[0]]
 
     if not PYMC6:
 
         def L_op(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
             return self.pullback(inputs, outputs, cotangents)
+
+
+class HasGradientPass(DifferentiableOp):
+    """An Op with a twin that takes the same inputs, and returns the same output followed by its gradients."""
+
+    def gradient_pass(self) -> DifferentiableOp:
+        """Return the twin."""
+        raise NotImplementedError
 
 
 class PrintedAsBlockNNGP:

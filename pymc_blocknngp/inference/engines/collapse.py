@@ -7,13 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_blocknngp.adapters.bridge.compat import DifferentiableOp, register_object_mode
+from pymc_blocknngp.adapters.bridge.compat import ArrayShape, DifferentiableOp, HasGradientPass, register_object_mode
 from pymc_blocknngp.inference.engines.hyperposterior import MarginalState
 from pymc_blocknngp.inference.marginal.choice import marginal_of
 from pymc_blocknngp.inference.marginal.interface import Marginal
 from pymc_blocknngp.inference.structure.parsing import ParsedModel, parse_model
 from pymc_blocknngp.process.numerics.threads import one_blas_thread
-from pymc_blocknngp.process.ops.base import HasGradientPass
 
 # The tolerance of Newton's method, in posterior sds. It is tight, and the method never starts from an earlier mode, so
 # that the Op is a smooth function of its inputs alone.
@@ -44,6 +43,9 @@ class MarginalWithGradient(_MarginalOp):
     def make_node(self, *inputs: pt.TensorVariable) -> Apply:
         gradients = [pt.tensor(dtype="float64", shape=variable.type.shape) for variable in inputs]
         return Apply(self, list(inputs), [pt.dscalar(), *gradients])
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        return [(), *shapes]
 
     @one_blas_thread()
     @np.errstate(all="ignore")
@@ -76,6 +78,9 @@ class MarginalDensity(_MarginalOp, HasGradientPass):
 
     def make_node(self, *inputs: pt.TensorVariable) -> Apply:
         return Apply(self, list(inputs), [pt.dscalar()])
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        return [()]
 
     @one_blas_thread()
     @np.errstate(all="ignore")
@@ -114,7 +119,7 @@ def collapsed_model(parsed_model: ParsedModel, marginal: Marginal) -> pm.Model:
 def collapse(model: pm.Model | None = None, *, backend: str = "auto") -> pm.Model:
     """Make a new model in which the fields and the linear coefficients are integrated out.
 
-    Coefficients are the Normal, Flat, MvNormal, ZeroSumNormal and GaussianRandomWalk variables that enter a predictor
+    Coefficients are the Gaussian variables, such as Normal, Flat, MvNormal, AR and CAR ones, that enter a predictor
     linearly. The integral is exact for a Normal likelihood and for the response form, and is Laplace's
     approximation otherwise. Its gradient is exact, so ``pm.sample`` and ``pm.find_MAP`` work on the result.
     The result is a snapshot: a later ``pm.set_data`` does not reach it.

@@ -10,6 +10,7 @@ from pymc_blocknngp.adapters.runtime.progress import progress
 from pymc_blocknngp.arguments import check_prob
 from pymc_blocknngp.cluster.client import Client
 from pymc_blocknngp.cluster.workers import workers_of
+from pymc_blocknngp.inference.prediction.estimates import as_trace
 from pymc_blocknngp.inference.prediction.streaming import Summand, Target, predictive_mixture
 from pymc_blocknngp.inference.prediction.summands import FieldRequest, noise_variance, read_request
 from pymc_blocknngp.notices import keeps_warning_filters
@@ -39,7 +40,8 @@ def predict(
 
     Parameters
     ----------
-    idata : what ``pm.sample`` or one of the engines returned
+    idata : what ``pm.sample``, one of the engines, ``pm.fit`` or ``pm.find_MAP`` returned
+        After ``pm.find_MAP``, the intervals leave out the uncertainty of all that was optimised.
     new_sites : array of shape (m, d)
     mu : scalar or tensor of shape (m,)
         The mean at the new sites, written with the model's variables, such as ``X_new @ beta``.
@@ -67,7 +69,7 @@ def predict(
     """
     model = pm.modelcontext(model)
     check_prob(prob)
-    draws = Draws.of(idata, model)
+    draws = Draws.of(as_trace(idata, model), model)
     n_sites = len(as_sites(new_sites, "new_sites", allow_empty=True))
     terms, constant = read_request(draws, field, n_sites, pred_noise)
     summands = [Summand(term.field, as_new_sites(new_sites, term.field.graph.sites), term.multiplier) for term in terms]

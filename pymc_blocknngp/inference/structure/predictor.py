@@ -16,7 +16,10 @@ from pymc_blocknngp.inference.structure.linear import LinearReader
 from pymc_blocknngp.inference.structure.opening import Opened
 from pymc_blocknngp.process.distribution.fields import ModelField
 
-USE_NUTS = "pm.sample can fit this model."  # the advice that ends a refusal
+USE_NUTS = (  # the advice that ends a refusal
+    "pm.sample can fit this model. For it, write Gaussian data as BlockNNGP(mu=, nugget=, observed=), with the rest of "
+    "the predictor in mu, and give every other field noncentered=True."
+)
 
 
 class PredictorMarker(ViewOp):

@@ -4,6 +4,7 @@ Gradients are taken in reverse mode. A "cotangent" is the gradient of the final 
 and a "pullback" turns the cotangents into gradients with respect to its inputs.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -15,8 +16,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_blocknngp.adapters.bridge.compat import DifferentiableOp, register_numba
-from pymc_blocknngp.adapters.bridge.jax import refuse_under_jax
+from pymc_blocknngp.adapters.bridge.compat import ArrayShape, DifferentiableOp, HasGradientPass, register_numba
+from pymc_blocknngp.adapters.bridge.jax import register_when_jax_compiles
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.numerics.compiled import fingerprint
 
@@ -37,21 +38,21 @@ _REWRITE_POSITION = 1.95
 class KernelOp(DifferentiableOp):
     """A stateless Op whose static method `run` maps arrays to float64 arrays.
 
-    A subclass gives the ranks of its inputs and outputs in `gufunc_signature`, in NumPy's notation. Its first
-    `n_fixed` inputs describe a structure and have no gradient. `reverse` gives the gradients of the others.
+    A subclass gives the ranks of its inputs and outputs in `gufunc_signature`, in NumPy's notation. `reverse` gives the
+    gradients of the inputs that are not fixed.
     """
 
     __props__ = ()
     gufunc_signature: ClassVar[str]
     run: ClassVar[ArrayFunction]
-    n_fixed: ClassVar[int]
 
     def make_node(self, *inputs: Tensor | np.ndarray) -> Apply:
         """Apply the Op, after casting to float64 the inputs that have a gradient."""
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         fixed = tensors[: self.n_fixed]
         differentiable = [tensor.astype("float64") for tensor in tensors[self.n_fixed :]]
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in _output_ranks(self.gufunc_signature)]
+        _, output_axes = _axis_names(self.gufunc_signature)
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * len(axes)) for axes in output_axes]
         return Apply(self, fixed + differentiable, outputs)
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: OutputStorage) -> None:
@@ -60,6 +61,13 @@ class KernelOp(DifferentiableOp):
         results = returned if isinstance(returned, tuple) else (returned,)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        input_axes, output_axes = _axis_names(self.gufunc_signature)
+        lengths: dict[str, int] = {}
+        for axes, shape in zip(input_axes[self.n_fixed :], shapes, strict=True):
+            lengths.update(zip(axes, shape, strict=True))
+        return [tuple(lengths[axis] for axis in axes) for axes in output_axes]
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
@@ -83,11 +91,10 @@ class KernelOp(DifferentiableOp):
         return [grad_not_implemented(self, index, inputs[index], note) for index in range(self.n_fixed, len(inputs))]
 
 
-def _output_ranks(gufunc_signature: str) -> list[int]:
-    """Return the number of axes of each output. For example, "(n)->(),(n,q)" gives [0, 2]."""
-    _, outputs = gufunc_signature.split("->")
-    axis_lists = outputs[1:-1].split("),(")
-    return [len(axes.split(",")) if axes else 0 for axes in axis_lists]
+def _axis_names(gufunc_signature: str) -> tuple[list[list[str]], list[list[str]]]:
+    """Return the axes of each input and of each output. "(n)->(),(n,q)" gives [["n"]] and [[], ["n", "q"]]."""
+    inputs, outputs = (re.findall(r"\((.*?)\)", side) for side in gufunc_signature.split("->"))
+    return [re.findall(r"\w+", axes) for axes in inputs], [re.findall(r"\w+", axes) for axes in outputs]
 
 
 def _numba_function_and_key(op: KernelOp) -> tuple[ArrayFunction, str]:
@@ -96,14 +103,6 @@ def _numba_function_and_key(op: KernelOp) -> tuple[ArrayFunction, str]:
 
 
 register_numba(KernelOp, _numba_function_and_key)
-
-
-class HasGradientPass(DifferentiableOp):
-    """An Op with a twin that takes the same inputs, and returns the same output followed by its gradients."""
-
-    def gradient_pass(self) -> DifferentiableOp:
-        """Return the twin."""
-        raise NotImplementedError
 
 
 @node_rewriter([HasGradientPass])
@@ -125,4 +124,4 @@ optdb.register(
 )
 
 
-refuse_under_jax(DifferentiableOp)
+register_when_jax_compiles()

@@ -5,9 +5,10 @@ The inputs are the six arrays of a problem (see `factor_ops`), and then the resi
 
 import numpy as np
 
+from pymc_blocknngp.adapters.bridge.compat import HasGradientPass
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.numerics.density import log_density
-from pymc_blocknngp.process.ops.base import HasGradientPass, KernelOp, Tensors
+from pymc_blocknngp.process.ops.base import KernelOp, Tensors
 from pymc_blocknngp.process.ops.factor_ops import N_FIXED_IN_PROBLEM, PROBLEM, as_problem
 
 

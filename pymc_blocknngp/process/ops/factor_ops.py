@@ -4,10 +4,14 @@ A "problem" is the six arrays that define a process: a layout's sites, members a
 program, parameters and nugget. A block's factor U has shape (members, own sites), and the precision is Q = Σ UUᵀ.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numba.extending import register_jitable
 
+from pymc_blocknngp.adapters.bridge.compat import ArrayShape
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
+from pymc_blocknngp.process.graph.layout import FACTOR
 from pymc_blocknngp.process.numerics.factors import block_factors, colour, colour_pullback, factors_pullback
 from pymc_blocknngp.process.ops.base import KernelOp, Shape, Tensors
 
@@ -38,6 +42,10 @@ class Factors(KernelOp):
     @staticmethod
     def run(*inputs: np.ndarray) -> np.ndarray:
         return block_factors(as_problem(inputs))
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        _, _, table, _ = structure
+        return [(int(table[-1, FACTOR]),)]
 
     def reverse(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
         return FactorsPullback()(*inputs, *cotangents)

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 from pytensor.graph.basic import Apply
 
-from pymc_blocknngp.adapters.bridge.compat import register_object_mode
+from pymc_blocknngp.adapters.bridge.compat import ArrayShape, register_object_mode
 from pymc_blocknngp.adapters.bridge.symbolic import Tensor
 from pymc_blocknngp.process.numerics.sparse.analysis import VALUE
 from pymc_blocknngp.process.numerics.sparse.pattern import Pattern
@@ -49,6 +49,10 @@ class Factorize(KernelOp):
         values = assemble(table[-1, VALUE], np.ascontiguousarray(positions), np.ascontiguousarray(entries))
         factorize(_as_panels(inputs), values, _N_THREADS)
         return values
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        table, *_ = structure
+        return [(int(table[-1, VALUE]),)]
 
     def reverse(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
         *structure, positions, weights, _ = inputs
@@ -130,3 +134,7 @@ class LowerProduct(KernelOp):
     def run(*inputs: np.ndarray) -> np.ndarray:
         _, _, _, left, right = inputs
         return lower_product(_as_panels(inputs), np.ascontiguousarray(left), np.ascontiguousarray(right))
+
+    def output_shapes(self, structure: Sequence[np.ndarray], shapes: Sequence[ArrayShape]) -> list[ArrayShape]:
+        table, *_ = structure
+        return [(int(table[-1, VALUE]),)]

@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.graph.fg import FunctionGraph
 from scipy import linalg, stats
 
 import pymc_blocknngp as bn
@@ -179,14 +178,6 @@ def test_samplers_run_chains_at_once(options, rng):
         idata = pm.sample(1000, tune=300, chains=2, cores=2, random_seed=1, progressbar=False, **options())
     draws, sd = idata.posterior["mu"].to_numpy(), precision.sum() ** -0.5
     assert abs(draws.mean() - (precision @ y).sum() * sd**2) < 0.25 * sd and 0.8 < draws.std() / sd < 1.2
-
-
-def test_jax_is_told_what_to_use(graph):
-    """JAX's linker reports the first Op that it cannot convert, by name."""
-    value = pt.dvector()
-    fgraph = FunctionGraph(outputs=[pm.logp(bn.BlockNNGP.dist(cov_func=COV, graph=graph), value)])
-    pytensor.compile.mode.JAX.optimizer.rewrite(fgraph)
-    assert 'nuts_sampler="nutpie"' in str(fgraph.outputs[0].owner.op)
 
 
 def test_noncentered_field_and_its_compiled_gradient(graph, rng):
