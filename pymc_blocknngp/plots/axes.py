@@ -38,3 +38,15 @@ def scatter_sites(ax: Axes, sites: np.ndarray, values: np.ndarray, style: Style)
 def in_plane(sites: np.ndarray) -> np.ndarray:
     """Return the sites' first two coordinates. Sites on a line get a second coordinate of zero."""
     return np.column_stack([sites, np.zeros(len(sites))])[:, :2]
+
+
+def use_log_distances(ax: Axes) -> None:
+    """Give the x axis a log scale and a few plain labels. Matplotlib's own overprint when the range is narrow."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    spans_two_decades = high > 100 * low
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if spans_two_decades else (1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_blocknngp.notices import keeps_warning_filters
-from pymc_blocknngp.plots.axes import labelled_axes, scatter_sites
+from pymc_blocknngp.plots.axes import labelled_axes, scatter_sites, use_log_distances
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.process.graph.spatial import nearest, tree_of
 from pymc_blocknngp.regression.results.record import Record
@@ -140,7 +140,8 @@ def _draw_variogram(ax: Axes, sites: np.ndarray, residuals: np.ndarray) -> None:
     ax.plot(pairs.distances, pairs.semivariance(residuals[None]), "ko")
     ax.axhline(1, color="0.6", linewidth=0.8)
     _, top = ax.get_ylim()
-    ax.set(title="Variogram", xlabel="distance", ylabel="semivariance", xscale="log", ylim=(0, max(1.5, top)))
+    ax.set(title="Variogram", xlabel="distance", ylabel="semivariance", ylim=(0, max(1.5, top)))
+    use_log_distances(ax)
 
 
 def _draw_against_expected(ax: Axes, record: Record, response: str) -> None:

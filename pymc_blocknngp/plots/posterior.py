@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_blocknngp.adapters.bridge.compat import Trace
 from pymc_blocknngp.inference.prediction.fitted_values import fitted_values
-from pymc_blocknngp.plots.axes import labelled_axes
+from pymc_blocknngp.plots.axes import labelled_axes, use_log_distances
 from pymc_blocknngp.plots.pairs import BinnedPairs
 from pymc_blocknngp.process.covariance.pairwise import pair_covariances
 from pymc_blocknngp.process.distribution.clustering import DrawCluster
@@ -50,7 +50,8 @@ def plot_variogram(
     ax.plot(pairs.distances, empirical, "ko", label="empirical")
     ax.fill_between(pairs.distances, lower, upper, alpha=0.25, linewidth=0)
     ax.plot(pairs.distances, np.median(fitted, axis=0), label="fitted")
-    ax.set(xscale="log", ylim=(0, None))
+    ax.set(ylim=(0, None))
+    use_log_distances(ax)
     ax.legend()
     return ax
 
