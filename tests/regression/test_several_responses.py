@@ -39,10 +39,8 @@ def table():
     )
 
 
-@pytest.fixture(scope="module")
-def cokriging(table):
+def cokriged(small, seed):
     """One factor and a field for each, whose covariances are known, on a graph that approximates nothing."""
-    small = table[:36]
     graph = bn.BlockGraph(sites_of(small), [np.arange(36)], [np.arange(0)])
     fields = {"common": bn.Field(factors=1, graph=graph), "own": bn.Field(graph=graph)}
     priors = {
@@ -54,7 +52,12 @@ def cokriging(table):
         "beta": pm.Normal.dist(0, 3),
     }
     responses = {"a": bn.Response("a ~ x"), "b": bn.Response("b ~ 1")}
-    return small, bn.fit(responses, small, sites=["e", "n"], fields=fields, priors=priors, draws=1000, **QUIET)
+    return bn.fit(responses, small, fields=fields, priors=priors, **OPTIONS | {"draws": 1000, "random_seed": seed})
+
+
+@pytest.fixture(scope="module")
+def cokriging(table):
+    return table[:36], cokriged(table[:36], seed=0)
 
 
 def dense_cokriging(table, new, prior_sds):
@@ -91,19 +94,24 @@ def loading_sds(table):
     return [residuals.std(ddof=0), table.b.std(ddof=0)]
 
 
+@pytest.mark.slow
 def test_cokriging_matches_dense_algebra(cokriging, table):
+    """At the second new row, a fit's mean varies by about 0.05 sd from seed to seed, so three fits are pooled."""
     small, fit = cokriging
+    fits = [fit, cokriged(small, seed=1), cokriged(small, seed=2)]
     new = pd.concat([small[small.a.isna()][:2], table[40:44]])
     mean, covariance, loadings, weights = dense_cokriging(small, new, loading_sds(small))
     sds = np.sqrt(np.diag(covariance))
 
-    predicted = pd.concat([fit[name].predict(new, scale="link", progressbar=False) for name in "ab"])
+    tables = [pd.concat([one[name].predict(new, scale="link", progressbar=False) for name in "ab"]) for one in fits]
+    predicted = sum(tables) / len(fits)
     assert (np.abs(predicted["mean"] - mean) < 0.08 * sds).all()
     np.testing.assert_allclose(predicted.sd, sds, rtol=0.05)
 
-    draws = fit.draws(new, 4000, scale="link", **QUIET)
+    by_fit = [one.draws(new, 2000, scale="link", random_seed=seed, progressbar=False) for seed, one in enumerate(fits)]
+    draws = xr.concat(by_fit, "draw")
     assert draws.dims == ("draw", "response", "row") and list(draws.response) == ["a", "b"]
-    values = draws.to_numpy().reshape(4000, -1)
+    values = draws.to_numpy().reshape(6000, -1)
     assert (np.abs(values.mean(axis=0) - mean) < 0.1 * sds).all()
     assert np.abs(covariance / np.outer(sds, sds))[:6, 6:].max() > 0.7
     assert np.abs((np.cov(values.T) - covariance) / np.outer(sds, sds)).max() < 0.1
