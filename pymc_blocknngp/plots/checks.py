@@ -208,10 +208,11 @@ def plot_residuals(
     _draw_quantiles(quantile_ax, residuals)
     _draw_against_predictor(predictor_ax, context.predictor(), residuals)
 
-    if mean_ax is not None and context.record is None:
-        mean_ax.set(title="Censored data have no observed mean", xticks=[], yticks=[])
-    elif mean_ax is not None and context.record is not None:
-        _draw_against_expected(mean_ax, context.record(), context.response)
+    if mean_ax is not None:
+        if context.record is None:
+            mean_ax.set(title="Censored data have no observed mean", xticks=[], yticks=[])
+        else:
+            _draw_against_expected(mean_ax, context.record(), context.response)
 
     has_coordinates = context.sites.shape[1] > 0 and np.ptp(context.sites, axis=0).any()
     if has_coordinates:

@@ -64,7 +64,11 @@ class _Callback:
         return [any(row) for row in self.op.connection_pattern(self.node)[len(self.structure) :]]
 
 
-def _with_pullback(callback: _Callback) -> Callable[..., Arrays]:
+# A custom gradient's forward pass, which also returns what it saves, and its backward pass.
+Passes = tuple[Callable[..., tuple[Arrays, Arrays]], Callable[[Arrays, Arrays], Gradients]]
+
+
+def _passes_by_pullback(callback: _Callback) -> Passes:
     def forward(*operands: jax.Array) -> tuple[Arrays, Arrays]:
         outputs = callback(*operands)
         return outputs, [*operands, *outputs]
@@ -72,13 +76,11 @@ def _with_pullback(callback: _Callback) -> Callable[..., Arrays]:
     def backward(saved: Arrays, cotangents: Arrays) -> Gradients:
         return tuple(callback.pullback(*saved, *cotangents))
 
-    function = jax.custom_vjp(lambda *operands: callback(*operands))
-    function.defvjp(forward, backward)
-    return function
+    return forward, backward
 
 
-def _with_gradient_pass(callback: _Callback) -> Callable[..., Arrays]:
-    """Return the function of a log density, whose twin gives its value and its gradients in one call."""
+def _passes_by_twin(callback: _Callback) -> Passes:
+    """Return the passes of a log density, whose twin gives its value and its gradients in one call."""
     node = callback.node
     twin = _Callback(callback.op.gradient_pass().make_node(*node.inputs))
     is_real = [variable.dtype.startswith("float") for variable in node.inputs[len(callback.structure) :]]
@@ -91,9 +93,7 @@ def _with_gradient_pass(callback: _Callback) -> Callable[..., Arrays]:
         pairs = zip(gradients, is_real, strict=True)
         return tuple(cotangents[0] * gradient if has_gradient else None for gradient, has_gradient in pairs)
 
-    function = jax.custom_vjp(lambda *operands: callback(*operands))
-    function.defvjp(forward, backward)
-    return function
+    return forward, backward
 
 
 @jax_funcify.register(DifferentiableOp)
@@ -101,7 +101,9 @@ def _jax_function(op: DifferentiableOp, node: Apply, **options: object) -> Calla
     if op.view_map:  # it only marks its first input
         return lambda value, *others: value
     callback = _Callback(node)
-    differentiable = _with_gradient_pass(callback) if isinstance(op, HasGradientPass) else _with_pullback(callback)
+    passes = _passes_by_twin(callback) if isinstance(op, HasGradientPass) else _passes_by_pullback(callback)
+    differentiable = jax.custom_vjp(lambda *operands: callback(*operands))
+    differentiable.defvjp(*passes)
 
     def function(*inputs: jax.Array) -> jax.Array | Arrays:
         pairs = list(zip(inputs, node.inputs, strict=True))[op.n_fixed :]

@@ -96,8 +96,10 @@ def _repeating_weights(data: Dataset, least_mean: float) -> str | None:
     if weights is None or data.family.is_count or not data.fields():
         return None
     row_count = np.count_nonzero(weights)
-    has_few_sites = len(np.unique(data.rows.sites, axis=0)) <= row_count / 2
-    if has_few_sites or weights.sum() <= least_mean * row_count:
+    if weights.sum() <= least_mean * row_count:
+        return None
+    site_count = len(np.unique(data.rows.sites, axis=0))
+    if site_count <= row_count / 2:
         return None
     return (
         f"the weights of {row_count:,} rows add up to {weights.sum():,.0f}, so some values count as if they had been "

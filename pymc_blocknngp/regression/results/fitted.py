@@ -31,7 +31,7 @@ from pymc_blocknngp.regression.terms.specification import Specification
 
 FIT_DRAWS = (128, 2000)  # a `Fit` thins its draws to meet `FIT_VALUES`, within these bounds
 _ROWWISE_DRAWS = (8, 64)  # the same bounds for a family's parameter that differs from row to row
-_CUTPOINT_CLUSTERS = 16
+_CUTPOINT_CLUSTERS = 16  # of the draws; each costs a component at every row
 
 Advance = Callable[[int], None]  # tells a progress bar of so many more steps
 
