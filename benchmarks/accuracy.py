@@ -6,9 +6,13 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from benchmarks import density
-from benchmarks.harness import FIGURES, isolated, median_time, report, timed, uniform_sites
+from benchmarks.harness import isolated, median_time, sized, timed
+from benchmarks.manual import save_figure
+from benchmarks.simulations import uniform_sites
 
-N, LENGTH, NUGGET = 10_000, 1 / 3, density.NUGGET
+N = sized(10_000, 400)
+LENGTH = 1 / 3
+NUGGET = density.NUGGET
 
 
 def _compiled_time(model, repeats):
@@ -40,14 +44,15 @@ def graphs():
             bn.BlockNNGP("y", cov_func=cov, graph=graph, nugget=NUGGET, observed=pm.Data("data", sites[:, 0]))
         return _compiled_time(model, 15), density_at_zero(fixed_problem(graph, pm.gp.cov.Matern12(2, LENGTH), NUGGET))
 
-    return {name: [measure(graph) for graph in each] for name, each in families.items()}
+    return {name: [measure(graph) for graph in sized(graphs, graphs[:1])] for name, graphs in families.items()}
 
 
 def dense_and_hsgp():
     """The dense GP's time and density at zero, and HSGP's time and KL with its coefficients integrated out."""
     import pymc as pm
 
-    sites, results = uniform_sites(N), []
+    sites = uniform_sites(N)
+    results = []
 
     def exact():
         covariance = np.exp(-cdist(sites, sites) / LENGTH)
@@ -55,7 +60,7 @@ def dense_and_hsgp():
         return covariance, 2 * np.log(np.diag(linalg.cholesky(covariance, check_finite=False))).sum()
 
     seconds, (covariance, log_det) = timed(exact)
-    for m in (15, 30, 45):  # PyMC has no spectral density for Matern12, so it is written out
+    for m in sized((15, 30, 45), (5,)):  # PyMC has no spectral density for Matern12, so it is written out
         with pm.Model():
             basis = (
                 pm.gp.HSGP([m, m], c=2.0, cov_func=pm.gp.cov.Matern32(2, LENGTH))
@@ -74,39 +79,40 @@ def dense_and_hsgp():
             np.trace(covariance) / NUGGET
             - np.trace(linalg.cho_solve(factor(), basis.T @ covariance @ basis)) / NUGGET**2
         )
-        own = N * np.log(NUGGET) + np.log(spectrum).sum() + 2 * np.log(np.diag(factor()[0])).sum()
-        results.append((median_time(factor, 5), 0.5 * (trace - N + own - log_det)))
+        hsgp_log_det = N * np.log(NUGGET) + np.log(spectrum).sum() + 2 * np.log(np.diag(factor()[0])).sum()
+        results.append((median_time(factor, 5), 0.5 * (trace - N + hsgp_log_det - log_det)))
     return seconds, -0.5 * (log_det + N * np.log(2 * np.pi)), results
 
 
-def main():
-    dense, exact, hsgp = isolated(dense_and_hsgp)
-    curves = isolated(graphs)
-    curves["GPBoost (Vecchia)"] = [
-        (r["logp"], r["at_zero"]) for k in (10, 20, 30, 50) for r in [isolated(density.peer, N, 0.5, LENGTH, k)]
-    ]
-    curves = {name: [(seconds, exact - value) for seconds, value in points] for name, points in curves.items()}
-    curves["HSGP (PyMC's basis)"] = hsgp
+def draw(curves, dense_seconds):
     figure = Figure(figsize=(7.5, 4.4), layout="constrained")
     ax = figure.subplots()
     for name, points in curves.items():
-        ax.loglog(*(np.array(points) * [1e3, 1]).T, "o-", label=name, linewidth=2.5 if "ours" in name else 1.2)
-    default = curves["multiscale (ours)"][2]
-    ax.annotate("default", (1e3 * default[0], default[1]), xytext=(-45, -12), textcoords="offset points")
-    ax.axvline(1e3 * dense, color="black", linestyle=":", label="dense GP (exact)")
+        seconds, divergences = np.transpose(points)
+        ax.loglog(1e3 * seconds, divergences, "o-", label=name, linewidth=2.5 if "ours" in name else 1.2)
+    default_seconds, default_divergence = curves["multiscale (ours)"][sized(2, 0)]
+    ax.annotate("default", (1e3 * default_seconds, default_divergence), xytext=(-45, -12), textcoords="offset points")
+    ax.axvline(1e3 * dense_seconds, color="black", linestyle=":", label="dense GP (exact)")
     ax.set(
         xlabel="time for one density (ms)",
         ylabel="KL divergence from the exact GP (nats)",
         title="10,000 sites, exponential covariance",
     )
     ax.legend(fontsize=8, loc="upper right", framealpha=1)
-    figure.savefig(FIGURES / "accuracy.png", dpi=90)
-    rows = [
-        {"method": name, "ms, KL": "; ".join(f"{1e3 * s:.1f}, {kl:.1f}" for s, kl in points)}
-        for name, points in curves.items()
-    ]
-    report("Accuracy against time", [*rows, {"method": "dense GP", "ms, KL": f"{1e3 * dense:.0f}, 0"}])
+    save_figure(figure, "accuracy.png", dpi=90)
 
 
-if __name__ == "__main__":
-    main()
+def accuracy_rows():
+    dense_seconds, exact, hsgp = isolated(dense_and_hsgp)
+    at_zero = isolated(graphs)
+    peer_runs = [isolated(density.peer, N, 0.5, LENGTH, neighbours) for neighbours in (10, 20, 30, 50)]
+    at_zero["GPBoost (Vecchia)"] = [(run["logp"], run["at_zero"]) for run in peer_runs]
+    curves = {name: [(seconds, exact - value) for seconds, value in points] for name, points in at_zero.items()}
+    curves["HSGP (PyMC's basis)"] = hsgp
+    draw(curves, dense_seconds)
+    for name, points in curves.items():
+        yield {"method": name, "ms, KL": "; ".join(f"{1e3 * seconds:.1f}, {kl:.1f}" for seconds, kl in points)}
+    yield {"method": "dense GP", "ms, KL": f"{1e3 * dense_seconds:.0f}, 0"}
+
+
+TABLES = {"Accuracy against time": accuracy_rows}

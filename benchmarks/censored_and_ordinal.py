@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from benchmarks.harness import QUIET, agreement, isolated, real_data, report
+from benchmarks.harness import QUIET, isolated, real_data, sized, thinned
+from benchmarks.posteriors import agreement, fit_by_nuts, sample_nuts
 from tests import oracle
 
 NUTS_DRAWS = {"dioxin": 5000, "classes": 15_000}  # in each of two chains
@@ -21,7 +22,7 @@ def dioxin():
 
     import pymc_blocknngp as bn
 
-    samples = real_data("missouri_tcdd.csv")
+    samples = thinned(real_data("missouri_tcdd.csv"), 30)
     table = samples.assign(e=samples.x / 100, n=samples.y, status=np.where(samples.censored == 1, "left", "none"))
     fit = bn.fit("censored(log(tcdd), status) ~ 1", table, sites=["e", "n"], draws=2000, **QUIET)
     censored = np.flatnonzero(table.censored)
@@ -35,7 +36,7 @@ def dioxin():
         correlation = pt.exp(-cdist(table[["e", "n"]], table[["e", "n"]]) / variables["lengthscale"])
         covariance = variables["variance"] * correlation + variables["nugget"] * np.eye(len(table))
         pm.Potential("y", pm.logp(pm.MvNormal.dist(intercept * np.ones(len(table)), covariance), y))
-        nuts = pm.sample(NUTS_DRAWS["dioxin"], chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
+        nuts = sample_nuts(NUTS_DRAWS["dioxin"])
     return {"survey": "Missouri's dioxin"} | agreement(fit.idata, nuts)
 
 
@@ -43,20 +44,15 @@ def cover_classes():
     """Four classes, from a covariate and an exponential field with the sd 1.5, at 300 sites."""
     import pymc_blocknngp as bn
 
-    bn.regression.modelling.sampling.STORED_FIELD = np.inf  # so that NUTS's long trace keeps the field too
+    n = sized(300, 40)
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.random((300, 2)), columns=["e", "n"]).assign(x=rng.normal(size=300))
+    table = pd.DataFrame(rng.random((n, 2)), columns=["e", "n"]).assign(x=rng.normal(size=n))
     field = 1.5 * oracle.simulate(rng, oracle.matern(table[["e", "n"]].to_numpy(), ls=0.3))
-    table["cover"] = np.digitize(table.x + field - field.mean() + rng.logistic(size=300), [-1.5, 0, 2])
-    options = {"sites": ["e", "n"], "family": "ordinal"} | QUIET
-    inla = bn.fit("cover ~ x", table, draws=2000, **options)
-    nuts = bn.fit("cover ~ x", table, method="nuts", draws=NUTS_DRAWS["classes"], **options)
+    table["cover"] = np.digitize(table.x + field - field.mean() + rng.logistic(size=n), [-1.5, 0, 2])
+    options = {"sites": ["e", "n"], "family": "ordinal"}
+    inla = bn.fit("cover ~ x", table, draws=2000, **options, **QUIET)
+    nuts = fit_by_nuts("cover ~ x", table, NUTS_DRAWS["classes"], **options)
     return {"survey": "four classes of cover"} | agreement(inla.idata, nuts.idata)
 
 
-def main():
-    report("Censored and ordinal data, beside NUTS", (isolated(survey) for survey in (dioxin, cover_classes)))
-
-
-if __name__ == "__main__":
-    main()
+TABLES = {"Censored and ordinal data, beside NUTS": lambda: (isolated(survey) for survey in (dioxin, cover_classes))}

@@ -2,12 +2,18 @@
 
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, estimates, isolated, peak_gb, report, timed, uniform_sites
+from benchmarks.harness import QUIET, isolated, peak_gb, sized, timed
+from benchmarks.posteriors import estimates
+from benchmarks.simulations import uniform_sites
 
+SIZES = sized((10**5, 10**6, 2 * 10**6), (500,))
+ROUNDS = sized(21, 3)
+FILES, ROWS_IN_A_FILE = sized((20, 250_000), (2, 500))
 _PAUSE = 0.05  # seconds, for the messages that release an evaluation's results
 
 
@@ -20,11 +26,13 @@ def _client():
 def _loopback_bytes():
     import psutil
 
-    return next(each.bytes_sent for name, each in psutil.net_io_counters(pernic=True).items() if name.startswith("lo"))
+    counters = psutil.net_io_counters(pernic=True)
+    return next(counter.bytes_sent for name, counter in counters.items() if name.startswith("lo"))
 
 
 def _timed_traffic(call):
-    before, seconds = _loopback_bytes(), timed(call)[0]
+    before = _loopback_bytes()
+    seconds, _ = timed(call)
     time.sleep(_PAUSE)
     return seconds, _loopback_bytes() - before
 
@@ -44,12 +52,13 @@ def evaluation(n):
         bn.BlockNNGP(
             "y", pm.Flat("a") + pm.Flat("b") * x, cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y
         )
-    local = HyperPosterior(parsed_model := parse_model(model))
+    parsed_model = parse_model(model)
+    local = HyperPosterior(parsed_model)
     with one_blas_thread(), _client() as client:
         remote = HyperPosterior(*sharded(parsed_model, client))
-        calls = [lambda each=each: each.evaluate(local.start) for each in (local, remote)]
+        calls = [partial(posterior.evaluate, local.start) for posterior in (local, remote)]
         # In turn, so that a change in the machine's speed affects both. The first round loads the kernels.
-        seconds, moved = np.array([[_timed_traffic(call) for call in calls] for _ in range(21)][1:]).T
+        seconds, moved = np.array([[_timed_traffic(call) for call in calls] for _ in range(ROUNDS)][1:]).T
     idle = moved[0].sum() / (seconds[0] + _PAUSE).sum()  # the heartbeats' bytes a second
     return {
         "sites": f"{n:,}",
@@ -60,15 +69,15 @@ def evaluation(n):
     }
 
 
-def write(folder, n):
+def write(folder):
     """A field of random waves with an exponential spectrum, which can be written piece by piece."""
     rng = np.random.default_rng(0)
     waves, phases = 20 * rng.normal(size=(2, 100)) / np.abs(rng.normal(size=100)), rng.uniform(0, 2 * np.pi, 100)
-    for part in range(n // 250_000):
-        table = pd.DataFrame(rng.random((250_000, 2)), columns=["east", "north"])
+    for part in range(FILES):
+        table = pd.DataFrame(rng.random((ROWS_IN_A_FILE, 2)), columns=["east", "north"])
         field = np.sqrt(2 / 100) * np.cos((table.to_numpy() @ waves + phases).astype(np.float32)).sum(axis=1)
-        table["x"] = rng.normal(size=250_000)
-        table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=250_000)).to_parquet(
+        table["x"] = rng.normal(size=ROWS_IN_A_FILE)
+        table.assign(y=1 + 0.5 * table.x + field + np.sqrt(0.1) * rng.normal(size=ROWS_IN_A_FILE)).to_parquet(
             f"{folder}/{part}.parquet"
         )
 
@@ -82,18 +91,19 @@ def from_parquet(folder):
         seconds, fit = timed(
             lambda: bn.fit("y ~ x", dd.read_parquet(folder), sites=["east", "north"], client=client, **QUIET)
         )
-        workers = ", ".join(f"{each:.2f}" for each in client.run(peak_gb).values())
-        found = {name: value for name, value in estimates(fit).items() if name in ("beta[x]", "nugget")}
-        found["evaluations"] = fit.idata.posterior.attrs["density_evaluations"]
-        return {"fit (s)": seconds, "client and scheduler (GB)": peak_gb(), "workers (GB)": workers} | found
+        workers = ", ".join(f"{memory:.2f}" for memory in client.run(peak_gb).values())
+        results = {name: value for name, value in estimates(fit).items() if name in ("beta[x]", "nugget")}
+        results["evaluations"] = fit.idata.posterior.attrs["density_evaluations"]
+        return {"fit (s)": seconds, "client and scheduler (GB)": peak_gb(), "workers (GB)": workers} | results
 
 
-def main():
-    report("One evaluation on the cluster", [isolated(evaluation, n) for n in (10**5, 10**6, 2 * 10**6)])
+def parquet_rows():
     with tempfile.TemporaryDirectory() as folder:
-        write(folder, 5 * 10**6)
-        report("5,000,000 sites from Parquet", [isolated(from_parquet, folder)])
+        write(folder)
+        return [isolated(from_parquet, folder)]
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {
+    "One evaluation on the cluster": lambda: (isolated(evaluation, n) for n in SIZES),
+    "5,000,000 sites from Parquet": parquet_rows,
+}

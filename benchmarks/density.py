@@ -3,10 +3,11 @@
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
-from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
-from pymc_blocknngp.process.graph.blockgraph import layout_of
+from benchmarks.harness import isolated, median_time, peak_gb, sized, timed
+from benchmarks.simulations import uniform_sites
 
-N, NUGGET = 100_000, 0.1
+N = sized(100_000, 300)
+NUGGET = 0.1
 CASES = {"exponential": (0.5, 1 / 3), "Matérn 3/2": (1.5, 0.1)}  # smoothness and lengthscale
 
 
@@ -14,8 +15,10 @@ def ours(n, nu, ls, with_gradient=True):
     import pymc as pm
 
     import pymc_blocknngp as bn
+    from pymc_blocknngp.process.graph.blockgraph import layout_of
 
-    imported, sites = peak_gb(), uniform_sites(n)
+    imported = peak_gb()
+    sites = uniform_sites(n)
     building, graph = timed(lambda: bn.multiscale_graph(sites))
 
     def free(d, length):
@@ -63,39 +66,43 @@ def peer(n, nu, ls, neighbours=30):
 
 
 def multiply_rate():
-    matrix = np.random.default_rng(0).random((2500, 2500))
-    return 2 * 2500**3 / median_time(lambda: matrix @ matrix.T.copy(), 3)
+    side = sized(2500, 100)
+    matrix = np.random.default_rng(0).random((side, side))
+    return 2 * side**3 / median_time(lambda: matrix @ matrix.T.copy(), 3)
 
 
-def main():
-    rows, found = [], {}
-    for name, case in CASES.items():
-        us, them = isolated(ours, N, *case), isolated(peer, N, *case)
-        found[name], rate = us, isolated(multiply_rate)
-        rows.append(
-            {
-                "covariance": name,
-                "logp (ms)": 1e3 * us["logp"],
-                "GPBoost (ms)": 1e3 * them["logp"],
-                "times faster": them["logp"] / us["logp"],
-                "KL lower by": us["at_zero"] - them["at_zero"],
-                "with gradient / logp": us["gradient"] / us["logp"],
-                "one thread / two": isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")["logp"] / us["logp"],
-                "Cholesky rate / dgemm's": us["flops"] / us["logp"] / rate,
-                "graph (s)": us["graph"],
-                "GPBoost set-up (s)": them["graph"],
-                "GB above imports": us["memory"],
-            }
-        )
-    report("The density at 100,000 sites", rows)
+def beside_peer(name):
+    case = CASES[name]
+    us = isolated(ours, N, *case)
+    them = isolated(peer, N, *case)
+    one_thread = isolated(ours, N, *case, False, NUMBA_NUM_THREADS="1")
+    return {
+        "covariance": name,
+        "logp (ms)": 1e3 * us["logp"],
+        "GPBoost (ms)": 1e3 * them["logp"],
+        "times faster": them["logp"] / us["logp"],
+        "KL lower by": us["at_zero"] - them["at_zero"],
+        "with gradient / logp": us["gradient"] / us["logp"],
+        "one thread / two": one_thread["logp"] / us["logp"],
+        "Cholesky rate / dgemm's": us["flops"] / us["logp"] / isolated(multiply_rate),
+        "graph (s)": us["graph"],
+        "GPBoost set-up (s)": them["graph"],
+        "GB above imports": us["memory"],
+    }
+
+
+def smoothness_rows():
     free = isolated(ours, N, 1.3, 0.1)
-    ratios = {f"{name}: free ν / Matérn 3/2": free[name] / found["Matérn 3/2"][name] for name in ("logp", "gradient")}
+    fixed = isolated(ours, N, *CASES["Matérn 3/2"])
+    row = {f"{name}: free ν / Matérn 3/2": free[name] / fixed[name] for name in ("logp", "gradient")}
+    row["logp: AVX2 / AVX-512"] = "no AVX-512"
     if get_host_cpu_features().get("avx512f"):
         avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
-        narrow, wide = (isolated(ours, N, *CASES["exponential"], False, **each)["logp"] for each in (avx2, {}))
-        ratios["logp: AVX2 / AVX-512"] = narrow / wide
-    report("Estimated smoothness, and the machine", [ratios | {"dgemm (GFLOP/s)": 1e-9 * rate}])
+        row["logp: AVX2 / AVX-512"] = isolated(ours, N, *CASES["Matérn 3/2"], False, **avx2)["logp"] / fixed["logp"]
+    return [row | {"dgemm (GFLOP/s)": 1e-9 * isolated(multiply_rate)}]
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {
+    "The density at 100,000 sites": lambda: map(beside_peer, sized(CASES, ["Matérn 3/2"])),
+    "Estimated smoothness, and the machine": smoothness_rows,
+}

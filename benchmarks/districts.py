@@ -1,45 +1,12 @@
-"""BYM2: Scotland's lip cancer beside its published posterior, and maps of many districts."""
-
-import sys
+"""The BYM2 model on maps of many districts."""
 
 import numpy as np
 import pandas as pd
 from scipy import spatial
 
-from benchmarks.harness import QUIET, isolated, peak_gb, real_data, report, timed
+from benchmarks.harness import QUIET, isolated, peak_gb, sized, timed
 
-PUBLISHED = {  # means and sds, from Stan's case study
-    "beta[Intercept]": (-0.217, 0.129),
-    "beta[farming]": (0.365, 0.134),
-    "county_sd": (0.514, 0.089),
-    "county_mixing": (0.878, 0.144),
-}
-
-
-def scotland():
-    import pymc as pm
-
-    import pymc_blocknngp as bn
-
-    counties = real_data("scotland_lip.csv")
-    lists = {number: list(map(int, text.split())) for number, text in enumerate(counties.neighbours)}
-    priors = {
-        "beta": pm.Normal.dist(0, 5),
-        "county_sd": pm.HalfNormal.dist(5),
-        "county_mixing": pm.Beta.dist(0.5, 0.5),
-    }
-    table = counties.assign(number=counties.index, farming=counties.aff / 10)
-    options = {"family": "poisson", "fields": {"county": bn.Areal("number", lists)}, "priors": priors, "draws": 4000}
-    summary = bn.fit("cases ~ farming + offset(log(expected))", table, **options, **QUIET).summary()
-    return [
-        {
-            "parameter": f"`{name}`",
-            "mean (sd)": "{mean:.3f} ({sd:.3f})".format(**summary.loc[name]),
-            "published": f"{mean} ({sd})",
-            "difference (sds)": abs(summary.loc[name, "mean"] - mean) / sd,
-        }
-        for name, (mean, sd) in PUBLISHED.items()
-    ]
+DISTRICTS = sized((10_000, 100_000), (100,))
 
 
 def many_districts(count):
@@ -66,16 +33,4 @@ def many_districts(count):
     return {"districts": f"{count:,}", "fit (s)": seconds, "peak GB": peak_gb()} | estimates
 
 
-TABLES = {
-    "Scotland's lip cancer": lambda: isolated(scotland),
-    "Many districts": lambda: (isolated(many_districts, count) for count in (10_000, 100_000)),
-}
-
-
-def main(titles=tuple(TABLES)):
-    for title in titles:
-        report(title, TABLES[title]())
-
-
-if __name__ == "__main__":
-    main(*[sys.argv[1:]] * (len(sys.argv) > 1))
+TABLES = {"Many districts": lambda: (isolated(many_districts, count) for count in DISTRICTS)}

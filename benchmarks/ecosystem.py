@@ -1,10 +1,10 @@
 """JAX's samplers and gradients, and which form of a field suits NUTS."""
 
-import sys
-
 import numpy as np
 
-from benchmarks.harness import QUIET, isolated, median_time, report, simulated_table, timed
+from benchmarks.harness import QUIET, isolated, median_time, sized, thinned, timed
+from benchmarks.posteriors import least_ess, sample_nuts
+from benchmarks.simulations import gaussian_table
 from tests import oracle
 
 
@@ -15,8 +15,9 @@ def beside_the_exact_posterior(sampler):
 
     from tests import cases
 
-    with cases.paper_model(cases.simulation("sim1")[0], "response"):
-        seconds, idata = timed(lambda: pm.sample(1000, tune=500, chains=2, nuts_sampler=sampler, **QUIET))
+    lengths = sized({"draws": 1000, "tune": 500}, {"draws": 20, "tune": 20})
+    with cases.paper_model(thinned(cases.simulation("sim1")[0], 40), "response"):
+        seconds, idata = timed(lambda: pm.sample(chains=2, nuts_sampler=sampler, **lengths, **QUIET))
     exact = cases.reference("sim1_posterior")
     draws = xr.Dataset({name: (("chain", "draw"), values) for name, values in cases.paper_draws(idata).items()})
     errors = {name: abs(float(draws[name].mean()) - exact[name]["mean"]) for name in draws}
@@ -37,7 +38,7 @@ def gradient_milliseconds(form, mode):
 
     from tests import cases
 
-    model = cases.paper_model(simulated_table(10_000), form)
+    model = cases.paper_model(gaussian_table(sized(10_000, 100)), form)
     start = model.initial_point()
     point = [start[value.name] for value in model.value_vars]
     if mode == "NUMBA":
@@ -51,21 +52,21 @@ def gradient_milliseconds(form, mode):
 
 
 def gradient_rows():
-    for form in ("response", "latent", "noncentered"):
+    for form in sized(("response", "latent", "noncentered"), ("response",)):
         numba, jax = (isolated(gradient_milliseconds, form, mode) for mode in ("NUMBA", "JAX"))
         yield {"form": form, "Numba (ms)": numba, "JAX (ms)": jax, "ratio": jax / numba}
 
 
 def two_fields_under_nuts(data, form):
     """An additive field, and one that scales a covariate's effect through exp, at 300 sites."""
-    import arviz as az
     import pymc as pm
 
     import pymc_blocknngp as bn
 
+    n = sized(300, 30)
     rng = np.random.default_rng(0)
-    sites = rng.random((300, 2))
-    x = rng.normal(size=300)
+    sites = rng.random((n, 2))
+    x = rng.normal(size=n)
     nu, kind, noise = (1.5, pm.gp.cov.Matern32, 0.03) if data == "precise" else (0.5, pm.gp.cov.Matern12, 0.2)
     level, log_slope = (0.5 * oracle.simulate(rng, oracle.matern(sites, nu=nu, ls=0.3)) for _ in range(2))
     eta = level + 0.5 * x * np.exp(log_slope)
@@ -85,25 +86,16 @@ def two_fields_under_nuts(data, form):
         else:
             w = field("w", noncentered=form != "centred")
             pm.Normal("y", w + effect, pm.HalfNormal("noise"), observed=rng.normal(eta, noise))
-        seconds, idata = timed(lambda: pm.sample(1000, chains=2, cores=2, nuts_sampler="nutpie", **QUIET))
+        seconds, idata = timed(lambda: sample_nuts(1000))
     names = [variable.name for variable in model.free_RVs if variable.ndim == 0]
-    sizes = az.ess(idata, var_names=names)
-    return {"data": data, "form": form, "seconds": seconds, "least ESS": min(float(sizes[name]) for name in names)}
+    return {"data": data, "form": form, "seconds": seconds, "least ESS": least_ess(idata, names)}
 
 
 FORMS = [(data, form) for data in ("precise", "noisy") for form in ("centred", "non-centred", "nugget=")]
 FORMS += [("counts", form) for form in ("centred", "non-centred")]
+SAMPLERS = sized(("numpyro", "blackjax"), ("numpyro",))
 TABLES = {
-    "JAX's samplers on sim1": lambda: (isolated(beside_the_exact_posterior, name) for name in ("numpyro", "blackjax")),
+    "JAX's samplers on sim1": lambda: (isolated(beside_the_exact_posterior, name) for name in SAMPLERS),
     "A density with its gradient at 10,000 sites": gradient_rows,
-    "Two fields under NUTS": lambda: (isolated(two_fields_under_nuts, *case) for case in FORMS),
+    "Two fields under NUTS": lambda: (isolated(two_fields_under_nuts, *case) for case in sized(FORMS, FORMS[2:3])),
 }
-
-
-def main(titles=tuple(TABLES)):
-    for title in titles:
-        report(title, TABLES[title]())
-
-
-if __name__ == "__main__":
-    main(*[sys.argv[1:]] * (len(sys.argv) > 1))

@@ -2,7 +2,10 @@
 
 import scipy.sparse as sp
 
-from benchmarks.harness import isolated, median_time, peak_gb, report, timed, uniform_sites
+from benchmarks.harness import isolated, median_time, peak_gb, sized, timed
+from benchmarks.simulations import uniform_sites
+
+SIZES = sized((10_000, 100_000), (200,))
 
 
 def posterior_precision(n):
@@ -28,11 +31,13 @@ def ours(n, backend):
         return pattern.factorize(assemble(pattern.size, pattern.positions, values))
 
     with one_blas_thread() if backend == "builtin" else contextlib.nullcontext():
-        result, factor = (
-            {"analysis": analysis, "GFLOP": 1e-9 * pattern.flops, "factor": median_time(factorize, 3)},
-            factorize(),
-        )
-        return result | {"inverse": median_time(lambda: pattern.selected_inverse(factor), 1)}
+        factor = factorize()
+        return {
+            "analysis": analysis,
+            "GFLOP": 1e-9 * pattern.flops,
+            "factor": median_time(factorize, 3),
+            "inverse": median_time(lambda: pattern.selected_inverse(factor), 1),
+        }
 
 
 def cholmod_alone(n):
@@ -59,27 +64,24 @@ def collapsed_gradient(n):
     return {"seconds": median_time(lambda: gradient(point), 1), "peak GB": peak_gb()}
 
 
-def main():
-    rows = []
-    for n in (10_000, 100_000):
-        builtin, wrapped = isolated(ours, n, "builtin"), isolated(ours, n, "cholmod")
-        # CHOLMOD's OpenMP threads and its BLAS's can get in each other's way, so it gets the better setting.
-        alone = min(isolated(cholmod_alone, n), isolated(cholmod_alone, n, OMP_THREAD_LIMIT="1"))
-        rows.append(
-            {
-                "sites": f"{n:,}",
-                "GFLOP": builtin["GFLOP"],
-                "built-in (s)": builtin["factor"],
-                "CHOLMOD alone (s)": alone,
-                "built-in / CHOLMOD": builtin["factor"] / alone,
-                "cholmod back end (s)": wrapped["factor"],
-                "selected inverse (s)": builtin["inverse"],
-                "ordering and analysis (s)": builtin["analysis"],
-            }
-        )
-    report("Sparse factorisation", rows)
-    report("A collapsed gradient at 100,000 sites", [isolated(collapsed_gradient, 100_000)])
+def beside_cholmod(n):
+    builtin = isolated(ours, n, "builtin")
+    wrapped = isolated(ours, n, "cholmod")
+    # CHOLMOD's OpenMP threads and its BLAS's can get in each other's way, so it gets the better setting.
+    alone = min(isolated(cholmod_alone, n), isolated(cholmod_alone, n, OMP_THREAD_LIMIT="1"))
+    return {
+        "sites": f"{n:,}",
+        "GFLOP": builtin["GFLOP"],
+        "built-in (s)": builtin["factor"],
+        "CHOLMOD alone (s)": alone,
+        "built-in / CHOLMOD": builtin["factor"] / alone,
+        "cholmod back end (s)": wrapped["factor"],
+        "selected inverse (s)": builtin["inverse"],
+        "ordering and analysis (s)": builtin["analysis"],
+    }
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {
+    "Sparse factorisation": lambda: map(beside_cholmod, SIZES),
+    "A collapsed gradient at 100,000 sites": lambda: [isolated(collapsed_gradient, SIZES[-1])],
+}

@@ -1,37 +1,29 @@
 """Several responses in one fit: co-kriging, combined surveys, communities, their cost, and a point pattern."""
 
-import sys
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from benchmarks.harness import QUIET, isolated, peak_gb, real_data, report, timed
+from benchmarks.harness import QUIET, isolated, peak_gb, real_data, sized, thinned, timed, timed_with_warnings
+from benchmarks.posteriors import fit_by_nuts
 from tests import oracle
 
-METALS = ("zinc", "lead", "copper", "cadmium")
-SPLITS = 10
+METALS = sized(("zinc", "lead", "copper", "cadmium"), ("zinc", "lead"))
+SPLITS = sized(10, 1)
 SNAPPER_CELL = 0.1  # degrees
+SNAPPER_LINKS = sized(("softplus", "log"), ("log",))
+BIRDS = sized(12, 2)
+BIRD_FACTORS = sized((2, 4), (1,))
 BIRD_NUTS_DRAWS = 1500
-COMMUNITY = {"species": 50, "sites": 1000, "factors": 3}
-SIZES = (25_000, 50_000, 100_000)
-
-
-def timed_with_warnings(function):
-    """The seconds that a call takes, its result, and how many warnings it gave."""
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", UserWarning)
-        seconds, result = timed(function)
-    for warning in said:
-        print(warning.message, file=sys.stderr)
-    return seconds, result, sum(warning.category is UserWarning for warning in said)
+COMMUNITY = sized({"species": 50, "sites": 1000, "factors": 3}, {"species": 3, "sites": 50, "factors": 1})
+SIZES = sized((25_000, 50_000, 100_000), (40,))
 
 
 def cokriging():
     import pymc_blocknngp as bn
 
-    meuse = real_data("meuse.csv")
+    meuse = thinned(real_data("meuse.csv"), 40)
+    fields = {"common": bn.Field(factors=sized(2, 1))}
     options = {"sites": ["x", "y"]} | QUIET
     responses = {metal: bn.Response(f"log({metal}) ~ sqrt(dist)") for metal in METALS}
     scores = {"zinc alone": [], "with the other three metals": []}
@@ -40,7 +32,7 @@ def cokriging():
         table = meuse.assign(zinc=meuse.zinc.mask(is_held))
         fits = [
             lambda table=table: bn.fit(responses["zinc"].formula, table.dropna(subset="zinc"), **options),
-            lambda table=table: bn.fit(responses, table, fields={"common": bn.Field(factors=2)}, **options)["zinc"],
+            lambda table=table: bn.fit(responses, table, fields=fields, **options)["zinc"],
         ]
         for rows, make_fit in zip(scores.values(), fits, strict=True):
             seconds, fit, warned = timed_with_warnings(make_fit)
@@ -48,22 +40,26 @@ def cokriging():
             truth = np.log(meuse.zinc[is_held])
             is_covered = (predicted.lower < truth) & (truth < predicted.upper)
             rows.append([np.mean((predicted["mean"] - truth) ** 2), is_covered.mean(), seconds, warned])
-    for name, rows in scores.items():
-        squared_error, coverage, seconds, _ = np.mean(rows, axis=0)
-        yield {
-            "model": name,
-            "RMSE of log zinc": squared_error**0.5,
-            "95% intervals that hold (%)": 100 * coverage,
-            "fit (s)": seconds,
-            "warnings": int(np.sum(rows, axis=0)[-1]),
-        }
+    return [cokriging_row(name, rows) for name, rows in scores.items()]
+
+
+def cokriging_row(name, rows):
+    squared_errors, coverages, seconds, warning_counts = np.transpose(rows)
+    return {
+        "model": name,
+        "RMSE of log zinc": squared_errors.mean() ** 0.5,
+        "95% intervals that hold (%)": 100 * coverages.mean(),
+        "fit (s)": seconds.mean(),
+        "warnings": int(warning_counts.sum()),
+    }
 
 
 def snapper_index(is_combined, link):
     """The weight per km², averaged over the cells of a grid that hold any sample, in each year."""
     import pymc_blocknngp as bn
 
-    samples = real_data("red_snapper.csv").rename(columns={"Response_variable": "y", "AreaSwept_km2": "area"})
+    samples = thinned(real_data("red_snapper.csv").query(sized("Year > 0", "Year > 2012")), 150)
+    samples = samples.rename(columns={"Response_variable": "y", "AreaSwept_km2": "area"})
     by_type = dict(list(samples.groupby("Data_type")))
     cells = ((samples[["Lon", "Lat"]] / SNAPPER_CELL).round() * SNAPPER_CELL).drop_duplicates()
     grid = cells.merge(samples[["Year"]].drop_duplicates(), how="cross").assign(area=1.0)
@@ -87,7 +83,6 @@ def snapper_index(is_combined, link):
 
     seconds, fit, warned = timed_with_warnings(combined if is_combined else alone)
     index = fit.aggregate(grid, by="Year", how="mean", **QUIET)
-    print(fit.summary(), index, file=sys.stderr)
     return {
         "surveys": "weights, counts and encounters" if is_combined else "weights alone",
         "link of the weights": link,
@@ -100,13 +95,15 @@ def snapper_index(is_combined, link):
     }
 
 
-def fit_birds(factors, **options):
+def fit_birds(factors, by_nuts=False):
     import pymc_blocknngp as bn
 
-    sites = real_data("hbef2015.csv").groupby("site").max()
-    responses = {bird: bn.Response(f"{bird} ~ scale(elev) + I(scale(elev) ** 2)") for bird in sites.columns[-12:]}
-    fields = {"common": bn.Field(factors=factors)}
-    return bn.fit(responses, sites, sites=["X", "Y"], family="bernoulli", fields=fields, **options, **QUIET)
+    sites = thinned(real_data("hbef2015.csv").groupby("site").max(), 50)
+    responses = {bird: bn.Response(f"{bird} ~ scale(elev) + I(scale(elev) ** 2)") for bird in sites.columns[-BIRDS:]}
+    options = {"sites": ["X", "Y"], "family": "bernoulli", "fields": {"common": bn.Field(factors=factors)}}
+    if by_nuts:
+        return fit_by_nuts(responses, sites, BIRD_NUTS_DRAWS, **options)
+    return bn.fit(responses, sites, **options, **QUIET)
 
 
 def correlation_draws(fit):
@@ -128,7 +125,7 @@ def birds(factors):
     row = {"factors": factors, "fit (s)": seconds, "warnings": warned, "least ESS": least_effective_size(fit)}
     if factors > 2:
         return row
-    nuts_seconds, nuts = timed(lambda: fit_birds(factors, method="nuts", draws=BIRD_NUTS_DRAWS))
+    nuts_seconds, nuts = timed(lambda: fit_birds(factors, by_nuts=True))
     ours, theirs = fit.correlations(), nuts.correlations()
     ratios = ours.sd / theirs.sd
     return row | {
@@ -156,11 +153,10 @@ def community(seed, species, sites, factors):
 
     directions = loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
     truth = (directions @ directions.T)[np.triu_indices(species, 1)]
-    found = fit.correlations(prob=0.9)
-    print(fit.idata.posterior.attrs, file=sys.stderr)
+    correlations = fit.correlations(prob=0.9)
     return {
-        "90% intervals that hold (%)": 100 * ((found.lower < truth) & (truth < found.upper)).mean(),
-        "RMS error": np.sqrt(np.mean((found["mean"] - truth) ** 2)),
+        "90% intervals that hold (%)": 100 * ((correlations.lower < truth) & (truth < correlations.upper)).mean(),
+        "RMS error": np.sqrt(np.mean((correlations["mean"] - truth) ** 2)),
         "fit (s)": seconds,
         "peak memory (GB)": peak_gb(),
         "warnings": warned,
@@ -193,10 +189,9 @@ def gaussian_seconds(size, model):
             fields["own"] = bn.Field()
         return bn.fit({"a": bn.Response("a ~ x"), "b": bn.Response("b ~ x")}, table, fields=fields, **options)
 
-    fit(simulated(3000), model if model == "one response" else "one factor")
+    fit(simulated(min(size, 3000)), model if model == "one response" else "one factor")
     table = simulated(size)
-    seconds, result = timed(lambda: fit(table, model))
-    print(result.summary(), result.idata.posterior.attrs, file=sys.stderr)
+    seconds, _ = timed(lambda: fit(table, model))
     return seconds
 
 
@@ -204,8 +199,8 @@ def gaussian_costs():
     for size in SIZES:
         one = isolated(gaussian_seconds, size, "one response")
         row = {"sites": f"{size:,}", "one response (s)": one}
-        models = ["one factor", "two factors"]
-        if size == SIZES[-1]:
+        models = sized(["one factor", "two factors"], ["one factor"])
+        if size == 100_000:
             models.append("a factor and own fields")
         for model in models:
             seconds = isolated(gaussian_seconds, size, model)
@@ -224,6 +219,7 @@ def trees(side):
             neighbours = [raster.shift({axis: step}).fillna(raster) for step in (-1, 1)]
             raster = (raster / 2 + sum(neighbours) / 4).isel({axis: slice(None, None, 2)})
     cells = bn.count_points(real_data("bei_points.csv"), raster, domain=shapely.box(0, 0, 1000, 500))
+    cells = thinned(cells, 100)
     formula = "count ~ elev + grad + offset(log(area))"
     seconds, fit, warned = timed_with_warnings(
         lambda: bn.fit(formula, cells, sites=["x", "y"], family="poisson", **QUIET)
@@ -241,23 +237,17 @@ def trees(side):
     }
 
 
-PARTS = {
-    "metals": ("Co-kriging on meuse", cokriging),
-    "snapper": (
-        "Red snapper's three surveys",
-        lambda: (isolated(snapper_index, joint, link) for link in ("softplus", "log") for joint in (False, True)),
-    ),
-    "birds": ("Hubbard Brook's birds", lambda: (isolated(birds, factors) for factors in (2, 4))),
-    "community": ("A simulated community", lambda: [isolated(community, 0, *COMMUNITY.values())]),
-    "cost": ("Two Gaussian responses", gaussian_costs),
-    "trees": ("The trees of bei", lambda: (isolated(trees, side) for side in (5, 10))),
+def snapper_rows():
+    for link in SNAPPER_LINKS:
+        for is_combined in (False, True):
+            yield isolated(snapper_index, is_combined, link)
+
+
+TABLES = {
+    "Co-kriging on meuse": lambda: isolated(cokriging),
+    "Red snapper's three surveys": snapper_rows,
+    "Hubbard Brook's birds": lambda: (isolated(birds, factors) for factors in BIRD_FACTORS),
+    "A simulated community": lambda: [isolated(community, 0, *COMMUNITY.values())],
+    "Two Gaussian responses": gaussian_costs,
+    "The trees of bei": lambda: (isolated(trees, side) for side in sized((5, 10), (10,))),
 }
-
-
-def main(parts=tuple(PARTS)):
-    for title, rows in map(PARTS.get, parts):
-        report(title, rows())
-
-
-if __name__ == "__main__":
-    main(*[sys.argv[1:]] * (len(sys.argv) > 1))

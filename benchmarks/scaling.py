@@ -6,7 +6,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, estimates, isolated, peak_gb, report, simulated_table, timed, uniform_sites
+from benchmarks.harness import QUIET, isolated, peak_gb, sized, timed
+from benchmarks.posteriors import estimates
+from benchmarks.simulations import gaussian_table, uniform_sites
+
+MILLION = sized(10**6, 1000)
 
 
 def _stages(n):
@@ -17,7 +21,8 @@ def _stages(n):
     from pymc_blocknngp.process.numerics.density import log_density
     from tests.cases import posterior
 
-    (sites, new), y = np.split(uniform_sites(2 * n), 2), np.random.default_rng(1).normal(size=n)
+    sites, new = np.split(uniform_sites(2 * n), 2)
+    y = np.random.default_rng(1).normal(size=n)
     graph, cov = bn.multiscale_graph(sites), pm.gp.cov.Matern12(2, 1 / 3)
     with pm.Model() as model:
         bn.BlockNNGP("y", cov_func=cov, graph=graph, nugget=pm.HalfNormal("nugget"), observed=y)
@@ -41,7 +46,9 @@ def _peak_bytes(call):
 
 def growth():
     """Each large call is timed between small ones, so that a change in the machine's speed affects both."""
-    smaller, larger, rows = _stages(10**5), _stages(10**6), []
+    smaller = _stages(MILLION // 10)
+    larger = _stages(MILLION)
+    rows = []
     for name, rounds in (("graph", 3), ("logp", 9), ("gradient", 9), ("kriging", 3)):
         small, large = smaller[name], larger[name]
         small()  # loads the kernels
@@ -60,15 +67,16 @@ def growth():
 
 
 def simulate(path, n):
-    simulated_table(n).to_parquet(path)
+    gaussian_table(n).to_parquet(path)
 
 
 def million(path):
     import pymc_blocknngp as bn
 
-    table, new = (
-        each.reset_index(drop=True) for whole in [pd.read_parquet(path)] for each in (whole[::2], whole[1::2])
-    )
+    whole = pd.read_parquet(path)
+    table = whole[::2].reset_index(drop=True)
+    new = whole[1::2].reset_index(drop=True)
+    del whole
     fitting, fit = timed(lambda: bn.fit("y ~ x", table, sites=["east", "north"], **QUIET))
     predicting, prediction = timed(lambda: fit.predict(new, progressbar=False))
     figures = {
@@ -80,15 +88,14 @@ def million(path):
     return figures | estimates(fit)
 
 
-def main():
-    report("Growth from 100,000 sites", isolated(growth))
+def million_rows():
     with tempfile.TemporaryDirectory() as folder:
-        isolated(simulate, path := f"{folder}/sites.parquet", 2 * 10**6)
-        report(
-            "1,000,000 sites fitted and 1,000,000 predicted; the truth is 1, 0.5, 1, 0.05 and 0.1",
-            [isolated(million, path)],
-        )
+        path = f"{folder}/sites.parquet"
+        isolated(simulate, path, 2 * MILLION)
+        return [isolated(million, path)]
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {
+    "Growth from 100,000 sites": lambda: isolated(growth),
+    "1,000,000 sites fitted and 1,000,000 predicted": million_rows,
+}

@@ -1,23 +1,25 @@
 """A small job in a new process, beside importing PyMC and compiling a plain regression's gradient."""
 
 import tempfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, ROOT, isolated, report, timed
+from benchmarks.harness import QUIET, ROOT, isolated, sized, thinned, timed
 
 
 def _table():
-    return pd.read_csv(ROOT / "tests" / "reference" / "sim1.csv").query("holdout == 0")
+    return thinned(pd.read_csv(ROOT / "tests" / "reference" / "sim1.csv").query("holdout == 0"), 50)
 
 
 def ours(family):
     import pymc_blocknngp as bn
 
     table = _table()
-    counts = table.assign(y=np.random.default_rng(0).poisson(np.exp(table.y - 4.5 * table.x)))
-    bn.fit("y ~ x", table if family == "gaussian" else counts, sites=["east", "north"], family=family, **QUIET)
+    if family == "poisson":
+        table = table.assign(y=np.random.default_rng(0).poisson(np.exp(table.y - 4.5 * table.x)))
+    bn.fit("y ~ x", table, sites=["east", "north"], family=family, **QUIET)
 
 
 def plain():
@@ -29,20 +31,15 @@ def plain():
     model.compile_dlogp()(model.initial_point())
 
 
-def main():
+def startup_rows():
+    jobs = {"Gaussian (s)": (ours, "gaussian"), "then Poisson (s)": (ours, "poisson"), "plain PyMC (s)": (plain,)}
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        calls = [(ours, "gaussian"), (ours, "poisson"), (plain,)]
-        seconds = np.array([[timed(lambda e=e: isolated(*e, **caches))[0] for e in calls] for _ in range(3)])
-    names, rows = (
-        ("Gaussian (s)", "then Poisson (s)", "plain PyMC (s)"),
-        {"cold": seconds[0], "warm": seconds[1:].mean(0)},
-    )
-    report(
-        "Fitting 2,000 sites in a new process",
-        [{"caches": k} | dict(zip(names, e, strict=True)) for k, e in rows.items()],
-    )
+        rounds = pd.DataFrame(
+            {name: timed(partial(isolated, *job, **caches))[0] for name, job in jobs.items()}
+            for _ in range(sized(3, 2))
+        )
+    return [{"caches": "cold", **rounds.iloc[0]}, {"caches": "warm", **rounds[1:].mean()}]
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {"Fitting 2,000 sites in a new process": startup_rows}

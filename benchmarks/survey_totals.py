@@ -1,18 +1,17 @@
 """Totals over simulated surveys: bias and coverage with and without each remedy, and the warning's false alarms."""
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from benchmarks.harness import QUIET, on_two_cores, report
-from benchmarks.totals import grid
+from benchmarks.harness import QUIET, on_two_cores, sized
+from benchmarks.simulations import square_grid
 from tests import oracle
 
-SURVEYS = 100
-STATIONS = 200
+SURVEYS = sized(100, 1)
+STATIONS = sized(200, 50)
 TRUTHS = {
     "lognormal density": "negative_binomial",
     "density with a ceiling": "negative_binomial",
@@ -24,14 +23,14 @@ REMEDIES = {
     "softplus": ("softplus", False),
     "both": ("softplus", True),
 }
-TRUE_MODELS = 300
+TRUE_MODELS = sized(300, 2)
 TRUE_FAMILIES = ("poisson", "negative_binomial", "tweedie", "gamma", "bernoulli")
 
 
 def stations_and_cells(rng, count, sd, lengthscale):
     """Uniform stations and then a 15 × 15 grid, with `eta`: a covariate's effect plus an exponential field."""
     stations = pd.DataFrame(rng.random((count, 2)), columns=["east", "north"]).assign(x=lambda t: np.sin(5 * t.east))
-    both = pd.concat([stations, grid(15)], ignore_index=True)
+    both = pd.concat([stations, square_grid(sized(15, 3))], ignore_index=True)
     field = oracle.simulate(rng, sd**2 * oracle.matern(both[["east", "north"]].to_numpy(), ls=lengthscale))
     return both.assign(eta=0.5 * both.x + field)
 
@@ -70,12 +69,12 @@ def totals(truth, seed):
     fits = {link: bn.fit("y ~ x", stations, link=link, **options) for link in ("log", "softplus")}
     results = []
     for link, calibrate in REMEDIES.values():
-        with warnings.catch_warnings(record=True) as said:
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            found = fits[link].aggregate(cells, prob=0.9, calibrate=calibrate, **QUIET).iloc[0] / true_total
-        has_warned = any("leave-one-out" in str(warning.message) for warning in said)
+            total = fits[link].aggregate(cells, prob=0.9, calibrate=calibrate, **QUIET).iloc[0] / true_total
+        has_warned = any("leave-one-out" in str(warning.message) for warning in caught)
         results.append(
-            [found["mean"], float(found.lower < 1 < found.upper), found.upper - found.lower, float(has_warned)]
+            [total["mean"], float(total.lower < 1 < total.upper), total.upper - total.lower, float(has_warned)]
         )
     return results
 
@@ -104,7 +103,7 @@ def miss_of_true_model(seed):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([len(TRUTHS), seed])
     family = TRUE_FAMILIES[seed % len(TRUE_FAMILIES)]
-    count = int(100 * 5 ** rng.random())
+    count = int(sized(100, 20) * 5 ** rng.random())
     table = stations_and_cells(rng, count, sd=rng.uniform(0.5, 2), lengthscale=0.03 * 10 ** rng.random())[:count]
     eta = table.eta.to_numpy() + rng.uniform(-1, 2)
     y = rng.binomial(1, special.expit(eta - 1)) if family == "bernoulli" else catches(rng, family, np.exp(eta))
@@ -121,12 +120,9 @@ def false_alarms():
         yield {"surveys that": name, "number": len(misses)} | quantiles | {"warned": int(is_alarm.sum())}
 
 
-def main(parts=("remedies", "alarms")):
-    if "remedies" in parts:
-        report("Totals of simulated surveys", (row for truth in TRUTHS for row in remedy_rows(truth, range(SURVEYS))))
-    if "alarms" in parts:
-        report("The warning under a true model", false_alarms())
+def all_remedy_rows():
+    for truth in sized(TRUTHS, ["density with a ceiling"]):
+        yield from remedy_rows(truth, range(SURVEYS))
 
 
-if __name__ == "__main__":
-    main(*[sys.argv[1:]] * (len(sys.argv) > 1))
+TABLES = {"Totals of simulated surveys": all_remedy_rows, "The warning under a true model": false_alarms}

@@ -1,14 +1,13 @@
 """Models with two predictors for one observation, beside NUTS: the Poisson link, and a field in the dispersion."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, agreement, isolated, report
+from benchmarks.harness import QUIET, isolated, sized
+from benchmarks.posteriors import agreement, fit_by_nuts, sample_nuts
 from tests import oracle
 
-SITES = 200
+SITES = sized(200, 30)
 NUTS_DRAWS = {"Poisson link": 4000, "a field in the dispersion": 12_000}  # in each of two chains
 
 
@@ -25,15 +24,15 @@ def sites_and_fields(seed, sds):
 def poisson_link(method):
     import pymc_blocknngp as bn
 
-    bn.regression.modelling.sampling.STORED_FIELD = np.inf  # so that NUTS's long trace keeps the fields too
     rng, sites, graph, x, (count_field, weight_field) = sites_and_fields(0, (1.0, 0.6))
     count = np.exp(0.5 * x + count_field)
     probability = -np.expm1(-count)
     positive = count * np.exp(1 - 0.3 * x + weight_field) / probability * rng.gamma(2, 1 / 2, SITES)
     table = pd.DataFrame(sites, columns=["e", "n"]).assign(x=x, y=positive * (rng.random(SITES) < probability))
-    options = {"sites": ["e", "n"], "family": "hurdle_gamma", "link": "poisson", "graph": graph, "method": method}
-    draws = NUTS_DRAWS["Poisson link"] if method == "nuts" else 1000
-    return bn.fit("y ~ x", table, draws=draws, **options, **QUIET).idata
+    options = {"sites": ["e", "n"], "family": "hurdle_gamma", "link": "poisson", "graph": graph}
+    if method == "nuts":
+        return fit_by_nuts("y ~ x", table, NUTS_DRAWS["Poisson link"], **options).idata
+    return bn.fit("y ~ x", table, draws=1000, **options, **QUIET).idata
 
 
 def field_in_the_dispersion(method):
@@ -52,7 +51,7 @@ def field_in_the_dispersion(method):
         beta = pm.Normal("beta", 0, 2, shape=3)
         pm.Normal("y", beta[0] + beta[1] * x + fields[0], pm.math.exp(beta[2] + fields[1]), observed=y)
         if method == "nuts":
-            return pm.sample(NUTS_DRAWS["a field in the dispersion"], chains=2, cores=2, nuts_sampler="nutpie", **QUIET)
+            return sample_nuts(NUTS_DRAWS["a field in the dispersion"])
         return bn.sample_inla(1000, **QUIET)
 
 
@@ -63,9 +62,8 @@ def beside_nuts(name):
     return {"model": name} | agreement(MODELS[name]("inla"), MODELS[name]("nuts"))
 
 
-def main(names=tuple(MODELS)):
-    report("Two predictors, beside NUTS", (isolated(beside_nuts, name) for name in names))
+def agreement_rows():
+    return [isolated(beside_nuts, name) for name in sized(MODELS, ["a field in the dispersion"])]
 
 
-if __name__ == "__main__":
-    main(*[sys.argv[1:]] * (len(sys.argv) > 1))
+TABLES = {"Two predictors, beside NUTS": agreement_rows}

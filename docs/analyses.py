@@ -1,43 +1,108 @@
-"""Make a notebook of each analysis's page, run it, and keep its figures for the page: `python -m docs.analyses`."""
+"""Run the tutorials and the gallery on the real data: `python -m docs.analyses [PAGE ...]`.
+
+A page's prose and code are the only source. From them this makes its notebook, runs that, and puts what was printed
+and drawn back on the page.
+"""
 
 import base64
+import os
 import re
 import sys
 from pathlib import Path
 
 DOCS = Path(__file__).parent
-KERNEL_FILE = re.compile(r"[^\s\"]*ipykernel_\d+/\d+\.py:\d+: ")  # the temporary path that starts a warning
-NOTEBOOKS = {"survey": "4_survey_index.ipynb", "prevalence": "5_prevalence_map.ipynb"}
+TUTORIALS = {"survey": "4_survey_index", "prevalence": "5_prevalence_map"}
+GALLERY = [f"gallery/{path.stem}" for path in sorted(DOCS.glob("gallery/*.md")) if path.stem != "index"]
+PAGES = [*TUTORIALS, *GALLERY]
+
+EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?P<printed>\n```text\n.*?^```\n)?", re.M | re.S)
+FIGURE = re.compile(r"^!\[.*\n", re.M)
+LINK_TO_PAGE = re.compile(r"\]\((?P<target>[\w./]+\.md)")
+DRAWS = re.compile(r"plot_\w+\(|subplots\(")
+WARNING = re.compile(r"(?<!Tqdm)Warning: ")  # tqdm's is only about Jupyter's widgets
+
+
+def notebook_path(page):
+    return DOCS.parent / "notebooks" / f"{TUTORIALS.get(page, page)}.ipynb"
+
+
+def _prose_cells(page, text):
+    """The text as a cell, if any is left without its figures. Links to other pages start from the notebook's folder."""
+    to_page_folder = Path(os.path.relpath((DOCS / page).parent, notebook_path(page).parent)).as_posix()
+    text = LINK_TO_PAGE.sub(rf"]({to_page_folder}/\g<target>", FIGURE.sub("", text)).strip()
+    return [("markdown", text)] if text else []
 
 
 def cells(page):
-    """The page's prose and code in turn, without its figures. No value is echoed."""
-    parts = re.split(r"^```python\n(.*?)^```\n", (DOCS / f"{page}.md").read_text("utf-8"), flags=re.M | re.S)
-    for number, text in enumerate(parts):
-        if number % 2:
-            yield (
-                "code",
-                text.strip() + "\nplt.show()" * ("plot" in text.replace("pyplot", "").replace("matplotlib", "")),
-            )
-        elif text := re.sub(r"^!\[.*\n", "", text, flags=re.M).strip():
-            yield "markdown", text
+    """The page's prose and code in turn, as pairs of a cell's type and its text."""
+    text = (DOCS / f"{page}.md").read_text("utf-8")
+    found_cells = []
+    position = 0
+    for example in EXAMPLE.finditer(text):
+        found_cells += _prose_cells(page, text[position : example.start()])
+        code = example["code"].strip()
+        if DRAWS.search(code):
+            code += "\nplt.show()"
+        found_cells.append(("code", code))
+        position = example.end()
+    return found_cells + _prose_cells(page, text[position:])
 
 
-def main(pages):
+def run_notebook(page):
     import nbclient
-    from nbformat import v4, write
+    from nbformat import v4
 
-    for page in pages:
-        notebook = v4.new_notebook(cells=[getattr(v4, f"new_{kind}_cell")(text) for kind, text in cells(page)])
-        notebook.metadata.kernelspec = {"display_name": "Python 3", "language": "python", "name": "python3"}
-        nbclient.NotebookClient(notebook, timeout=None, record_timing=False).execute()
-        for output in (output for cell in notebook.cells for output in cell.get("outputs", []) if "text" in output):
-            output.text = KERNEL_FILE.sub("", output.text)
-        write(notebook, DOCS.parent / "notebooks" / NOTEBOOKS[page])
-        outputs = [each.get("data", {}) for cell in notebook.cells for each in cell.get("outputs", [])]
-        for number, image in enumerate((each["image/png"] for each in outputs if "image/png" in each), 1):
-            (DOCS / "figures" / f"{page}_{number}.png").write_bytes(base64.b64decode(image))
+    makers = {"markdown": v4.new_markdown_cell, "code": v4.new_code_cell}
+    page_cells = [makers[kind](text, id=f"cell-{number}") for number, (kind, text) in enumerate(cells(page))]
+    notebook = v4.new_notebook(cells=page_cells)
+    notebook.metadata.kernelspec = {"display_name": "Python 3", "language": "python", "name": "python3"}
+    client = nbclient.NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True)
+    return client.execute()
+
+
+def _written_to(stream, cell):
+    return "".join(output.text for output in cell.outputs if output.get("name") == stream)
+
+
+def show_printed(page, code_cells):
+    """Put what each example printed under it."""
+    remaining_cells = iter(code_cells)
+
+    def with_printed(example):
+        lines = [line.rstrip() for line in _written_to("stdout", next(remaining_cells)).splitlines()]
+        source = f"```python\n{example['code']}```\n"
+        if not lines:
+            return source
+        return source + "\n```text\n" + "\n".join(lines) + "\n```\n"
+
+    path = DOCS / f"{page}.md"
+    path.write_text(EXAMPLE.sub(with_printed, path.read_text("utf-8")), "utf-8")
+
+
+def save_figures(page, code_cells):
+    outputs = [output.get("data", {}) for cell in code_cells for output in cell.outputs]
+    images = [output["image/png"] for output in outputs if "image/png" in output]
+    for number, image in enumerate(images, 1):
+        (DOCS / "figures" / f"{Path(page).name}_{number}.png").write_bytes(base64.b64decode(image))
+
+
+def build(page):
+    import nbformat
+
+    notebook = run_notebook(page)
+    code_cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    messages = "".join(_written_to("stderr", cell) for cell in code_cells)
+    if WARNING.search(messages):
+        raise RuntimeError(f"{page} gave a warning:\n{messages}")
+    for cell in code_cells:
+        cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]  # PyMC's log
+    nbformat.write(notebook, notebook_path(page))
+    show_printed(page, code_cells)
+    save_figures(page, code_cells)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or NOTEBOOKS)
+    if "BLOCKNNGP_DATA" not in os.environ:
+        sys.exit("Set BLOCKNNGP_DATA to the folder of real data that docs/data.md describes.")
+    for name in sys.argv[1:] or PAGES:
+        build(name)

@@ -34,6 +34,7 @@ _GRID_TOLERANCE = 0.05
 _MOST_STEPS_PER_LINE = 5
 
 _LEAST_FILLED_SHARE = 0.2  # sites are drawn as an image only if they fill at least this share of their grid
+_LEAST_GAP_SHARE = 0.01  # nor if a gap between lines is under this share of the usual one, which would leave a stripe
 _ALWAYS_DOTS = 25  # so few sites are drawn as dots even if they lie on a grid
 
 
@@ -122,6 +123,12 @@ def _grid_lines(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return even_lines, steps.round().astype(int)[line_numbers]
 
 
+def _has_stray_line(lines: np.ndarray) -> bool:
+    """Return whether two lines all but coincide, as when one site of a survey lies a little off its transect."""
+    gaps = np.diff(lines)
+    return bool(gaps.min() < _LEAST_GAP_SHARE * np.median(gaps))
+
+
 def _draw_panel(ax: Axes, panel: _Panel, style: Style) -> Collection:
     """Draw an image if the sites fill enough of a grid, and dots otherwise. Return what was drawn."""
     x, y = in_plane(panel.sites).T
@@ -130,7 +137,7 @@ def _draw_panel(ax: Axes, panel: _Panel, style: Style) -> Collection:
     n_sites = len(panel.values)
     is_on_one_line = min(len(x_lines), len(y_lines)) < 2
     is_sparse = n_sites < _LEAST_FILLED_SHARE * len(x_lines) * len(y_lines)
-    if is_on_one_line or is_sparse or n_sites <= _ALWAYS_DOTS:
+    if is_on_one_line or is_sparse or n_sites <= _ALWAYS_DOTS or _has_stray_line(x_lines) or _has_stray_line(y_lines):
         return scatter_sites(ax, panel.sites, panel.values, style)
 
     image = np.full((len(y_lines), len(x_lines)), np.nan)

@@ -66,6 +66,13 @@ def test_variogram_follows_the_fitted_curve(ax):
     np.testing.assert_allclose(empirical.get_ydata(), fitted.get_ydata(), rtol=0.25)
 
 
+def test_transects_with_a_stray_site_are_drawn_as_dots():
+    sites = 500.0 * np.indices((8, 8)).reshape(2, -1).T
+    sites[20, 0] += 1
+    drawn = bn.plot_map(sites, {"mean": np.ones(len(sites))}).collections[0]
+    np.testing.assert_array_equal(drawn.get_offsets(), sites)
+
+
 def test_a_map_does_not_bridge_a_gap_in_its_grid():
     sites = np.indices((12, 6)).reshape(2, -1).T
     sites = sites[np.abs(sites[:, 0] - 5.5) > 2]

@@ -234,7 +234,10 @@ def _error_at_representatives(integral: Integral, clusters: list[DrawCluster], t
 
 def _warn_if_unreliable(integral: Integral, error: float) -> None:
     """Warn if the search for the mode did not converge, or else if the surrogate's error is large."""
-    advice = "The draws may be wrong: check that the priors are proper and informative, or use sample_collapsed."
+    advice = (
+        'The draws may be wrong. Use MCMC instead: method="collapsed" in fit, or sample_collapsed. If the priors are '
+        "your own, also check that they are proper and informative."
+    )
     if not integral.mode.found:
         warn(f"INLA did not find the hyperparameters' mode. {advice}")
     elif is_poor(error, dimension=len(integral.mode.root)):

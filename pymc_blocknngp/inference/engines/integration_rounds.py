@@ -1,7 +1,7 @@
 """Where INLA evaluates the hyperparameters' density, and when it has enough points.
 
 Points are added in rounds. A round's error says how badly the surrogate predicted the log density at its points before
-it saw them. There is one kind of round for few hyperparameters, and another for many. Throughout, d is their number and
+it saw them. There is one kind of round for few hyperparameters, and another for many. Throughout, d is their number.
 Points are in the coordinates u of coordinates.py. D is the log density at the mode less that at a point.
 """
 

@@ -1,4 +1,4 @@
-"""Writing a fit to a file, and reading it with checks that its parts agree. docs/saving.md has the format."""
+"""Writing a fit to a file, and reading it with checks that its parts agree. docs/file_format.md has the format."""
 
 import json
 import os
