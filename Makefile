@@ -34,6 +34,9 @@ docs: $(VENV)/ready
 analyses: $(VENV)/ready
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.analyses
 
+# The comparison with CHOLMOD needs SuiteSparse's headers.
 benchmarks: $(VENV)/ready
-	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark,cholmod]'
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m pymc_blocknngp.demo --output docs/figures/demo.png
+	$(MAKE) analyses

@@ -1,30 +1,42 @@
 """Reference posteriors from NUTS, and how far one posterior is from another."""
 
+from contextlib import nullcontext
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUIET, sized
-
-NUTS_TUNING = sized(1000, 20)
+from benchmarks.harness import IS_TOY, QUIET
 
 
-def sample_nuts(draws, tune=NUTS_TUNING, **options):
+def _brief_if_toy():
+    """In a toy run, `pm.sample` makes a few steps of PyMC's own NUTS, since nutpie takes long to compile a model."""
+    import pymc as pm
+
+    sample = pm.sample
+
+    def sample_briefly(draws, **options):
+        brief = {"tune": 4, "cores": 1, "nuts_sampler": "pymc", "compute_convergence_checks": False}
+        return sample(8, **options | brief, nuts={"max_treedepth": 2, "early_max_treedepth": 2})
+
+    return mock.patch.object(pm, "sample", sample_briefly) if IS_TOY else nullcontext()
+
+
+def sample_nuts(draws, tune=1000, **options):
     """Two chains of the model in context, from nutpie."""
     import pymc as pm
 
-    tune = min(tune, NUTS_TUNING)
-    return pm.sample(sized(draws, 20), tune=tune, chains=2, cores=2, nuts_sampler="nutpie", **options, **QUIET)
+    with _brief_if_toy():
+        return pm.sample(draws, tune=tune, chains=2, cores=2, nuts_sampler="nutpie", **options, **QUIET)
 
 
 def fit_by_nuts(formula, table, draws, **options):
     """A fit whose trace keeps the fields, however long it is."""
-    from unittest import mock
-
     import pymc_blocknngp as bn
     from pymc_blocknngp.regression.modelling import sampling
 
-    with mock.patch.multiple(sampling, STORED_FIELD=np.inf, _NUTS_TUNING=sized(sampling._NUTS_TUNING, 20)):
-        return bn.fit(formula, table, method="nuts", draws=sized(draws, 20), **options, **QUIET)
+    with mock.patch.object(sampling, "STORED_FIELD", np.inf), _brief_if_toy():
+        return bn.fit(formula, table, method="nuts", draws=draws, **options, **QUIET)
 
 
 def least_ess(idata, names):

@@ -74,6 +74,7 @@ def snapper_index(is_combined, link):
             "encounter": bn.Response(formula, by_type["Encounter"], family="bernoulli", link="cloglog"),
         }
         fields = {"space": bn.Field(shared=True), "yearly": bn.Field(shared=True, **yearly)}
+        fields = sized(fields, {"space": fields["space"]})
         return bn.fit(responses, fields=fields, shared="0 + C(Year)", **options)["weight"]
 
     def alone():
@@ -239,7 +240,7 @@ def trees(side):
 
 def snapper_rows():
     for link in SNAPPER_LINKS:
-        for is_combined in (False, True):
+        for is_combined in sized((False, True), (True,)):
             yield isolated(snapper_index, is_combined, link)
 
 

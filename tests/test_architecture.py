@@ -136,8 +136,8 @@ def test_the_promised_signatures_hold():
     assert list(signatures()) == (Path(__file__).parent / "public_signatures.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("page", analyses.NOTEBOOKS)
+@pytest.mark.parametrize("page", analyses.PAGES)
 def test_an_analysis_notebook_is_its_page(page):
-    notebook = json.loads((analyses.DOCS.parent / "notebooks" / analyses.NOTEBOOKS[page]).read_text("utf-8"))
+    notebook = json.loads(analyses.notebook_path(page).read_text("utf-8"))
     found = [(each["cell_type"], "".join(each["source"])) for each in notebook["cells"]]
-    assert found == list(analyses.cells(page)), "run make analyses"
+    assert found == analyses.cells(page), "run make analyses"

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -16,18 +17,32 @@ EXAMPLES = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLES.search(page.read_text("utf-8"))
 ]
+GALLERY = [page for page in sorted(ROOT.glob("docs/gallery/*.md")) if page.stem != "index"]
+# The slowest analyses run on a part of their data here, and on all of it under `make analyses`.
+PARTS_OF_DATA = {
+    "combined_surveys": ("red_snapper.csv", lambda samples: samples[samples.Year > 2012][::8]),
+    "community": ("hbef2015.csv", lambda visits: visits[visits.site % 4 == 0].loc[:, :"BHVI"]),
+    "occupancy": ("hbef2015.csv", lambda visits: visits[visits.site < 40]),
+}
 # What any PyMC 5 program from pip prints: ArviZ's daily notice, and the C back end's wish for a BLAS.
 PYMC5_NOTICES = ("ignore::FutureWarning:arviz", "ignore:PyTensor could not link to a BLAS")
 
 
-def run(folder, *arguments):
-    settings = {"MPLBACKEND": "agg", "PYTHONWARNINGS": ",".join(PYMC5_NOTICES), "BLOCKNNGP_DATA": ""}
+def run(folder, *arguments, data="", may_warn=False):
+    settings = {"MPLBACKEND": "agg", "PYTHONWARNINGS": ",".join(PYMC5_NOTICES), "BLOCKNNGP_DATA": str(data)}
     done = subprocess.run(
         [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, env=os.environ | settings
     )
     assert done.returncode == 0, done.stderr[-3000:]
-    assert not re.search(r"Warning: ", done.stderr), done.stderr[-3000:]
+    assert may_warn or "Warning: " not in done.stderr, done.stderr[-3000:]
     return done.stdout
+
+
+def run_page(page, folder, **options):
+    """A page's examples build on each other. The script is guarded, as samplers and Dask start processes."""
+    source = "\n".join(EXAMPLES.findall(page.read_text("utf-8")))
+    (folder / "page.py").write_text(f"if __name__ == '__main__':\n    exec({source!r})\n", "utf-8")
+    return run(folder, "page.py", **options)
 
 
 @pytest.mark.slow
@@ -40,10 +55,20 @@ def test_demo(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run_without_warnings(page, tmp_path):
-    """A page's examples build on each other. The script is guarded, as samplers and Dask start processes."""
-    source = "\n".join(EXAMPLES.findall(page.read_text("utf-8")))
-    (tmp_path / "page.py").write_text(f"if __name__ == '__main__':\n    exec({source!r})\n", "utf-8")
-    run(tmp_path, "page.py")
+    run_page(page, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("BLOCKNNGP_DATA" not in os.environ, reason="set BLOCKNNGP_DATA to test on real data")
+@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.stem)
+def test_examples_run_in_the_gallery(page, tmp_path):
+    data = Path(os.environ["BLOCKNNGP_DATA"]).resolve()
+    is_partial = page.stem in PARTS_OF_DATA
+    if is_partial:
+        name, part_of = PARTS_OF_DATA[page.stem]
+        part_of(pd.read_csv(data / name)).to_csv(tmp_path / name, index=False)
+        data = tmp_path
+    assert run_page(page, tmp_path, data=data, may_warn=is_partial)
 
 
 @pytest.mark.slow

@@ -165,19 +165,41 @@ def inla_trace(
     may_run_chains = parsed_model.has_factors() and posterior.marginal.cost < _COSTLIEST_FOR_CHAINS
     if may_run_chains and is_poor(integral.error, dimension=len(integral.mode.root)):
         return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
-    integral, clusters = _clustered(posterior, integral, wanted)
+    integral, values = _complete(posterior, integral, wanted, rng, progressbar)
 
-    with progress("Drawing", CHAINS * draws, progressbar) as advance:
+    if is_poor(integral.error, dimension=len(integral.mode.root)):
+        if may_run_chains:
+            return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
+        # The curvature at the mode is a bad guide to a bent or flat-topped posterior. The draws show its axes better.
+        root = _covariance_root(integral.thetas)
+        if root is not None and len(modes) == 1 and np.isfinite(integral.error):
+            with progress("Integrating again", None, progressbar) as advance:
+                remeasured = integral.mode._replace(root=root)
+                second = integrate(posterior, [remeasured], CHAINS * draws, rng, advance, workers)
+            second, second_values = _complete(posterior, second, wanted, rng, progressbar)
+            if second.error < integral.error:
+                integral, values = second, second_values
+    _warn_if_unreliable(integral)
+
+    attrs: dict[str, str | float] = {
+        "log_marginal_likelihood": integral.log_evidence,
+        "integration_error": integral.error,
+    }
+    return _packed(posterior, values, integral.logp, attrs, backend_error)
+
+
+def _complete(
+    posterior: HyperPosterior, integral: Integral, wanted: list[pt.TensorVariable], rng: np.random.Generator,
+    progressbar: bool,
+) -> tuple[Integral, Values]:  # fmt: skip
+    """Draw the `wanted` variables at each θ. Return the integral, whose error those draws have tested too, and them."""
+    integral, clusters = _clustered(posterior, integral, wanted)
+    with progress("Drawing", len(integral.thetas), progressbar) as advance:
         values, true_logps = complete_draws(
             posterior, integral.thetas, clusters, integral.mode.at, wanted, rng, advance
         )
     error = max(integral.error, _error_at_representatives(integral, clusters, true_logps))
-    if may_run_chains and is_poor(error, dimension=len(integral.mode.root)):
-        return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
-    _warn_if_unreliable(integral, error)
-
-    attrs: dict[str, str | float] = {"log_marginal_likelihood": integral.log_evidence, "integration_error": error}
-    return _packed(posterior, values, integral.logp, attrs, backend_error)
+    return integral._replace(error=error), values
 
 
 def _trace_by_chains(
@@ -232,7 +254,7 @@ def _error_at_representatives(integral: Integral, clusters: list[DrawCluster], t
     return float(np.average(squares, weights=sizes) ** 0.5)
 
 
-def _warn_if_unreliable(integral: Integral, error: float) -> None:
+def _warn_if_unreliable(integral: Integral) -> None:
     """Warn if the search for the mode did not converge, or else if the surrogate's error is large."""
     advice = (
         'The draws may be wrong. Use MCMC instead: method="collapsed" in fit, or sample_collapsed. If the priors are '
@@ -240,8 +262,8 @@ def _warn_if_unreliable(integral: Integral, error: float) -> None:
     )
     if not integral.mode.found:
         warn(f"INLA did not find the hyperparameters' mode. {advice}")
-    elif is_poor(error, dimension=len(integral.mode.root)):
-        warn(f"INLA's integration is poor, with an error of {error:.2f}. {advice}")
+    elif is_poor(integral.error, dimension=len(integral.mode.root)):
+        warn(f"INLA's integration is poor, with an error of {integral.error:.2f}. {advice}")
 
 
 @one_blas_thread()

@@ -114,14 +114,18 @@ class _ValueRounds:
         n_points = len(surrogate.points)
         if self.is_narrow and errors[-1] < _CLOSE_ERROR and n_points >= self._affordable_points(POLISHING):
             return True
+        if is_poor(errors[-1], self.dimension) and n_points < self._greatest_points():
+            return False  # the warning would send the user to MCMC, which costs far more than these points
         overspending = float(np.clip((errors[-1] / self.fair_error) ** 2, 1, _MOST_OVERSPENDING))
         return n_points >= self._affordable_points(INTEGRATION) * overspending
 
     def _affordable_points(self, budget: float) -> float:
         """Return the number of points that a budget buys, between a least and a greatest that grow with d."""
         least = 4 * self.dimension + 2
-        greatest = 35 * self.dimension + 15
-        return float(np.clip(budget / self.point_cost, least, greatest))
+        return float(np.clip(budget / self.point_cost, least, self._greatest_points()))
+
+    def _greatest_points(self) -> int:
+        return 35 * self.dimension + 15
 
     def next_points(self, surrogate: Surrogate, proposal: ImportanceProposal, rng: np.random.Generator) -> np.ndarray:
         """Return the most useful of many candidates: d + 1 of them, and one more for every eight points so far."""
