@@ -41,7 +41,7 @@ def real(name):
                 "fit (s)": seconds,
                 "integration error": fit.idata.posterior.attrs["integration_error"],
                 "RMSE": float(np.sqrt(np.mean((y - predicted["mean"]) ** 2))),
-                "log score": float(stats.norm.logpdf(y, predicted["mean"], predicted.sd).mean()),
+                "mean log density": float(stats.norm.logpdf(y, predicted["mean"], predicted.sd).mean()),
                 "coverage, calm to rough (%)": ", ".join(f"{100 * coverage:.1f}" for coverage in coverages),
             }
         )

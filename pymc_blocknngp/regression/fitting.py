@@ -24,6 +24,7 @@ from pymc_blocknngp.regression.modelling.options import check_choices, check_col
 from pymc_blocknngp.regression.modelling.pilot import pilot_scales
 from pymc_blocknngp.regression.modelling.rotation import factor_axes
 from pymc_blocknngp.regression.modelling.sampling import SamplingOptions, sample
+from pymc_blocknngp.regression.modelling.short_range import warn_of_short_ranges
 from pymc_blocknngp.regression.priors import for_each_response, with_given
 from pymc_blocknngp.regression.reading import Setting, read_response, read_study, warn_of_missing
 from pymc_blocknngp.regression.results.folds import GivenTable
@@ -76,6 +77,8 @@ def fit(
         "negative_binomial", "zero_inflated_poisson", "hurdle_gamma", "hurdle_lognormal" or
         "hurdle_negative_binomial"; with a logit link "bernoulli", "binomial", "beta", "beta_binomial" or "ordinal".
     method : {"inla", "nuts", "collapsed", "full"}
+        INLA is the fastest. "collapsed" runs MCMC on the hyperparameters, and is the next choice if INLA warns. "nuts"
+        is exact for every family, and "full" for Gaussian data; both are slower.
     cov : str, pm.gp.cov object or function
         "matern12" (exponential), "matern32", "matern52", "matern" (smoothness ``nu`` is estimated), "spherical" or
         "flexible": a long and a short scale, with a local sd for Gaussian data. Or a covariance of your own, whose
@@ -91,14 +94,16 @@ def fit(
     groups : str or list of str, optional
         Columns of labels. Each adds Normal effects ``{name}_effect``, with sd ``{name}_sd``.
     noise_sd : str, optional
-        A column of known measurement sds, whose squares are added to the Gaussian family's nugget.
+        A column of known measurement sds, whose squares are added to the Gaussian family's nugget. A predicted
+        observation has such an error too if its table has the column, and none otherwise.
     graph : BlockGraph, optional
         On the data's sites. By default one is chosen by the family and the size.
     priors : dict, optional
         Such as ``{"lengthscale": pm.Gamma.dist(2, 1)}``. The result's repr shows the defaults. With several
         responses, ``"zinc_nugget"`` sets one response's prior, and ``"nugget"`` that of all.
     draws : int, optional
-        In each chain: 500 for INLA's four, and 1,000 for the other methods. Over 20,000 districts get fewer.
+        In each chain: 500 for INLA's four, and 1,000 for the other methods. INLA makes fewer for a map of more than
+        20,000 districts.
     random_seed, progressbar
         As in ``pm.sample``.
     client : dask.distributed.Client, optional
@@ -106,10 +111,11 @@ def fit(
     fields : dict of Field or Areal, optional
         The fields by name, in place of the one that ``cov``, ``time`` and ``graph`` describe. ``{}`` fits none.
         Each part of a hurdle gets its own, and those of the presence are named ``presence_{name}``.
-    backend : str
-        As in `collapse`.
-    approximation : str
-        As in `sample_inla`.
+    backend : {"auto", "builtin", "cholmod", "iterative"}
+        How a field is integrated out. "builtin" and "cholmod" are exact, and "iterative" is faster for large data.
+    approximation : {"auto", "laplace", "ep"}
+        For a family other than the Gaussian. Expectation propagation ("ep") is slower than Laplace's approximation,
+        and closer for presences and low counts. "auto" uses it where that matters.
     link : str, optional
         In place of the family's own. "softplus" suits any family with a log link, and is linear above an estimated
         ``knee``, which keeps totals from running high. "probit" and "cloglog" suit binary and binomial data. "poisson"
@@ -175,6 +181,8 @@ def _posterior(
     model = build_model(data, specification)
     with blaming_weights(data):
         trace = sample(data, specification, model, source.marginal, options._replace(start=start))
+    if source.placed is None:  # a Dask table's data here are only a sample, whose sites lie further apart
+        warn_of_short_ranges(data.outcomes(), trace)
     return specification, model, trace
 
 

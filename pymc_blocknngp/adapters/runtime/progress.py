@@ -22,4 +22,5 @@ def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[...
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda steps=1: bar.advance(task, steps)
-        bar.update(task, total=bar.tasks[0].completed)  # the bar ends full, however many steps were taken
+        steps_taken = max(bar.tasks[0].completed, 1)
+        bar.update(task, total=steps_taken, completed=steps_taken)  # the bar ends full, however many steps it took

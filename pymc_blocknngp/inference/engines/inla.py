@@ -257,8 +257,8 @@ def _error_at_representatives(integral: Integral, clusters: list[DrawCluster], t
 def _warn_if_unreliable(integral: Integral) -> None:
     """Warn if the search for the mode did not converge, or else if the surrogate's error is large."""
     advice = (
-        'The draws may be wrong. Use MCMC instead: method="collapsed" in fit, or sample_collapsed. If the priors are '
-        "your own, also check that they are proper and informative."
+        'The draws may be wrong. Use MCMC instead: method="collapsed" in fit, or sample_collapsed. Also check that the '
+        "priors are proper and informative."
     )
     if not integral.mode.found:
         warn(f"INLA did not find the hyperparameters' mode. {advice}")

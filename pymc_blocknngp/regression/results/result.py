@@ -360,9 +360,9 @@ class Fit:
     ) -> pd.DataFrame:  # fmt: skip
         """Add up, or average, a map over regions, with the uncertainty of the whole.
 
-        It streams 200 to 4,000 joint draws, the more the fewer the rows. It warns if a total rests on the ceiling
-        that bounds every expectation under a log link, or if leave-one-out shows that the model misses the total of
-        the fitted rows.
+        It adds up 200 to 4,000 maps from the posterior, fewer for a larger grid. It warns if a total rests on the
+        ceiling that bounds every expectation under a log link, or if leave-one-out shows that the model misses the
+        total of the fitted rows.
 
         Parameters
         ----------
@@ -371,7 +371,7 @@ class Fit:
         by : str, list of str or GeoDataFrame, optional
             Columns to group by, or polygons in any CRS. A list may hold polygons beside names.
         weights : str or float, optional
-            A column or a number, such as each cell's area or population.
+            A column or a number, such as each cell's area or population. Weights of opposite signs give a difference.
         how : {"sum", "mean"}
         scale : {"mean", "response", "link"}
             As in `predict`.
@@ -382,8 +382,8 @@ class Fit:
         random_seed, progressbar
             As in ``pm.sample``.
         calibrate : bool
-            Correct each row's expected response by what the fitted rows with a like leave-one-out expectation really
-            held. The interval includes the uncertainty of that correction. It is for families with a log link.
+            Correct the total's bias, by a curve that is fitted to the observed responses against their leave-one-out
+            expectations. The interval includes the curve's uncertainty. It is for families with a log link.
         of : str, optional
             In place of a total, give the mean of this column, weighted by the response times the ``weights``. For a
             coordinate, that is the centre of gravity.
@@ -424,7 +424,8 @@ class Fit:
     def components(self, new_data: Any, *, prob: float = 0.95, progressbar: bool = True) -> xr.Dataset:
         """Split the linear predictor into its terms and fields, whose means add up to it.
 
-        A field with ``by=`` comes times its column: set that column to 1 to map the varying coefficient itself.
+        A field with ``by=`` is multiplied by its column, and leaves out that column's fixed coefficient. The parts are
+        correlated, so their sds and intervals do not add up; use `draws` for those of a sum.
 
         Parameters
         ----------

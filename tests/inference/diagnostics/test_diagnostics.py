@@ -50,6 +50,7 @@ def test_gaussian_forms_equal_brute_force(form, rng):
 
 
 @pytest.mark.parametrize("family", ["Poisson", "Bernoulli"])
+@pytest.mark.slow
 def test_other_likelihoods_are_close_to_brute_force(family, rng):
     sites = rng.random((14, 2))
     covariance = oracle.matern(sites, ls=0.4)

@@ -55,6 +55,7 @@ def test_replicates_follow_each_rows_distribution_given_the_others(form):
     assert found.posterior_predictive["other"].mean() == pytest.approx(3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_replicates_of_counts_have_the_leave_one_out_means(survey):
     result = fit("y ~ x", survey.assign(y=np.round(np.exp(survey.w + 1))), family="poisson", draws=250)
     found = bn.compute_log_likelihood(result.idata, model=result.model, replicates=True, progressbar=False)

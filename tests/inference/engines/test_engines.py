@@ -81,6 +81,7 @@ def test_posterior_and_predictions_match_dense_algebra(engine, noncentered, rng)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_a_field_left_out_is_redrawn_or_refused_and_a_seed_repeats(engine, rng):
     case = Small(rng)
     with case.model as model:

@@ -70,6 +70,7 @@ def assert_close(mean, sd, expected, effective=500):
     ],
     ids=["inla", "one field left out", "all left out", "response", "response, left out", "full", "collapsed"],
 )
+@pytest.mark.slow
 def test_sums_of_fields_keep_their_posterior_correlation(form, sample):
     with model(form) as built:
         idata = sample()

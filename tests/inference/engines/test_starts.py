@@ -50,6 +50,7 @@ def test_patches_are_compact_and_spread_over_the_domain():
 
 
 @pytest.mark.parametrize(("family", "formula"), [("gaussian", "log(1 + y) ~ x"), ("hurdle_gamma", "y ~ x")])
+@pytest.mark.slow
 def test_a_start_from_patches_leaves_the_posterior_as_it_is(monkeypatch, family, formula):
     table, guesses = counts(1500), []
     plain = cases.fit(formula, table, family=family).summary()

@@ -222,6 +222,7 @@ def counts():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_a_fit_agrees_with_the_exact_one_and_keeps_its_back_end(counts, tmp_path):
     options = {"family": "poisson", "graph": bn.multiscale_graph(counts[:600][["e", "n"]], **THIN_GRAPH)}
     ours, exact = (cases.fit("y ~ s(x)", counts[:600], backend=e, **options) for e in ("iterative", "auto"))

@@ -90,6 +90,7 @@ def test_a_lasting_field_beside_a_yearly_one(is_revisited, dynamics, formula, ap
     assert ours.lpml(progressbar=False).value == pytest.approx(exact.lpml(progressbar=False).value, rel=0.005)
 
 
+@pytest.mark.slow
 def test_one_field_beside_many_levels():
     table = survey(False)
     options = {"family": "poisson", "approximation": "laplace", "draws": 1000}

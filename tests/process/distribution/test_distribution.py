@@ -180,6 +180,7 @@ def test_samplers_run_chains_at_once(options, rng):
     assert abs(draws.mean() - (precision @ y).sum() * sd**2) < 0.25 * sd and 0.8 < draws.std() / sd < 1.2
 
 
+@pytest.mark.slow
 def test_noncentered_field_and_its_compiled_gradient(graph, rng):
     with pm.Model() as model:
         p = pm.Flat("p", shape=3)

@@ -70,6 +70,7 @@ def test_the_thread_count_changes_nothing(rng):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_compiled_gradients_of_logdet_solve_and_draw(backend, rng):
     matrix = random_matrix(rng, 200, 0.01)
     cholesky, x = bn.SparseCholesky(matrix, backend=backend), pt.dvector()

@@ -50,6 +50,7 @@ def grid(low, high, count):
 
 
 @pytest.mark.parametrize("latent", [False, True])
+@pytest.mark.slow
 def test_the_sd_of_a_regional_mean_is_that_of_dense_algebra(latent):
     """Inside the data, in a gap and outside it; on grids coarser and far finer than the data."""
     data = table(n=900)
@@ -71,6 +72,7 @@ def test_the_sd_of_a_regional_mean_is_that_of_dense_algebra(latent):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "hurdle_gamma"])
 @pytest.mark.parametrize("scale", ["link", "mean", "response"])
+@pytest.mark.slow
 def test_draws_have_the_margins_of_predict(family, scale):
     result, new = fitted(family), grid(0.1, 0.9, 3).assign(x=0.3, size=9)
     new = new if scale == "response" else new.drop(columns="size")
@@ -141,6 +143,7 @@ def test_residuals_are_those_of_brute_force_for_gaussian_data():
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "hurdle_gamma", "negative_binomial", "lognormal", "tweedie"])
+@pytest.mark.slow
 def test_residuals_are_normal_under_the_true_model(family, tmp_path):
     fitted(family).save(tmp_path / "fit.nc")
     residuals = bn.load(tmp_path / "fit.nc").residuals(**QUIET)
@@ -165,6 +168,7 @@ def test_residuals_show_up_surplus_zeros_and_compare_ranks_the_fits(rng):
 
 
 @pytest.mark.parametrize("family", ["gaussian", pytest.param("hurdle_gamma", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_cross_validation_matches_separate_fits_and_never_sees_the_fold(family):
     data = table(family)
     found, held = fitted(family).cross_validate(data.g % 3, **QUIET), data.g % 3 == 0

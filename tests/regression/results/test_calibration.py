@@ -109,6 +109,7 @@ def test_a_miss_that_is_small_or_within_chance_is_no_bias():
     assert Record(expected * 0.9, expected, np.zeros(100)).is_biased()
 
 
+@pytest.mark.slow
 def test_calibration_mends_a_fit_whose_field_is_far_too_rough(rng, tmp_path):
     table = pd.DataFrame({"e": rng.random(300), "n": rng.random(300), "x": rng.normal(size=300)})
     table["y"] = rng.poisson(np.exp(1 + 0.5 * table.x))

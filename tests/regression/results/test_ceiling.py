@@ -54,6 +54,7 @@ def awkward_survey(family, rng):
     [(seed, family) for seed, family in enumerate(LOG_LINKS) if seed % 3 == 1]
     + [pytest.param(100 + seed, family, marks=pytest.mark.slow) for seed, family in enumerate(LOG_LINKS)],
 )
+@pytest.mark.slow
 def test_no_reported_mean_exceeds_the_bound(seed, family):
     rng = np.random.default_rng(seed)
     table = awkward_survey(family, rng)

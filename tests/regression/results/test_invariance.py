@@ -106,6 +106,7 @@ def test_a_rows_interval_is_its_own(family, rng):
 )
 @seeded(max_examples=2, phases=["generate"])
 @given(st.integers(0, 1000), formulas, st.tuples(*[subsets] * 3), st.permutations(CONTAINERS))
+@pytest.mark.slow
 def test_a_rows_prediction_is_its_own(tmp_path_factory, family, seed, formula, parts, containers):
     table, path = random_table(seed, family), tmp_path_factory.mktemp("fits") / "fit.nc"
     result = fit(

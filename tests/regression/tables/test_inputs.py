@@ -247,6 +247,7 @@ for call, message in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory with setrlimit")
+@pytest.mark.slow
 def test_work_beyond_memory_is_refused_under_a_cap():
     done = subprocess.run([sys.executable, "-c", REFUSALS], capture_output=True, text=True, timeout=180)
     assert done.returncode == 0, done.stderr

@@ -31,6 +31,7 @@ def ar1_fit(visits, step):
 
 
 @pytest.mark.parametrize("step", [1e-4, 8.64e13], ids=["years", "nanoseconds"])
+@pytest.mark.slow
 def test_ar1_gives_the_same_fit_in_any_unit_of_time(visits, step):
     usual, other = ar1_fit(visits, 1), ar1_fit(visits, step)
     np.testing.assert_allclose(other.summary().loc["f_step_rho"], usual.summary().loc["f_rho"], atol=0.02)
