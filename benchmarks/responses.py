@@ -74,7 +74,7 @@ def snapper_index(is_combined, link):
             "encounter": bn.Response(formula, by_type["Encounter"], family="bernoulli", link="cloglog"),
         }
         fields = {"space": bn.Field(shared=True), "yearly": bn.Field(shared=True, **yearly)}
-        fields = sized(fields, {"space": fields["space"]})
+        fields = sized(fields, {"yearly": fields["yearly"]})
         return bn.fit(responses, fields=fields, shared="0 + C(Year)", **options)["weight"]
 
     def alone():
