@@ -128,8 +128,10 @@ def test_rows_of_one_new_level_share_its_effect():
 def test_a_total_that_misses_the_data_gets_a_warning():
     cells = grid(0, 1, 15)
     priors = {"variance": pm.Gamma.dist(3000, 1000), "lengthscale": pm.Gamma.dist(3000, 1e6)}
+    with pytest.warns(UserWarning, match="independent noise at each site"):
+        rough = fit("y ~ x", table("poisson"), family="poisson", priors=priors)
     with pytest.warns(UserWarning, match=r"expects [12]\.\d+ times the total that was observed"):
-        fit("y ~ x", table("poisson"), family="poisson", priors=priors).aggregate(cells, **QUIET)
+        rough.aggregate(cells, **QUIET)
 
 
 def test_residuals_are_those_of_brute_force_for_gaussian_data():
