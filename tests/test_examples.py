@@ -12,12 +12,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from docs.analyses import DOCS, EXAMPLE, GALLERY
+
 ROOT = Path(__file__).parent.parent
-EXAMPLES = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLES.search(page.read_text("utf-8"))
-]
-GALLERY = [page for page in sorted(ROOT.glob("docs/gallery/*.md")) if page.stem != "index"]
+PAGES = [page for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md"))) if EXAMPLE.search(page.read_text("utf-8"))]
+GALLERY_PAGES = [DOCS / f"{page}.md" for page in GALLERY]
 # The slowest analyses run on a part of their data here, and on all of it under `make analyses`.
 PARTS_OF_DATA = {
     "combined_surveys": ("red_snapper.csv", lambda samples: samples[samples.Year > 2012][::8]),
@@ -40,7 +39,7 @@ def run(folder, *arguments, data="", may_warn=False):
 
 def run_page(page, folder, **options):
     """A page's examples build on each other. The script is guarded, as samplers and Dask start processes."""
-    source = "\n".join(EXAMPLES.findall(page.read_text("utf-8")))
+    source = "\n".join(example["code"] for example in EXAMPLE.finditer(page.read_text("utf-8")))
     (folder / "page.py").write_text(f"if __name__ == '__main__':\n    exec({source!r})\n", "utf-8")
     return run(folder, "page.py", **options)
 
@@ -60,7 +59,7 @@ def test_examples_run_without_warnings(page, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif("BLOCKNNGP_DATA" not in os.environ, reason="set BLOCKNNGP_DATA to test on real data")
-@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", GALLERY_PAGES, ids=lambda page: page.stem)
 def test_examples_run_in_the_gallery(page, tmp_path):
     data = Path(os.environ["BLOCKNNGP_DATA"]).resolve()
     is_partial = page.stem in PARTS_OF_DATA

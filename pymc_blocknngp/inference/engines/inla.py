@@ -170,15 +170,8 @@ def inla_trace(
     if is_poor(integral.error, dimension=len(integral.mode.root)):
         if may_run_chains:
             return _trace_by_chains(posterior, integral.mode, backend_error, draws, wanted, rng, progressbar)
-        # The curvature at the mode is a bad guide to a bent or flat-topped posterior. The draws show its axes better.
-        root = _covariance_root(integral.thetas)
-        if root is not None and len(modes) == 1 and np.isfinite(integral.error):
-            with progress("Integrating again", None, progressbar) as advance:
-                remeasured = integral.mode._replace(root=root)
-                second = integrate(posterior, [remeasured], CHAINS * draws, rng, advance, workers)
-            second, second_values = _complete(posterior, second, wanted, rng, progressbar)
-            if second.error < integral.error:
-                integral, values = second, second_values
+        if len(modes) == 1:
+            integral, values = _better_of_two_tries(posterior, integral, values, wanted, rng, workers, progressbar)
     _warn_if_unreliable(integral)
 
     attrs: dict[str, str | float] = {
@@ -200,6 +193,27 @@ def _complete(
         )
     error = max(integral.error, _error_at_representatives(integral, clusters, true_logps))
     return integral._replace(error=error), values
+
+
+def _better_of_two_tries(
+    posterior: HyperPosterior, first: Integral, first_values: Values, wanted: list[pt.TensorVariable],
+    rng: np.random.Generator, workers: Workers, progressbar: bool,
+) -> tuple[Integral, Values]:  # fmt: skip
+    """Integrate again along the axes of the first draws, and return the integral with the lesser error and its values.
+
+    The curvature at the mode is a bad guide to a bent or flat-topped posterior, and the draws show its axes better.
+    Drawing the values tests an integral, so both are completed before their errors are compared.
+    """
+    root = _covariance_root(first.thetas)
+    if root is None or not np.isfinite(first.error):
+        return first, first_values
+    with progress("Integrating again", None, progressbar) as advance:
+        remeasured = first.mode._replace(root=root)
+        second = integrate(posterior, [remeasured], len(first.thetas), rng, advance, workers)
+    second, second_values = _complete(posterior, second, wanted, rng, progressbar)
+    if second.error < first.error:
+        return second, second_values
+    return first, first_values
 
 
 def _trace_by_chains(

@@ -14,6 +14,8 @@ from pymc_blocknngp.regression.terms.field_term import extent
 _CERTAINTY = 0.95
 # The advice is a prior about this share of the region's size.
 _SUGGESTED_SHARE = 0.1
+# Counting the distinct sites among so many rows settles most cases, and saves sorting all of them.
+_SITES_COUNTED_FIRST = 20_000
 
 
 def warn_of_short_ranges(outcomes: list[Outcome], trace: Trace) -> None:
@@ -41,8 +43,11 @@ def warn_of_short_ranges(outcomes: list[Outcome], trace: Trace) -> None:
 
 def _spacing_if_above(sites: np.ndarray, distance: float) -> float | None:
     """Return the median distance from a distinct site to the nearest other one, if that is above this distance."""
+    some_sites, _ = unique_sites(sites[:_SITES_COUNTED_FIRST])
+    if distance > extent(sites) / np.sqrt(len(some_sites)):  # even a regular grid of so many is closer than that
+        return None
     sites, _ = unique_sites(sites)
-    if len(sites) < 2 or distance > extent(sites) / np.sqrt(len(sites)):  # even a regular grid is closer than that
+    if len(sites) < 2:
         return None
     distances, _ = KDTree(sites).query(sites, k=2)
     spacing = float(np.median(distances[:, 1]))
