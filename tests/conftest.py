@@ -4,12 +4,22 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from pymc_blocknngp.process.numerics.threads import set_thread_count
 from tests import oracle
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.cases")
+# Each core has a test process already, and more threads only slow them. Tests of threads ask for `two_threads`.
+set_thread_count(1)
+
+
+@pytest.fixture
+def two_threads():
+    earlier = set_thread_count(2)
+    yield
+    set_thread_count(earlier)
 
 
 @pytest.fixture

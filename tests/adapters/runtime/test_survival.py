@@ -32,7 +32,7 @@ def test_saving_to_a_full_disk_is_an_ordinary_error(survey, tmp_path):
     assert (done.returncode, done.stdout.strip(), len(list(tmp_path.iterdir()))) == (0, "True", 1), done.stderr
 
 
-def test_calls_in_threads_leave_the_filters_alone_and_are_each_heard(survey):
+def test_calls_in_threads_leave_the_filters_alone_and_are_each_heard(survey, two_threads):
     result, new = fit("y ~ exp(x) + soil", survey, fields={}, draws=5), survey[:3].assign(x=[0, np.nan, 1])
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)

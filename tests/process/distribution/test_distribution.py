@@ -169,7 +169,7 @@ def test_data_resized_later_is_never_read_out_of_bounds():
     ],
     ids=["nutpie", "fork", "spawn", "Metropolis"],
 )
-def test_samplers_run_chains_at_once(options, rng):
+def test_samplers_run_chains_at_once(options, rng, two_threads):
     graph = bn.multiscale_graph(rng.random((2500, 2)))  # enough work for the kernels to start threads
     y = 3 + pm.draw(bn.BlockNNGP.dist(cov_func=COV, graph=graph, nugget=0.5), random_seed=1)
     precision = bn.precision(graph, COV + pm.gp.cov.WhiteNoise(0.5**0.5))

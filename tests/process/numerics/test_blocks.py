@@ -68,6 +68,6 @@ def test_results_do_not_depend_on_the_thread_count(large):
     np.testing.assert_array_equal(everything(1), everything(7))
 
 
-def test_several_threads_may_call_at_once(large):
+def test_several_threads_may_call_at_once(large, two_threads):
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(lambda _: log_density(*large, True)[0], range(16)))) == 1
