@@ -69,6 +69,7 @@ def test_two_fields_predict_as_dense_kriging_does_at_old_and_new_times(kind, rng
     np.testing.assert_allclose(found["sd"], sd, rtol=4 / np.sqrt(2 * 1000))
 
 
+@pytest.mark.slow
 def test_anisotropy_on_the_globe_is_that_of_the_plane_nearby(rng):
     table = surveys(rng, 300)
     table["y"] = oracle.simulate(rng, correlation(table, "anisotropic") + 0.04 * np.eye(300))
@@ -136,9 +137,7 @@ def simulated(family, rng, n=600):
     return table.assign(y=FAMILIES[family][0](rng, eta), size=20)
 
 
-@pytest.mark.parametrize(
-    "family", [e if e in ("tweedie", "hurdle_gamma") else pytest.param(e, marks=slow) for e in FAMILIES]
-)
+@pytest.mark.parametrize("family", [e if e == "tweedie" else pytest.param(e, marks=slow) for e in FAMILIES])
 def test_each_family_fits_predicts_checks_and_saves(family, rng, tmp_path):
     table = simulated(family, rng)
     result = fit("y ~ x", table[:400], family=family, trials="size" if family == "beta_binomial" else None)

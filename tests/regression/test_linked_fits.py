@@ -127,6 +127,7 @@ def test_without_a_field_the_estimates_are_those_of_maximum_likelihood(case, sta
     np.testing.assert_allclose(found.sd, expected_sds, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_knee_follows_the_units():
     table = table_for("hurdle softplus", n=300).query("y > 0")
     options = {"family": "gamma", "link": "softplus", "fields": {}, "sites": None}

@@ -26,6 +26,7 @@ except OSError:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on a file's size is Linux's")
+@pytest.mark.slow
 def test_saving_to_a_full_disk_is_an_ordinary_error(survey, tmp_path):
     fit("y ~ x", survey, fields={}).save(tmp_path / "fit.nc")
     done = subprocess.run([sys.executable, "-c", FULL_DISK, tmp_path / "fit.nc"], capture_output=True, text=True)

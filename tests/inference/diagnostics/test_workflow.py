@@ -64,6 +64,7 @@ def test_replicates_of_counts_have_the_leave_one_out_means(survey):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_the_trend_brings_shared_factorisations_closer_to_each_draws_own_values(survey, monkeypatch, family):
     table = survey if family == "gaussian" else survey.assign(y=np.round(np.exp(survey.w + 1)))
     result = fit("y ~ x", table, family=family, draws=60)

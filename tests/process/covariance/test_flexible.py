@@ -133,6 +133,7 @@ def test_the_residual_plot_shows_a_stationary_fits_miscalibration(patchy):
     assert calm >= 99 and rough < 88
 
 
+@pytest.mark.slow
 def test_it_draws_saves_and_validates_like_any_other(patchy, tmp_path):
     _, new, result = patchy
     found = predict(result, new[:150])

@@ -72,6 +72,7 @@ def test_a_barrier_on_the_globe_may_cross_the_date_line(rng):
     assert np.linalg.norm(west - east) == pytest.approx(112, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_horseshoes_arms_do_not_leak(rng):
     sample = horseshoe.sample(rng, 250, 0.1)
     grid = horseshoe.grid()
@@ -79,6 +80,7 @@ def test_the_horseshoes_arms_do_not_leak(rng):
     assert np.mean((predict(result, grid)["mean"] - grid.truth) ** 2) < 0.004  # 0.03 with no barrier
 
 
+@pytest.mark.slow
 def test_a_far_barrier_changes_nothing(table):
     new = table[:9].assign(e=np.linspace(0, 1, 9))
     plain, barred = (
@@ -88,6 +90,7 @@ def test_a_far_barrier_changes_nothing(table):
     pd.testing.assert_frame_equal(barred, plain)
 
 
+@pytest.mark.slow
 def test_a_fit_is_kriging_in_the_coordinates_that_a_hand_written_model_gets(table):
     small = table[:15]
     new = table[15:22]

@@ -152,6 +152,7 @@ def test_residuals_are_normal_under_the_true_model(family, tmp_path):
     assert residuals.index.equals(table().index) and stats.kstest(residuals, "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_residuals_show_up_surplus_zeros_and_compare_ranks_the_fits(rng):
     data = table("poisson").assign(y=lambda t: rng.poisson(12, 300) * (rng.random(300) < 0.6))
     fits = {name: fit("y ~ x", data, family=name, fields={}) for name in ("poisson", "hurdle_negative_binomial")}

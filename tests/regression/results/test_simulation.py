@@ -69,6 +69,7 @@ def test_a_fitted_field_does_not_make_up_for_a_coefficient_that_is_changed(is_st
     assert np.abs((log_rates - predicted["mean"]) / predicted.sd).max() < 0.6
 
 
+@pytest.mark.slow
 def test_the_published_parameters_of_every_kind_of_field_can_be_given():
     table = table_of(90).assign(year=lambda t: t.year * 1e7)
     fields = {"a": bn.Field(anisotropic=True, by="x"), "b": bn.Field(time="year", dynamics="ar1")}

@@ -136,6 +136,7 @@ def test_scotland_has_the_published_posterior():
         assert summary.loc[name, "sd"] == pytest.approx(sd, rel=0.2)
 
 
+@pytest.mark.slow
 def test_districts_work_with_everything(table, tmp_path):
     """The table is a GeoDataFrame of polygons, as a map of districts usually is."""
     mapped = gpd.GeoDataFrame(table, geometry=POLYGONS[table.district].to_numpy())

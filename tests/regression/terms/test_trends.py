@@ -69,6 +69,7 @@ def test_a_field_that_walks_matches_dense_algebra(table):
         predict(result, NEW.assign(year=1990))
 
 
+@pytest.mark.slow
 def test_the_unit_of_time_changes_nothing(table):
     dated = [rows.assign(year=pd.Timestamp("2001") + pd.to_timedelta(rows.year - 2001, "W")) for rows in (table, NEW)]
     options = {"fields": {}, "draws": 4000}
