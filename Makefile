@@ -1,7 +1,6 @@
 # Each target sets up its own environment, with whichever python3 is first on the PATH.
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= test,lint,docs,jax
 BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the core of the other test process.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
@@ -10,7 +9,12 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable '.[$(EXTRAS)]'
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable '.[test]'
+	touch $@
+
+# The demo and the quick tests start sooner without these.
+$(VENV)/complete: $(VENV)/ready
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable '.[test,lint,docs,jax]'
 	touch $@
 
 # Under PyMC 5, ArviZ announces its next version once a day.
@@ -20,22 +24,22 @@ demo: $(VENV)/ready
 test: $(VENV)/ready
 	$(PYTEST) -m 'not slow'
 
-test-all: $(VENV)/ready
+test-all: $(VENV)/complete
 	$(PYTEST)
 
-lint: $(VENV)/ready
+lint: $(VENV)/complete
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/ready
+docs: $(VENV)/complete
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
-analyses: $(VENV)/ready
+analyses: $(VENV)/complete
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.analyses
 
 # The comparison with CHOLMOD needs SuiteSparse's headers.
-benchmarks: $(VENV)/ready
+benchmarks: $(VENV)/complete
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark,cholmod]'
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m pymc_blocknngp.demo --output docs/figures/demo.png
